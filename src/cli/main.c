@@ -1,0 +1,45 @@
+#include <signal.h>
+
+#include "base/mem.h"
+#include "cli/commands.h"
+
+/* A command is listed once its file is in the build. */
+#pragma weak pf_serve_command
+#pragma weak pf_send_command
+#pragma weak pf_jobs_command
+#pragma weak pf_keygen_command
+#pragma weak pf_check_config_command
+#pragma weak pf_demo_command
+#pragma weak pf_sink_command
+#pragma weak pf_load_command
+#pragma weak pf_client_cert_command
+#pragma weak pf_posh_command
+#pragma weak pf_health_command
+
+static const pf_command *commands[] = {
+    &pf_send_command,         &pf_serve_command,       &pf_jobs_command, &pf_keygen_command,
+    &pf_check_config_command, &pf_health_command,      &pf_demo_command, &pf_sink_command,
+    &pf_load_command,         &pf_client_cert_command, &pf_posh_command, NULL,
+};
+
+static const pf_command pushfan = {
+    .name = "pushfan",
+    .summary = "Send one Web Push message to many subscriptions, and report what became of each",
+    .subcommands = commands,
+};
+
+int main(int argc, char **argv)
+{
+    size_t count = 0;
+    for (size_t i = 0; i < PF_COUNT(commands); i++) {
+        const pf_command *command = commands[i];
+        commands[i] = NULL;
+        if (command) {
+            commands[count++] = command;
+        }
+    }
+    /* A peer that hangs up is an error to handle, and so is a file that may not grow. */
+    signal(SIGPIPE, SIG_IGN);
+    signal(SIGXFSZ, SIG_IGN);
+    return pf_command_main(&pushfan, argc, argv);
+}

@@ -1,0 +1,67 @@
+/* The configuration: defaults, then a YAML file, then PUSHFAN_* variables, then flags. */
+#ifndef PF_CONFIG_CONFIG_H
+#define PF_CONFIG_CONFIG_H
+
+#include "base/log.h"
+#include "dispatch/settings.h"
+#include "store/store.h"
+
+typedef struct {
+    char **tokens;
+    size_t token_count;
+    char *cert_file, *key_file; /* api.tls */
+    char **allowed_hosts;       /* Host values accepted without a token, besides loopback names */
+    size_t allowed_host_count;
+    uint64_t max_body_bytes;
+    unsigned max_connections;
+    int64_t client_timeout_ms;
+} pf_api_settings;
+
+typedef struct {
+    char *secret;                /* "whsec_…", or NULL */
+    pf_network_settings network; /* webhooks.allow_private, allow_http, allowed_hosts, ca_file, proxy, timeout */
+    pf_retry_settings retry;
+} pf_webhook_settings;
+
+typedef struct {
+    char *listen;
+    pf_store_options store; /* store, data_dir, cluster.lease_timeout, jobs.retention, draft_ttl, max_backlog */
+    int64_t drain_timeout_ms;
+    pf_log_level log_level;
+    pf_log_format log_format;
+    pf_api_settings api;
+    pf_webhook_settings webhooks;
+    pf_token_policy vapid;
+    pf_identity *identities; /* with their keys loaded. The default identity always exists; only its key may be NULL */
+    size_t identity_count;
+    pf_dispatch_settings dispatch;
+} pf_config;
+
+/* A flag's value, under its dotted key, such as "network.ca_file" or "identities.default.key_file". */
+typedef struct {
+    const char *flag; /* without its dashes, for error messages */
+    const char *key;
+    const char *value; /* NULL if the flag was not given */
+} pf_config_override;
+
+typedef struct {
+    const char *path; /* NULL for $PUSHFAN_CONFIG, or else no file */
+    char *const *environment;
+    const pf_config_override *overrides;
+    size_t override_count;
+} pf_config_source;
+
+/* Reads and checks everything. `why` says where the first mistake is: file and line, variable or flag. */
+PF_MUST_USE pf_err pf_config_load(const pf_config_source *source, pf_config **config, pf_why *why);
+void pf_config_free(pf_config *config);
+
+pf_identity *pf_config_default_identity(pf_config *config);
+
+/* Gives the default identity the key that `serve` keeps in the data folder. If there is none: with `create`, makes it,
+ * and otherwise PF_ENOTFOUND. */
+PF_MUST_USE pf_err pf_config_use_stored_key(pf_config *config, bool create, pf_why *why);
+
+/* Gives the keyring every identity that has a key, and logs a warning for each subject that Apple would refuse. */
+void pf_config_fill_keyring(const pf_config *config, pf_keyring *keyring);
+
+#endif

@@ -1,0 +1,36 @@
+/* How to send. Whoever fills these in owns their memory, and keeps it unchanged while the engine runs. */
+#ifndef PF_DISPATCH_SETTINGS_H
+#define PF_DISPATCH_SETTINGS_H
+
+#include "net/client.h"
+#include "p256/p256.h"
+
+typedef struct {
+    unsigned max_attempts; /* 1 to 100 */
+    int64_t base_delay_ms;
+    int64_t max_delay_ms;
+} pf_retry_settings;
+
+typedef struct {
+    unsigned max_connections; /* over all workers; 0 for the default */
+    double rate;              /* messages a second; 0 for no limit */
+    pf_header *headers;       /* added to every push; at most PF_MAX_ORIGIN_HEADERS */
+    size_t header_count;
+} pf_origin_settings;
+
+enum {
+    PF_MAX_ORIGIN_HEADERS = 8
+};
+
+typedef struct {
+    unsigned threads; /* 0 for one on each usable core */
+    pf_crypto crypto;
+    pf_retry_settings retry;
+    pf_network_settings network;
+    /* Two arrays in step, for the origins that are configured. */
+    pf_route *routes;
+    pf_origin_settings *origins;
+    size_t origin_count;
+} pf_dispatch_settings;
+
+#endif

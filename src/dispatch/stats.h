@@ -1,0 +1,66 @@
+/* What the engine has done since it started, and how each origin stands. */
+#ifndef PF_DISPATCH_STATS_H
+#define PF_DISPATCH_STATS_H
+
+#include "net/client.h"
+#include "p256/p256.h"
+#include "webpush/outcome.h"
+
+enum {
+    PF_LATENCY_BUCKETS = 14
+};
+
+/* Each bucket's upper bound. A last bucket takes the rest. */
+extern const double pf_latency_bounds_s[PF_LATENCY_BUCKETS - 1];
+
+typedef struct {
+    uint64_t buckets[PF_LATENCY_BUCKETS]; /* not cumulative */
+    double sum_s;
+} pf_histogram;
+
+typedef struct {
+    uint64_t results[PF_STATUS_COUNT];
+    uint64_t requests; /* that have ended, one way or another */
+    uint64_t retries;  /* planned */
+    uint64_t connections_opened;
+    pf_histogram request_latency; /* from submission to the reply */
+} pf_counters;
+
+typedef enum {
+    PF_ORIGIN_UP,
+    PF_ORIGIN_THROTTLED,
+    PF_ORIGIN_PAUSED,
+    PF_ORIGIN_DOWN,
+} pf_origin_state;
+
+typedef struct {
+    char origin[PF_ORIGIN_SIZE];
+    bool configured;
+    pf_origin_state state;
+    pf_protocol protocol;
+    size_t connections;
+    size_t in_flight;
+    size_t queued;            /* in memory and due */
+    double rate_limit;        /* in force now, configured or learnt; 0 for none */
+    int64_t paused_until_ms;  /* or 0 */
+    int64_t token_expires_ms; /* of the last token used, or 0 */
+    pf_reason last_fault;
+    pf_counters counters; /* since its pool was last created */
+} pf_origin_stats;
+
+typedef struct {
+    unsigned threads;
+    pf_crypto crypto;
+    pf_counters counters;
+    pf_origin_stats *origins; /* those with a pool, busiest first */
+    size_t origin_count;
+} pf_stats;
+
+void pf_stats_deinit(pf_stats *stats);
+
+const char *pf_origin_state_name(pf_origin_state state);
+
+void pf_histogram_add(pf_histogram *histogram, double seconds);
+void pf_counters_add(pf_counters *sum, const pf_counters *part);
+
+#endif

@@ -1,0 +1,40 @@
+/* Takes a stream of subscriptions into the store, as an upload that a job can then adopt: reads it, groups the rows
+ * into batches by origin, and writes those through the keeper, with bounded memory. Loop thread only. */
+#ifndef PF_INTAKE_IMPORTER_H
+#define PF_INTAKE_IMPORTER_H
+
+#include "intake/reader.h"
+#include "store/keeper.h"
+
+typedef struct {
+    pf_keeper *keeper;
+    pf_mailbox *mailbox; /* of the calling loop */
+    pf_job_spec *spec;   /* as in pf_reader_options */
+    uint64_t max_bytes;
+    void *context;
+
+    /* Feeding may go on. */
+    void (*on_resume)(void *context);
+    /* On the keeper's thread, in the durable transaction that adds the last rows: makes a job adopt the upload. */
+    pf_err (*adopt)(void *context, pf_store *store, const pf_upload *upload, pf_why *why);
+    /* Exactly once, on a later loop turn, and then the importer is gone. It comes before the input's end if the input
+     * or the store fails. Unless `err` is PF_OK, the upload is abandoned. */
+    void (*on_done)(void *context, pf_err err, const pf_why *why);
+} pf_importer_options;
+
+typedef struct pf_importer pf_importer;
+
+pf_importer *pf_importer_new(const pf_importer_options *options);
+
+/* Takes all of `chunk`. False asks the caller to pause until on_resume or on_done. */
+bool pf_importer_feed(pf_importer *importer, pf_str chunk);
+
+/* The input is complete. */
+void pf_importer_finish(pf_importer *importer);
+
+/* The input broke off: on_done follows with PF_EIO, unless `adopt` was already on its way. */
+void pf_importer_abort(pf_importer *importer);
+
+uint64_t pf_importer_rows(const pf_importer *importer);
+
+#endif

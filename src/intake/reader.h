@@ -1,0 +1,31 @@
+/* The one streaming reader of subscriptions. It tells formats, compression and text encodings apart by content, and
+ * its memory does not follow the input's size. No I/O: the caller feeds it. */
+#ifndef PF_INTAKE_READER_H
+#define PF_INTAKE_READER_H
+
+#include "store/batch.h"
+#include "store/job.h"
+
+typedef struct {
+    /* If set, the input is a JSON job: its "subscriptions" are the rows, and the rest is checked into `spec`, which the
+     * caller has initialised. It is complete only after pf_reader_finish(). */
+    pf_job_spec *spec;
+    uint64_t max_bytes; /* after decompression; 0 for no limit */
+    /* Each row, good or bad, in order. `origin` is pf_origin's text, or "" for a bad row. Both last for the call. */
+    void (*on_row)(void *context, const pf_row *row, const char *origin);
+    void *context;
+} pf_reader_options;
+
+typedef struct pf_reader pf_reader;
+
+pf_reader *pf_reader_new(const pf_reader_options *options);
+void pf_reader_free(pf_reader *reader);
+
+/* A bad row is no failure. PF_EINVAL and PF_ETOOBIG mean that the input as a whole cannot be read; `why` names the
+ * cause and the line, and the reader can then only be freed.
+ * Compressed input can swell a thousandfold, so a call takes from `*input` only what yields about 256 KiB of text.
+ * Call again, when ready for more rows, until `*input` is empty. */
+PF_MUST_USE pf_err pf_reader_feed(pf_reader *reader, pf_str *input, pf_why *why);
+PF_MUST_USE pf_err pf_reader_finish(pf_reader *reader, pf_why *why);
+
+#endif

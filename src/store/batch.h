@@ -1,0 +1,72 @@
+/* The batch: up to PF_BATCH_ROWS recipients of one job and one origin, the unit of storage and of leasing.
+ * Its rows are packed once and never change. Its outcomes are packed apart, and rewritten as work goes on. */
+#ifndef PF_STORE_BATCH_H
+#define PF_STORE_BATCH_H
+
+#include "webpush/ece.h"
+#include "webpush/outcome.h"
+
+enum {
+    PF_BATCH_ROWS = 1000,
+    PF_BATCH_BYTES = 512 * 1024, /* a batch is also full once its packed rows reach this */
+};
+
+/* One recipient. It borrows everything it points to; strings are absent where the input had none. */
+typedef struct {
+    uint64_t index; /* counts from 0: within its upload when packed, within its job when read from a batch */
+    pf_str id;
+    pf_str endpoint;
+    const uint8_t *p256dh; /* with `auth`; both NULL if the row has no keys */
+    const uint8_t *auth;
+    pf_encoding encoding;
+    pf_str payload;
+    pf_str identity;
+    pf_reason defect;   /* PF_REASON_NONE unless intake found the row invalid */
+    pf_str defect_text; /* its line and its likely mistake */
+} pf_row;
+
+/* Rows on their way into the store. Invalid rows are kept apart, under the empty origin. */
+typedef struct {
+    char *origin;
+    uint32_t count;
+    pf_buf packed;
+} pf_rows;
+
+pf_rows *pf_rows_new(const char *origin);
+void pf_rows_free(pf_rows *rows);
+void pf_rows_add(pf_rows *rows, const pf_row *row);
+bool pf_rows_full(const pf_rows *rows);
+
+/* While a row is pending, its code, reason and detail are those of its last attempt. */
+typedef struct {
+    int64_t due_ms;  /* pending: no attempt before this wall time */
+    uint16_t code;   /* the HTTP status, or 0 */
+    uint16_t detail; /* see pf_batch_detail(); 0 for none */
+    uint8_t status;  /* pf_status */
+    uint8_t reason;  /* pf_reason */
+    uint8_t attempts;
+} pf_outcome;
+
+typedef struct {
+    int64_t id;
+    char *origin;
+    uint32_t count;
+    pf_outcome *outcomes; /* one for each row */
+    size_t size;          /* roughly the memory it holds */
+} pf_batch;
+
+/* Takes over `rows`. Empty `outcomes` means that none was tried. PF_EINVAL if either is damaged or from a later
+ * format. `first_index` is added to each row's index. */
+PF_MUST_USE pf_err pf_batch_open(pf_rows *rows, pf_str outcomes, uint64_t first_index, pf_batch **batch, pf_why *why);
+void pf_batch_free(pf_batch *batch);
+
+/* Cheap, in any order. The row points into the batch. */
+void pf_batch_row(const pf_batch *batch, uint32_t i, pf_row *row);
+
+/* Equal texts are kept once, and those no outcome refers to are not stored. An empty text clears the detail. */
+void pf_batch_set_detail(pf_batch *batch, uint32_t i, pf_str detail);
+pf_str pf_batch_detail(const pf_batch *batch, uint32_t i); /* absent for none; an invalid row's defect text */
+
+void pf_batch_pack_outcomes(const pf_batch *batch, pf_buf *out);
+
+#endif

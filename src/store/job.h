@@ -1,0 +1,67 @@
+/* A job: one message for many recipients. The store keeps these enums' numbers. */
+#ifndef PF_STORE_JOB_H
+#define PF_STORE_JOB_H
+
+#include "webpush/keyring.h"
+#include "webpush/message.h"
+#include "webpush/outcome.h"
+
+enum {
+    PF_JOB_ID_SIZE = 27,
+    PF_WEBHOOK_URL_SIZE = 2049
+};
+
+typedef enum {
+    PF_PRIORITY_HIGH,
+    PF_PRIORITY_NORMAL,
+    PF_PRIORITY_LOW,
+    PF_PRIORITY_COUNT,
+} pf_priority;
+
+typedef enum {
+    PF_JOB_DRAFT,
+    PF_JOB_SCHEDULED,
+    PF_JOB_RUNNING,
+    PF_JOB_DONE,
+    PF_JOB_CANCELLED,
+} pf_job_state;
+
+/* What the caller asked for. */
+typedef struct {
+    pf_message message;
+    char identity[PF_IDENTITY_SIZE];
+    pf_priority priority;
+    int64_t send_at_ms; /* 0 for at once */
+    double rate;        /* messages a second; 0 for no limit */
+    char webhook_url[PF_WEBHOOK_URL_SIZE];
+    bool draft;
+} pf_job_spec;
+
+/* Rows by status and reason. Pending rows are all under PF_REASON_NONE. */
+typedef struct {
+    uint64_t rows[PF_STATUS_COUNT][PF_REASON_COUNT];
+} pf_tally;
+
+typedef struct {
+    int64_t seq; /* the store's own key: it rises, and is never used twice */
+    char id[PF_JOB_ID_SIZE];
+    pf_job_state state;
+    pf_job_spec spec;
+    uint64_t total;
+    pf_tally tally;
+    int64_t created_ms;
+    int64_t started_ms;  /* when sending was or will be allowed, and the TTL starts to run; 0 for a draft */
+    int64_t finished_ms; /* when the last row became final, or 0. A cancelled job may still have rows in flight */
+} pf_job;
+
+/* The default message, identity and priority. */
+void pf_job_spec_init(pf_job_spec *spec);
+
+uint64_t pf_tally_count(const pf_tally *tally, pf_status status);
+
+const char *pf_priority_name(pf_priority priority);
+PF_MUST_USE pf_err pf_priority_parse(pf_str name, pf_priority *priority, pf_why *why);
+const char *pf_job_state_name(pf_job_state state);
+bool pf_job_state_parse(pf_str name, pf_job_state *state);
+
+#endif

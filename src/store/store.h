@@ -1,0 +1,168 @@
+/* Jobs and their outcomes, in SQLite or PostgreSQL. Every call blocks, so loops go through keeper.h.
+ *
+ * All calls but open, close and the transaction calls themselves run inside a transaction. PF_ESTORE spoils it, and it
+ * must be rolled back. Any other failure has changed nothing. Wall times are the database's where it has a clock. */
+#ifndef PF_STORE_STORE_H
+#define PF_STORE_STORE_H
+
+#include "base/url.h"
+#include "store/batch.h"
+#include "store/job.h"
+
+typedef struct pf_store pf_store;
+
+typedef struct {
+    const char *url;      /* "sqlite" or "postgresql://…" */
+    const char *data_dir; /* for SQLite; NULL for a scratch database that is never flushed and leaves no file */
+    int64_t lease_timeout_ms;
+    int64_t retention_ms; /* finished jobs are erased after this */
+    int64_t draft_ttl_ms; /* drafts are erased this long after their last upload */
+    uint64_t max_backlog; /* pending rows, those of open uploads included; 0 for no limit */
+} pf_store_options;
+
+/* Migrates the schema. PF_ECONFLICT if another process has the data folder, PF_EMISMATCH for a newer schema. */
+PF_MUST_USE pf_err pf_store_open(const pf_store_options *options, pf_store **store, pf_why *why);
+
+/* Hands back this node's leases, if it can. */
+void pf_store_close(pf_store *store);
+
+/* Whether other nodes may be using it. */
+bool pf_store_shared(const pf_store *store);
+
+/* A `durable` commit survives a power cut; any commit survives a crash. Beginning reconnects if need be. */
+PF_MUST_USE pf_err pf_store_begin(pf_store *store, bool durable, pf_why *why);
+PF_MUST_USE pf_err pf_store_commit(pf_store *store, pf_why *why);
+void pf_store_rollback(pf_store *store);
+
+/* Intake. An upload takes many transactions, and is invisible until a job adopts it. One that is neither adopted nor
+ * abandoned, because its node died, is swept away. */
+
+typedef struct {
+    int64_t id; /* 0 until the first rows are added */
+    uint64_t rows;
+} pf_upload;
+
+typedef struct {
+    const char *key;    /* NULL for none */
+    uint8_t digest[32]; /* of the request's body */
+    bool replayed;      /* out: the key was known, so the upload was abandoned and nothing else changed */
+} pf_idempotency;
+
+/* PF_EFULL over `max_backlog`. */
+PF_MUST_USE pf_err pf_store_upload_add(pf_store *store, pf_upload *upload, const pf_rows *rows, pf_why *why);
+PF_MUST_USE pf_err pf_store_upload_abandon(pf_store *store, const pf_upload *upload, pf_why *why);
+
+/* These two adopt `upload`. PF_EMISMATCH if the key was used with another digest. `idempotency` may be NULL. */
+PF_MUST_USE pf_err pf_store_job_create(pf_store *store, const pf_job_spec *spec, const pf_upload *upload,
+                                       pf_idempotency *idempotency, pf_job *job, pf_why *why);
+PF_MUST_USE pf_err pf_store_job_extend(pf_store *store, const char *id, const pf_upload *upload,
+                                       pf_idempotency *idempotency, pf_job *job, pf_why *why);
+
+/* Jobs. PF_ENOTFOUND for an unknown id. Extending what is not a draft, or starting what was cancelled, is
+ * PF_ECONFLICT. Starting or cancelling again, or cancelling what is done, changes nothing and succeeds. */
+
+PF_MUST_USE pf_err pf_store_job_get(pf_store *store, const char *id, pf_job *job, pf_why *why);
+PF_MUST_USE pf_err pf_store_job_start(pf_store *store, const char *id, pf_job *job, pf_why *why);
+PF_MUST_USE pf_err pf_store_job_cancel(pf_store *store, const char *id, pf_job *job, pf_why *why);
+PF_MUST_USE pf_err pf_store_job_delete(pf_store *store, const char *id, pf_why *why); /* in any state */
+
+/* Newest first, from below `before_seq` (0 for the newest). `state` may be NULL. `*count` is in and out. */
+PF_MUST_USE pf_err pf_store_job_list(pf_store *store, int64_t before_seq, const pf_job_state *state, pf_job *jobs,
+                                     size_t *count, pf_why *why);
+
+/* Results. The caller frees the batches. `*count` is in and out; fewer than asked may come, and 0 means the end. */
+
+/* A job's batches with ids above `after_id`, in order. With `status`, batches that have no such row may be skipped.
+ * PF_ENOTFOUND if the job has been erased. */
+PF_MUST_USE pf_err pf_store_read(pf_store *store, int64_t job_seq, int64_t after_id, const pf_status *status,
+                                 pf_batch **batches, size_t *count, pf_why *why);
+
+/* Removes batches that have no pending row, for a caller that reports results once, as they come. */
+PF_MUST_USE pf_err pf_store_take_finished(pf_store *store, int64_t job_seq, pf_batch **batches, size_t *count,
+                                          pf_why *why);
+
+/* Dispatch. A batch with pending rows is waiting for a time, ready, or leased to one node. */
+
+/* The batches of one job for one origin. Flows are ordered by these members in turn, and origins bytewise. */
+typedef struct {
+    pf_priority priority;
+    char origin[PF_ORIGIN_SIZE];
+    int64_t job_seq;
+} pf_flow_key;
+
+/* Makes ready the batches that are due, and says how long it is until the next (-1 if none waits). */
+PF_MUST_USE pf_err pf_store_promote(pf_store *store, int64_t *wait_ms, pf_why *why);
+
+/* Flows of `after`'s priority that have a ready batch, in order, beyond `after`. `*count` is in and out.
+ * The cost follows the flows returned, not the batches in them. */
+PF_MUST_USE pf_err pf_store_ready_flows(pf_store *store, const pf_flow_key *after, pf_flow_key *flows, size_t *count,
+                                        pf_why *why);
+
+/* What sending needs to know of a job. */
+PF_MUST_USE pf_err pf_store_job_by_seq(pf_store *store, int64_t seq, pf_job *job, pf_why *why);
+
+/* Leases one ready batch of the flow. `*batch` is NULL if none is left. `*fence` is new for every lease. */
+PF_MUST_USE pf_err pf_store_lease(pf_store *store, const pf_flow_key *flow, pf_batch **batch, int64_t *fence,
+                                  pf_why *why);
+
+typedef struct {
+    int64_t batch_id, fence;
+    pf_str outcomes; /* from pf_batch_pack_outcomes() */
+    bool release;
+    int64_t due_ms; /* on release with rows pending: when to lease it again */
+    bool lost;      /* out: the lease is no longer ours, and nothing was written */
+} pf_checkpoint;
+
+/* Records outcomes, updates tallies and finishes jobs. Safe to repeat. Releasing a batch of a cancelled job cancels
+ * its pending rows. */
+PF_MUST_USE pf_err pf_store_checkpoint(pf_store *store, pf_checkpoint *checkpoints, size_t count, pf_why *why);
+
+typedef struct {
+    int64_t batch_id, fence;
+    /* Out. */
+    bool lost; /* it ran out and was taken back, or its job was deleted */
+    bool cancelled;
+    unsigned job_nodes;    /* how many nodes hold a batch of its job, this one included */
+    unsigned origin_nodes; /* and of its origin */
+} pf_holding;
+
+/* Extends this node's leases and uploads by the lease timeout, and frees those of nodes that did not. `holdings` is
+ * everything this node believes it holds; anything else leased to it is freed too. */
+PF_MUST_USE pf_err pf_store_renew(pf_store *store, pf_holding *holdings, size_t count, pf_why *why);
+
+typedef struct {
+    char origin[PF_ORIGIN_SIZE];
+    int64_t left_ms;
+} pf_origin_pause;
+
+/* Tells other nodes to leave an origin alone, and lists the pauses in force. `*count` is in and out. */
+PF_MUST_USE pf_err pf_store_pause_origin(pf_store *store, const pf_origin_pause *pause, pf_why *why);
+PF_MUST_USE pf_err pf_store_paused_origins(pf_store *store, pf_origin_pause *pauses, size_t *count, pf_why *why);
+
+/* Webhooks. One falls due in the transaction that finishes its job. */
+
+/* Claims the jobs whose webhook is due, for `claim_ms`; unless settled by then, it is due again. `attempts[i]` counts
+ * claims, this one included. `*count` is in and out. */
+PF_MUST_USE pf_err pf_store_webhook_claim(pf_store *store, int64_t claim_ms, pf_job *jobs, unsigned *attempts,
+                                          size_t *count, pf_why *why);
+
+/* It is due again in `retry_in_ms`; or, if that is negative, never. */
+PF_MUST_USE pf_err pf_store_webhook_settle(pf_store *store, int64_t job_seq, int64_t retry_in_ms, pf_why *why);
+
+/* Upkeep. */
+
+/* Declares this node's identities. PF_EMISMATCH, naming it, if a live node has another key under one of the names. */
+PF_MUST_USE pf_err pf_store_claim_identities(pf_store *store, const pf_identity *identities, size_t count, pf_why *why);
+
+/* Erases a bounded amount of what is deleted, abandoned or too old. `*more` asks to be called again soon. */
+PF_MUST_USE pf_err pf_store_sweep(pf_store *store, bool *more, pf_why *why);
+
+typedef struct {
+    uint64_t jobs;         /* running */
+    uint64_t rows;         /* pending in those */
+    int64_t oldest_age_ms; /* since the oldest of them started, or 0 */
+} pf_backlog;
+
+PF_MUST_USE pf_err pf_store_backlog(pf_store *store, pf_backlog *backlog, pf_why *why);
+
+#endif
