@@ -20,7 +20,8 @@ typedef struct {
     /* Optional. Runs before the loop sleeps if pf_channel_want_write() was called, once the backlog is small:
      * the time to add output. */
     void (*on_writable)(void *context);
-    /* The peer closed (`error` is NULL) or something failed. Called at most once; the owner must still close. */
+    /* The peer closed (`error` is NULL) or something failed. Called at most once; the owner must still close.
+     * Everything received before is delivered first. After a NULL `error`, output can still be sent. */
     void (*on_end)(void *context, const char *error);
 } pf_channel_events;
 
@@ -41,11 +42,18 @@ void pf_channel_want_write(pf_channel *channel);
 /* Bytes written and not yet taken by the kernel. Owners bound their output by it. */
 size_t pf_channel_backlog(const pf_channel *channel);
 
+/* Bytes that the kernel has taken so far. While there is a backlog, this shows whether the peer is still reading. */
+uint64_t pf_channel_sent(const pf_channel *channel);
+
+/* Holds back on_read, and on_end too unless a write fails. */
 void pf_channel_pause_reading(pf_channel *channel, bool paused);
 
 /* No event follows either, and the memory goes on a later loop turn. Closing drops unsent output. Finishing sends it,
  * says goodbye, and discards input until the peer closes too or `linger_ms` has passed. */
 void pf_channel_close(pf_channel *channel);
 void pf_channel_finish(pf_channel *channel, int64_t linger_ms);
+
+/* Closes with a TCP reset, which the peer cannot take for an orderly end. */
+void pf_channel_reset(pf_channel *channel);
 
 #endif

@@ -1,0 +1,618 @@
+/* libuv only says when the socket is ready; the reads and writes are ours. OpenSSL never sees the socket: its BIO takes
+ * ciphertext from the bytes just received and adds ciphertext to `wire`. So however many records pass, a channel makes
+ * one recv() and one send() a turn.
+ *
+ *   in:   socket -> hub.received -> TLS -> hub.decrypted -> on_read        (or `held`, while paused)
+ *   out:  pf_channel_write -> staged -> TLS -> wire -> socket              (straight to `wire` without TLS)
+ *
+ * All the channels of a loop share a hub, which has the input buffers, lends output buffers, and serves the channels
+ * that have work just before the loop polls. An idle channel owns no buffer and costs the loop nothing. */
+#include "net/channel.h"
+
+#include <errno.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <openssl/err.h>
+#include <pthread.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+#include "base/list.h"
+
+enum {
+    READ_SIZE = 64 * 1024,
+    SMALL_BACKLOG = 64 * 1024,
+    SPARE_BUFFERS = 32,
+    MAX_SPARE_CAPACITY = 512 * 1024,
+};
+
+typedef struct {
+    pf_list link;
+    uv_loop_t *loop;
+    size_t channel_count;
+    unsigned open_handles;
+    uv_prepare_t before_poll;
+    uv_idle_t stay_awake; /* active while `due` has members, since one may be added after before_poll has run */
+    pf_list due;
+    pf_buf spare[SPARE_BUFFERS];
+    size_t spare_count;
+    char received[READ_SIZE];
+    char decrypted[READ_SIZE + 2 * SSL3_RT_MAX_PLAIN_LENGTH]; /* also fits a record begun in an earlier read */
+} channel_hub;
+
+typedef enum {
+    CHANNEL_OPEN,
+    CHANNEL_FINISHING, /* the owner has left; sending what remains */
+    CHANNEL_LINGERING, /* all sent; waiting for the peer to close */
+    CHANNEL_CLOSED,
+} channel_state;
+
+struct pf_channel {
+    channel_hub *hub;
+    pf_list due_link;
+    channel_state state;
+    int fd;
+    int watched; /* the UV_READABLE and UV_WRITABLE bits being polled */
+    unsigned open_handles;
+    uv_poll_t poll;
+    uv_timer_t linger;
+    pf_channel_events events;
+    void *context;
+
+    SSL *ssl;
+    bool shaking_hands;
+    pf_str ciphertext; /* what the BIO has yet to read; empty between callbacks */
+
+    bool paused;
+    bool input_ended;
+    bool end_reported;
+    pf_buf held;
+    pf_buf error; /* the first failure. Once there is one, output is dropped */
+
+    bool wants_write;
+    bool blocked; /* the kernel's buffer is full */
+    bool write_failed;
+    pf_buf staged, wire;
+    size_t wire_offset;
+    uint64_t sent;
+};
+
+static pthread_mutex_t hubs_lock = PTHREAD_MUTEX_INITIALIZER;
+static pf_list hubs = {&hubs, &hubs};
+
+static void serve(pf_channel *channel);
+
+static void on_awake(uv_idle_t *handle)
+{
+    (void)handle;
+}
+
+static void on_before_poll(uv_prepare_t *handle)
+{
+    channel_hub *hub = handle->data;
+
+    /* Work added meanwhile waits for the next turn, so that a busy writer cannot keep the loop from reading. */
+    pf_list turn;
+    pf_list_init(&turn);
+    pf_list_splice(&turn, &hub->due);
+    while (!pf_list_empty(&turn)) {
+        serve(PF_CONTAINER(turn.next, pf_channel, due_link));
+    }
+    if (pf_list_empty(&hub->due)) {
+        uv_prepare_stop(&hub->before_poll);
+        uv_idle_stop(&hub->stay_awake);
+    }
+}
+
+static channel_hub *hub_join(uv_loop_t *loop)
+{
+    channel_hub *hub = NULL;
+
+    pthread_mutex_lock(&hubs_lock);
+    PF_LIST_EACH (link, &hubs) {
+        if (PF_CONTAINER(link, channel_hub, link)->loop == loop) {
+            hub = PF_CONTAINER(link, channel_hub, link);
+        }
+    }
+    if (!hub) {
+        hub = PF_NEW(channel_hub);
+        hub->loop = loop;
+        hub->open_handles = 2;
+        uv_prepare_init(loop, &hub->before_poll);
+        uv_idle_init(loop, &hub->stay_awake);
+        hub->before_poll.data = hub;
+        hub->stay_awake.data = hub;
+        pf_list_init(&hub->due);
+        pf_list_append(&hubs, &hub->link);
+    }
+    pthread_mutex_unlock(&hubs_lock);
+
+    hub->channel_count++;
+    return hub;
+}
+
+static void on_hub_handle_closed(uv_handle_t *handle)
+{
+    channel_hub *hub = handle->data;
+
+    if (--hub->open_handles == 0) {
+        for (size_t i = 0; i < hub->spare_count; i++) {
+            pf_buf_deinit(&hub->spare[i]);
+        }
+        free(hub);
+    }
+}
+
+static void hub_leave(channel_hub *hub)
+{
+    if (--hub->channel_count == 0) {
+        pthread_mutex_lock(&hubs_lock);
+        pf_list_remove(&hub->link);
+        pthread_mutex_unlock(&hubs_lock);
+        uv_close((uv_handle_t *)&hub->before_poll, on_hub_handle_closed);
+        uv_close((uv_handle_t *)&hub->stay_awake, on_hub_handle_closed);
+    }
+}
+
+static void add_output(channel_hub *hub, pf_buf *buf, pf_str bytes)
+{
+    if (!buf->ptr && hub->spare_count > 0) {
+        *buf = hub->spare[--hub->spare_count];
+    }
+    pf_buf_add_str(buf, bytes);
+}
+
+static void give_back(channel_hub *hub, pf_buf *buf)
+{
+    if (buf->ptr && hub->spare_count < SPARE_BUFFERS && buf->capacity <= MAX_SPARE_CAPACITY) {
+        hub->spare[hub->spare_count++] = (pf_buf){buf->ptr, 0, buf->capacity};
+        *buf = (pf_buf){0};
+    } else {
+        pf_buf_deinit(buf);
+    }
+}
+
+static void schedule(pf_channel *channel)
+{
+    if (pf_list_empty(&channel->due_link) && channel->state != CHANNEL_CLOSED) {
+        pf_list_append(&channel->hub->due, &channel->due_link);
+        uv_prepare_start(&channel->hub->before_poll, on_before_poll);
+        uv_idle_start(&channel->hub->stay_awake, on_awake);
+    }
+}
+
+static int bio_read(BIO *bio, char *out, size_t size, size_t *len)
+{
+    pf_str *ciphertext = &((pf_channel *)BIO_get_data(bio))->ciphertext;
+
+    BIO_clear_retry_flags(bio);
+    *len = MIN(size, ciphertext->len);
+    if (*len == 0) {
+        BIO_set_retry_read(bio);
+        return 0;
+    }
+    memcpy(out, ciphertext->ptr, *len);
+    *ciphertext = (pf_str){ciphertext->ptr + *len, ciphertext->len - *len};
+    return 1;
+}
+
+static int bio_write(BIO *bio, const char *bytes, size_t size, size_t *len)
+{
+    pf_channel *channel = BIO_get_data(bio);
+
+    add_output(channel->hub, &channel->wire, (pf_str){bytes, size});
+    schedule(channel);
+    *len = size;
+    return 1;
+}
+
+static long bio_control(BIO *bio, int command, long number, void *pointer)
+{
+    (void)bio, (void)number, (void)pointer;
+    return command == BIO_CTRL_FLUSH;
+}
+
+static BIO_METHOD *bio_method;
+
+static void make_bio_method(void)
+{
+    bio_method = pf_must(BIO_meth_new(BIO_get_new_index() | BIO_TYPE_SOURCE_SINK, "pushfan channel"));
+    BIO_meth_set_read_ex(bio_method, bio_read);
+    BIO_meth_set_write_ex(bio_method, bio_write);
+    BIO_meth_set_ctrl(bio_method, bio_control);
+}
+
+static void note_error(pf_channel *channel, const char *text)
+{
+    if (channel->error.len == 0) {
+        pf_buf_add_text(&channel->error, text);
+    }
+}
+
+/* Looks into why an SSL call returned `result` rather than data or success. */
+static void note_tls_result(pf_channel *channel, int result)
+{
+    int kind = SSL_get_error(channel->ssl, result);
+    if (kind == SSL_ERROR_WANT_READ) {
+        return;
+    }
+    channel->input_ended = true;
+    if (kind != SSL_ERROR_ZERO_RETURN && channel->error.len == 0) {
+        long verdict = SSL_get_verify_result(channel->ssl);
+        const char *reason = ERR_reason_error_string(ERR_peek_last_error());
+        pf_buf_printf(&channel->error, "TLS %s: %s", channel->shaking_hands ? "handshake failed" : "error",
+                      reason ? reason : "unknown cause");
+        if (channel->shaking_hands && verdict != X509_V_OK) {
+            pf_buf_printf(&channel->error, ": %s", X509_verify_cert_error_string(verdict));
+        }
+    }
+    ERR_clear_error();
+}
+
+static void shake_hands(pf_channel *channel)
+{
+    ERR_clear_error();
+    int result = SSL_do_handshake(channel->ssl);
+    if (result != 1) {
+        note_tls_result(channel, result);
+        return;
+    }
+    channel->shaking_hands = false;
+    schedule(channel);
+    if (channel->events.on_secure) {
+        channel->events.on_secure(channel->context);
+    }
+}
+
+static pf_str decrypt(pf_channel *channel, pf_str received)
+{
+    char *out = channel->hub->decrypted;
+    size_t total = 0;
+
+    channel->ciphertext = received;
+    if (channel->shaking_hands) {
+        shake_hands(channel);
+    }
+    if (!channel->shaking_hands && channel->state == CHANNEL_OPEN) {
+        ERR_clear_error();
+        while (channel->ciphertext.len > 0) {
+            size_t len;
+            if (!SSL_read_ex(channel->ssl, out + total, sizeof channel->hub->decrypted - total, &len)) {
+                note_tls_result(channel, 0);
+                break;
+            }
+            total += len;
+        }
+    }
+    channel->ciphertext = (pf_str){0};
+    return (pf_str){out, total};
+}
+
+/* Reads once and delivers. Returns whether there might be more. */
+static bool receive(pf_channel *channel)
+{
+    ssize_t len = recv(channel->fd, channel->hub->received, READ_SIZE, 0);
+    if (len < 0 && (errno == EAGAIN || errno == EINTR)) {
+        return false;
+    }
+    if (len <= 0) {
+        if (len < 0) {
+            note_error(channel, uv_strerror(-errno));
+        }
+        channel->input_ended = true;
+        return false;
+    }
+    if (channel->state != CHANNEL_OPEN) {
+        return false;
+    }
+
+    pf_str bytes = {channel->hub->received, (size_t)len};
+    if (channel->ssl) {
+        bytes = decrypt(channel, bytes);
+    }
+    if (channel->paused || channel->held.len > 0) {
+        pf_buf_add_str(&channel->held, bytes);
+    } else if (bytes.len > 0 && channel->state == CHANNEL_OPEN) {
+        channel->events.on_read(channel->context, bytes);
+    }
+    return channel->state == CHANNEL_OPEN && !channel->input_ended && !channel->paused;
+}
+
+static void on_ready(uv_poll_t *handle, int status, int events)
+{
+    pf_channel *channel = handle->data;
+
+    if (status < 0) {
+        /* libuv has stopped polling. The next recv() or send() tells what the error is. */
+        channel->watched = 0;
+        events = UV_READABLE | UV_WRITABLE;
+    }
+    if (events & UV_WRITABLE) {
+        channel->blocked = false;
+    }
+    if ((events & UV_READABLE) && !channel->paused && !channel->input_ended) {
+        receive(channel);
+    }
+    schedule(channel);
+}
+
+static void watch(pf_channel *channel)
+{
+    int wanted = (channel->paused || channel->input_ended ? 0 : UV_READABLE) | (channel->blocked ? UV_WRITABLE : 0);
+
+    if (wanted != channel->watched) {
+        channel->watched = wanted;
+        uv_poll_start(&channel->poll, wanted, on_ready);
+    }
+}
+
+static void encrypt_staged(pf_channel *channel)
+{
+    if (channel->staged.len == 0 || channel->shaking_hands) {
+        return;
+    }
+    size_t len;
+    if (channel->error.len == 0 && !SSL_write_ex(channel->ssl, channel->staged.ptr, channel->staged.len, &len)) {
+        note_tls_result(channel, 0);
+        note_error(channel, "the peer closed the TLS session");
+    }
+    give_back(channel->hub, &channel->staged);
+}
+
+static void transmit(pf_channel *channel)
+{
+    pf_buf *wire = &channel->wire;
+
+    if (wire->len > 0 && !channel->blocked && !channel->write_failed) {
+        ssize_t len =
+            send(channel->fd, wire->ptr + channel->wire_offset, wire->len - channel->wire_offset, MSG_NOSIGNAL);
+        if (len >= 0) {
+            channel->wire_offset += (size_t)len;
+            channel->sent += (size_t)len;
+        } else if (errno != EAGAIN && errno != EINTR) {
+            channel->write_failed = true;
+            note_error(channel, uv_strerror(-errno));
+        }
+        channel->blocked = channel->wire_offset < wire->len && !channel->write_failed;
+    }
+    if (channel->wire_offset == wire->len || channel->write_failed) {
+        give_back(channel->hub, wire);
+        channel->wire_offset = 0;
+    } else if (channel->wire_offset > wire->len / 2) {
+        pf_buf_consume(wire, channel->wire_offset);
+        channel->wire_offset = 0;
+    }
+}
+
+static bool may_write(const pf_channel *channel)
+{
+    return channel->state == CHANNEL_OPEN && channel->wants_write && !channel->shaking_hands &&
+           channel->error.len == 0 && pf_channel_backlog(channel) < SMALL_BACKLOG;
+}
+
+static void deliver_held(pf_channel *channel)
+{
+    if (channel->held.len > 0 && !channel->paused && channel->state == CHANNEL_OPEN) {
+        pf_buf held = channel->held;
+        channel->held = (pf_buf){0};
+        channel->events.on_read(channel->context, pf_buf_str(&held));
+        pf_buf_deinit(&held);
+    }
+}
+
+static void report_end(pf_channel *channel)
+{
+    if (channel->write_failed) {
+        /* The peer's last words, such as a GOAWAY or a TLS alert, often explain the failure. */
+        pf_buf write_error = channel->error;
+        channel->error = (pf_buf){0};
+        bool more = !channel->paused && !channel->input_ended;
+        while (more) {
+            more = receive(channel);
+        }
+        note_error(channel, pf_buf_text(&write_error));
+        pf_buf_deinit(&write_error);
+        channel->input_ended = true;
+    } else if (!channel->input_ended || channel->paused || channel->held.len > 0) {
+        return;
+    }
+    if (channel->shaking_hands) {
+        note_error(channel, "the peer closed the connection during the TLS handshake");
+    }
+    if (channel->state == CHANNEL_OPEN) {
+        channel->end_reported = true;
+        channel->events.on_end(channel->context, channel->error.len > 0 ? pf_buf_text(&channel->error) : NULL);
+    }
+}
+
+static void wind_down(pf_channel *channel)
+{
+    if (channel->state == CHANNEL_FINISHING && channel->wire.len == 0) {
+        channel->state = CHANNEL_LINGERING;
+        shutdown(channel->fd, SHUT_WR);
+    }
+    if (channel->write_failed || (channel->state == CHANNEL_LINGERING && channel->input_ended)) {
+        pf_channel_close(channel);
+    }
+}
+
+/* Does all that is due. The channel stays listed meanwhile, so that its own output does not earn it another turn. */
+static void serve(pf_channel *channel)
+{
+    if (channel->state == CHANNEL_OPEN && channel->shaking_hands && SSL_in_before(channel->ssl) &&
+        !channel->input_ended) {
+        shake_hands(channel);
+    }
+    deliver_held(channel);
+    if (may_write(channel)) {
+        channel->wants_write = false;
+        if (channel->events.on_writable) {
+            channel->events.on_writable(channel->context);
+        }
+    }
+    if (channel->state == CHANNEL_CLOSED) {
+        return;
+    }
+    encrypt_staged(channel);
+    transmit(channel);
+    pf_list_remove(&channel->due_link);
+
+    if (channel->state != CHANNEL_OPEN) {
+        wind_down(channel);
+    } else if (!channel->end_reported) {
+        report_end(channel);
+    }
+    if (channel->state != CHANNEL_CLOSED) {
+        watch(channel);
+        if (may_write(channel) || (channel->held.len > 0 && !channel->paused && channel->state == CHANNEL_OPEN)) {
+            schedule(channel);
+        }
+    }
+}
+
+pf_channel *pf_channel_new(uv_loop_t *loop, int fd, const pf_channel_events *events, void *context)
+{
+    pf_channel *channel = PF_NEW(pf_channel);
+    if (uv_poll_init_socket(loop, &channel->poll, fd) != 0) {
+        free(channel);
+        close(fd);
+        return NULL;
+    }
+    /* Output is gathered here, so Nagle's algorithm could only delay it. */
+    setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
+
+    uv_timer_init(loop, &channel->linger);
+    channel->poll.data = channel;
+    channel->linger.data = channel;
+    channel->open_handles = 2;
+    channel->fd = fd;
+    channel->hub = hub_join(loop);
+    pf_list_init(&channel->due_link);
+    pf_channel_set_events(channel, events, context);
+    watch(channel);
+    return channel;
+}
+
+void pf_channel_set_events(pf_channel *channel, const pf_channel_events *events, void *context)
+{
+    channel->events = *events;
+    channel->context = context;
+}
+
+void pf_channel_start_tls(pf_channel *channel, SSL *ssl)
+{
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    pthread_once(&once, make_bio_method);
+
+    BIO *bio = pf_must(BIO_new(bio_method));
+    BIO_set_data(bio, channel);
+    SSL_set_bio(ssl, bio, bio);
+    SSL_set_mode(ssl, SSL_MODE_RELEASE_BUFFERS | SSL_MODE_AUTO_RETRY);
+    /* decrypt() counts on OpenSSL keeping no whole record back, and encrypt_staged() on writes that never wait. */
+    SSL_set_read_ahead(ssl, 0);
+    SSL_clear_mode(ssl, SSL_MODE_ENABLE_PARTIAL_WRITE);
+    SSL_set_options(ssl, SSL_OP_NO_RENEGOTIATION | SSL_OP_NO_COMPRESSION);
+    channel->ssl = ssl;
+    channel->shaking_hands = true;
+    schedule(channel);
+}
+
+SSL *pf_channel_ssl(const pf_channel *channel)
+{
+    return channel->ssl;
+}
+
+void pf_channel_write(pf_channel *channel, pf_str bytes)
+{
+    if (channel->state == CHANNEL_OPEN && bytes.len > 0) {
+        add_output(channel->hub, channel->ssl ? &channel->staged : &channel->wire, bytes);
+        schedule(channel);
+    }
+}
+
+void pf_channel_want_write(pf_channel *channel)
+{
+    channel->wants_write = true;
+    schedule(channel);
+}
+
+size_t pf_channel_backlog(const pf_channel *channel)
+{
+    return channel->staged.len + channel->wire.len - channel->wire_offset;
+}
+
+uint64_t pf_channel_sent(const pf_channel *channel)
+{
+    return channel->sent;
+}
+
+void pf_channel_pause_reading(pf_channel *channel, bool paused)
+{
+    if (channel->state == CHANNEL_OPEN && channel->paused != paused) {
+        channel->paused = paused;
+        schedule(channel);
+    }
+}
+
+static void on_handle_closed(uv_handle_t *handle)
+{
+    pf_channel *channel = handle->data;
+
+    if (--channel->open_handles > 0) {
+        return;
+    }
+    if (channel->ssl && channel->error.len == 0) {
+        /* OpenSSL forbids resuming a session that ended without this. */
+        SSL_set_shutdown(channel->ssl, SSL_SENT_SHUTDOWN | SSL_RECEIVED_SHUTDOWN);
+    }
+    SSL_free(channel->ssl);
+    give_back(channel->hub, &channel->staged);
+    give_back(channel->hub, &channel->wire);
+    pf_buf_deinit(&channel->held);
+    pf_buf_deinit(&channel->error);
+    hub_leave(channel->hub);
+    free(channel);
+}
+
+void pf_channel_close(pf_channel *channel)
+{
+    if (channel->state != CHANNEL_CLOSED) {
+        channel->state = CHANNEL_CLOSED;
+        pf_list_remove(&channel->due_link);
+        uv_close((uv_handle_t *)&channel->poll, on_handle_closed);
+        uv_close((uv_handle_t *)&channel->linger, on_handle_closed);
+        close(channel->fd);
+    }
+}
+
+void pf_channel_reset(pf_channel *channel)
+{
+    if (channel->state != CHANNEL_CLOSED) {
+        setsockopt(channel->fd, SOL_SOCKET, SO_LINGER, &(struct linger){.l_onoff = 1}, sizeof(struct linger));
+        pf_channel_close(channel);
+    }
+}
+
+static void on_lingered(uv_timer_t *timer)
+{
+    pf_channel *channel = timer->data;
+
+    transmit(channel); /* a short wait can end before the channel's first turn */
+    pf_channel_close(channel);
+}
+
+void pf_channel_finish(pf_channel *channel, int64_t linger_ms)
+{
+    if (channel->state != CHANNEL_OPEN) {
+        return;
+    }
+    encrypt_staged(channel);
+    if (channel->ssl && !channel->shaking_hands && channel->error.len == 0) {
+        SSL_shutdown(channel->ssl);
+        ERR_clear_error();
+    }
+    channel->state = CHANNEL_FINISHING;
+    channel->paused = false;
+    uv_timer_start(&channel->linger, on_lingered, (uint64_t)MAX(linger_ms, 0), 0);
+    schedule(channel);
+}
