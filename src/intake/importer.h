@@ -11,6 +11,7 @@ typedef struct {
     pf_mailbox *mailbox; /* of the calling loop */
     pf_job_spec *spec;   /* as in pf_reader_options */
     uint64_t max_bytes;
+    const char *charset;
     void *context;
 
     /* Feeding may go on. */

@@ -10,7 +10,8 @@ typedef struct {
     /* If set, the input is a JSON job: its "subscriptions" are the rows, and the rest is checked into `spec`, which the
      * caller has initialised. It is complete only after pf_reader_finish(). */
     pf_job_spec *spec;
-    uint64_t max_bytes; /* after decompression; 0 for no limit */
+    uint64_t max_bytes;  /* after decompression; 0 for no limit */
+    const char *charset; /* the code page of text that does not mark its own encoding, or NULL; see text.h */
     /* Each row, good or bad, in order. `origin` is pf_origin's text, or "" for a bad row. Both last for the call. */
     void (*on_row)(void *context, const pf_row *row, const char *origin);
     void *context;
