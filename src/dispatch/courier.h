@@ -4,6 +4,7 @@
 #ifndef PF_DISPATCH_COURIER_H
 #define PF_DISPATCH_COURIER_H
 
+#include "dispatch/cores.h"
 #include "dispatch/settings.h"
 #include "dispatch/stats.h"
 #include "store/batch.h"
@@ -70,8 +71,5 @@ void pf_courier_send_until(pf_courier *courier, int64_t deadline_us);
 
 /* Fills in this courier's share. */
 void pf_courier_stats(pf_courier *courier, pf_stats *stats);
-
-/* Cores that this process may use, by its affinity and its cgroup's quota. */
-unsigned pf_usable_cores(void);
 
 #endif

@@ -58,6 +58,10 @@ typedef struct {
 
 void pf_stats_deinit(pf_stats *stats);
 
+/* Adds up couriers' figures. An origin is listed once for each courier until the origins are merged. */
+void pf_stats_add(pf_stats *sum, const pf_stats *part);
+void pf_stats_merge_origins(pf_stats *stats);
+
 const char *pf_origin_state_name(pf_origin_state state);
 
 void pf_histogram_add(pf_histogram *histogram, double seconds);
