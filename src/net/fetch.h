@@ -12,7 +12,7 @@ typedef struct {
     size_t header_count;
     pf_str body;
     int64_t timeout_ms;  /* for the whole exchange; with a stream callback, for each silence */
-    size_t max_body_len; /* without on_body, a longer reply is PF_FAULT_PROTOCOL */
+    size_t max_body_len; /* without on_body, a longer 2xx is PF_FAULT_PROTOCOL; others are cut. 0 for 64 KiB */
     void *context;
 
     /* Optional, in place of `body`: fills `out` as the socket takes more. Returns 0 at the end, or -1 to abort. */

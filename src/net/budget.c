@@ -1,0 +1,142 @@
+#include "net/budget.h"
+
+enum {
+    TURN_MS = 1000, /* long enough that a handshake is a small part of a connection's life */
+    REVIEW_MS = 100,
+};
+
+static bool close_oldest_idle(pf_budget *budget)
+{
+    pf_list *link = pf_list_pop(&budget->idle);
+    if (link) {
+        pf_permit *permit = PF_CONTAINER(link, pf_permit, link);
+        permit->give_way(permit);
+    }
+    return link != NULL;
+}
+
+/* Asks one holder for each claim. Those asked may be slow to finish, so each tick asks others. */
+static void on_timer(uv_timer_t *timer)
+{
+    pf_budget *budget = timer->data;
+    const pf_list *claim = budget->claims.next;
+
+    PF_LIST_EACH (link, &budget->busy) {
+        pf_permit *permit = PF_CONTAINER(link, pf_permit, link);
+        if (claim == &budget->claims) {
+            break;
+        }
+        if (uv_now(timer->loop) - permit->since_ms >= TURN_MS) {
+            pf_list_remove(link);
+            permit->give_way(permit);
+            claim = claim->next;
+        }
+    }
+    pf_agenda_add(budget->agenda, &budget->review);
+}
+
+static void review(pf_task *task)
+{
+    pf_budget *budget = PF_CONTAINER(task, pf_budget, review);
+
+    while (!pf_list_empty(&budget->claims)) {
+        if (budget->sockets < budget->max_sockets) {
+            pf_claim *claim = PF_CONTAINER(pf_list_pop(&budget->claims), pf_claim, link);
+            claim->on_granted(claim);
+        } else if (!close_oldest_idle(budget)) {
+            if (!uv_is_active((uv_handle_t *)budget->timer)) {
+                uv_timer_start(budget->timer, on_timer, REVIEW_MS, 0);
+            }
+            return;
+        }
+    }
+}
+
+static void review_if_claimed(pf_budget *budget)
+{
+    if (!pf_list_empty(&budget->claims)) {
+        pf_agenda_add(budget->agenda, &budget->review);
+    }
+}
+
+static void on_timer_closed(uv_handle_t *timer)
+{
+    free(timer);
+}
+
+void pf_budget_init(pf_budget *budget, uv_loop_t *loop, pf_agenda *agenda, size_t max_sockets)
+{
+    *budget = (pf_budget){.max_sockets = MAX(max_sockets, 1), .agenda = agenda, .timer = PF_NEW(uv_timer_t)};
+    pf_list_init(&budget->claims);
+    pf_list_init(&budget->idle);
+    pf_list_init(&budget->busy);
+    pf_task_init(&budget->review, review);
+    uv_timer_init(loop, budget->timer);
+    budget->timer->data = budget;
+}
+
+void pf_budget_deinit(pf_budget *budget)
+{
+    pf_task_cancel(&budget->review);
+    uv_close((uv_handle_t *)budget->timer, on_timer_closed);
+}
+
+bool pf_budget_claim(pf_budget *budget, pf_claim *claim)
+{
+    if (pf_list_empty(&budget->claims) && budget->sockets < budget->max_sockets) {
+        return true;
+    }
+    if (pf_list_empty(&claim->link)) {
+        pf_list_append(&budget->claims, &claim->link);
+        review_if_claimed(budget);
+    }
+    return false;
+}
+
+void pf_budget_withdraw(pf_claim *claim)
+{
+    pf_list_remove(&claim->link);
+}
+
+bool pf_budget_spare(pf_budget *budget)
+{
+    if (!pf_list_empty(&budget->claims)) {
+        return false;
+    }
+    while (budget->sockets >= budget->max_sockets - budget->max_sockets / 4) {
+        if (!close_oldest_idle(budget)) {
+            return false;
+        }
+    }
+    return true;
+}
+
+void pf_budget_take(pf_budget *budget, pf_permit *permit)
+{
+    pf_list_init(&permit->link);
+    permit->idle = false;
+    permit->since_ms = 0;
+    budget->sockets++;
+}
+
+void pf_budget_release(pf_budget *budget, pf_permit *permit)
+{
+    pf_list_remove(&permit->link);
+    budget->sockets--;
+    review_if_claimed(budget);
+}
+
+void pf_budget_mark(pf_budget *budget, pf_permit *permit, bool idle)
+{
+    if (permit->since_ms == 0) {
+        permit->since_ms = uv_now(budget->timer->loop);
+    } else if (permit->idle == idle) {
+        return;
+    }
+    permit->idle = idle;
+    pf_list_remove(&permit->link);
+    pf_list_append(idle ? &budget->idle : &budget->busy, &permit->link);
+    if (idle) {
+        review_if_claimed(budget);
+    }
+}
