@@ -9,7 +9,8 @@
 #include "p256/p256.h"
 
 enum {
-    PF_IDENTITY_SIZE = 65
+    PF_IDENTITY_SIZE = 65,
+    PF_MAX_CACHED_TOKENS = 16384
 };
 
 #define PF_DEFAULT_IDENTITY "default"
