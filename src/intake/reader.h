@@ -6,6 +6,11 @@
 #include "store/batch.h"
 #include "store/job.h"
 
+enum {
+    PF_MAX_ROW_LEN = 256 * 1024, /* as text, unknown fields included */
+    PF_MAX_ID_LEN = 256,
+};
+
 typedef struct {
     /* If set, the input is a JSON job: its "subscriptions" are the rows, and the rest is checked into `spec`, which the
      * caller has initialised. It is complete only after pf_reader_finish(). */

@@ -1,0 +1,363 @@
+/* Rows gather in one open batch for each origin. A batch moves to the ready queue when it is full, when the open ones
+ * together outgrow their budget, or at the input's end. One keeper task at a time writes from that queue, and reading
+ * pauses while the queue is long. The task that writes the last rows also has the job adopt them, so a small job costs
+ * one task.
+ *
+ * Everything moves on in advance(), which runs only from the mailbox: callbacks never fire within a call of the
+ * owner's, and the importer is freed only when neither its task nor its mail is under way. */
+#include "intake/importer.h"
+
+#include "base/map.h"
+
+enum {
+    OPEN_BUDGET = 12 << 20,
+    READY_BUDGET = 2 << 20,
+    TASK_BUDGET = 1 << 20, /* keeps the keeper's transactions short, for the sake of the jobs that are running */
+    BATCH_OVERHEAD = 192,  /* roughly, of the structures and the map's slots */
+};
+
+typedef struct {
+    pf_list link;
+    pf_rows *rows;
+} batch;
+
+typedef enum {
+    READING,
+    ENDING,     /* the owner has fed everything; some may still be unread */
+    FLUSHING,   /* all rows are ready or written */
+    ADOPTING,   /* the last task is under way, or over */
+    FAILING,    /* the upload is still to be abandoned */
+    ABANDONING, /* that task is under way, or over */
+} phase;
+
+struct pf_importer {
+    pf_importer_options options;
+    pf_reader *reader;
+    phase phase;
+    uint64_t rows;
+    pf_err err;
+    pf_why why;
+
+    pf_buf unread;
+    size_t unread_from;
+    bool paused; /* the owner waits for on_resume */
+    pf_mail mail;
+    bool mail_posted;
+
+    pf_map by_origin;
+    batch *recent;
+    pf_list open; /* oldest first */
+    size_t open_size;
+    pf_list ready;
+    size_t ready_size;
+    pf_upload upload; /* as committed */
+
+    /* The keeper's, while `task_posted`. */
+    pf_task task;
+    bool task_posted;
+    pf_list writing;
+    pf_upload written;
+    bool adopts;
+};
+
+static void advance(pf_importer *importer);
+
+static size_t size_of(const batch *one)
+{
+    return one->rows->packed.capacity + BATCH_OVERHEAD;
+}
+
+static void free_batches(pf_list *batches)
+{
+    for (pf_list *link; (link = pf_list_pop(batches));) {
+        batch *one = PF_CONTAINER(link, batch, link);
+        pf_rows_free(one->rows);
+        free(one);
+    }
+}
+
+static void close_batch(pf_importer *importer, batch *one)
+{
+    pf_map_remove(&importer->by_origin, pf_str_of(one->rows->origin));
+    importer->recent = NULL;
+    pf_list_remove(&one->link);
+    pf_list_append(&importer->ready, &one->link);
+    importer->open_size -= size_of(one);
+    importer->ready_size += size_of(one);
+}
+
+/* Frees an eighth of the budget. Only batches of at least the average size go, oldest first, so that rare origins
+ * keep gathering while the common ones make room. */
+static void evict(pf_importer *importer)
+{
+    size_t average = importer->open_size / importer->by_origin.count;
+
+    PF_LIST_EACH (link, &importer->open) {
+        batch *one = PF_CONTAINER(link, batch, link);
+        if (importer->open_size <= OPEN_BUDGET - OPEN_BUDGET / 8) {
+            break;
+        }
+        if (size_of(one) >= average) {
+            close_batch(importer, one);
+        }
+    }
+}
+
+static batch *batch_for(pf_importer *importer, const char *origin)
+{
+    if (importer->recent && strcmp(importer->recent->rows->origin, origin) == 0) {
+        return importer->recent;
+    }
+    batch *one = pf_map_get(&importer->by_origin, pf_str_of(origin));
+    if (!one) {
+        one = PF_NEW(batch);
+        one->rows = pf_rows_new(origin);
+        pf_map_put(&importer->by_origin, pf_str_of(one->rows->origin), one);
+        pf_list_append(&importer->open, &one->link);
+        importer->open_size += size_of(one);
+    }
+    importer->recent = one;
+    return one;
+}
+
+static void on_row(void *context, const pf_row *row, const char *origin)
+{
+    pf_importer *importer = context;
+    batch *one = batch_for(importer, origin);
+
+    importer->rows++;
+    importer->open_size -= size_of(one);
+    pf_rows_add(one->rows, row);
+    importer->open_size += size_of(one);
+    if (pf_rows_full(one->rows)) {
+        close_batch(importer, one);
+    } else if (importer->open_size > OPEN_BUDGET) {
+        evict(importer);
+    }
+}
+
+static void on_mail(pf_mail *mail)
+{
+    pf_importer *importer = PF_CONTAINER(mail, pf_importer, mail);
+
+    importer->mail_posted = false;
+    advance(importer);
+}
+
+static void advance_later(pf_importer *importer)
+{
+    if (!importer->mail_posted) {
+        importer->mail_posted = true;
+        pf_mailbox_post(importer->options.mailbox, &importer->mail, on_mail);
+    }
+}
+
+static void fail(pf_importer *importer, pf_err err, const pf_why *why)
+{
+    if (importer->err == PF_OK) {
+        importer->err = err;
+        importer->why = *why;
+        importer->phase = FAILING;
+    }
+}
+
+static pf_err run_write(pf_task *task, pf_store *store)
+{
+    pf_importer *importer = PF_CONTAINER(task, pf_importer, task);
+
+    PF_LIST_EACH (link, &importer->writing) {
+        pf_err err = pf_store_upload_add(store, &importer->written, PF_CONTAINER(link, batch, link)->rows, &task->why);
+        if (err != PF_OK) {
+            return err;
+        }
+    }
+    return importer->adopts ? importer->options.adopt(importer->options.context, store, &importer->written, &task->why)
+                            : PF_OK;
+}
+
+static pf_err run_abandon(pf_task *task, pf_store *store)
+{
+    return pf_store_upload_abandon(store, &PF_CONTAINER(task, pf_importer, task)->written, &task->why);
+}
+
+static void on_task_done(pf_task *task)
+{
+    pf_importer *importer = PF_CONTAINER(task, pf_importer, task);
+
+    importer->task_posted = false;
+    free_batches(&importer->writing);
+    /* An id given out in a transaction that was rolled back may since have gone to another upload. */
+    if (task->err != PF_ESTORE) {
+        importer->upload = importer->written;
+    }
+    if (task->err != PF_OK) {
+        fail(importer, task->err, &task->why);
+    }
+    advance(importer);
+}
+
+static void post_task(pf_importer *importer, pf_err (*run)(pf_task *, pf_store *), bool adopts)
+{
+    importer->task =
+        (pf_task){.run = run, .done = on_task_done, .reply_to = importer->options.mailbox, .durable = adopts};
+    importer->written = importer->upload;
+    importer->adopts = adopts;
+    importer->task_posted = true;
+    pf_keeper_post(importer->options.keeper, &importer->task);
+}
+
+static void write_ready(pf_importer *importer)
+{
+    if (importer->task_posted || importer->phase > FLUSHING ||
+        (importer->ready_size == 0 && importer->phase != FLUSHING)) {
+        return;
+    }
+    for (size_t taken = 0; taken < TASK_BUDGET && importer->ready_size > 0;) {
+        batch *one = PF_CONTAINER(pf_list_pop(&importer->ready), batch, link);
+        pf_list_append(&importer->writing, &one->link);
+        importer->ready_size -= size_of(one);
+        taken += size_of(one);
+    }
+    if (importer->phase == FLUSHING && importer->ready_size == 0) {
+        importer->phase = ADOPTING;
+    }
+    post_task(importer, run_write, importer->phase == ADOPTING);
+}
+
+static void read_some(pf_importer *importer, pf_str *input)
+{
+    pf_why why;
+    pf_err err = pf_reader_feed(importer->reader, input, &why);
+
+    if (err != PF_OK) {
+        fail(importer, err, &why);
+    }
+}
+
+static void read_unread(pf_importer *importer)
+{
+    pf_str input = {importer->unread.ptr + importer->unread_from, importer->unread.len - importer->unread_from};
+
+    read_some(importer, &input);
+    importer->unread_from = importer->unread.len - input.len;
+    if (input.len == 0) {
+        importer->unread.len = importer->unread_from = 0;
+    }
+}
+
+static void end_input(pf_importer *importer)
+{
+    pf_why why;
+    pf_err err = pf_reader_finish(importer->reader, &why);
+
+    if (err != PF_OK) {
+        fail(importer, err, &why);
+        return;
+    }
+    pf_list_splice(&importer->ready, &importer->open);
+    importer->ready_size += importer->open_size;
+    importer->phase = FLUSHING;
+}
+
+static bool can_read(const pf_importer *importer)
+{
+    return importer->phase <= ENDING && importer->ready_size < READY_BUDGET;
+}
+
+static void conclude(pf_importer *importer)
+{
+    pf_importer_options options = importer->options;
+
+    options.on_done(options.context, importer->err, &importer->why);
+    free_batches(&importer->open);
+    free_batches(&importer->ready);
+    pf_map_deinit(&importer->by_origin);
+    pf_buf_deinit(&importer->unread);
+    pf_reader_free(importer->reader);
+    free(importer);
+}
+
+static void advance(pf_importer *importer)
+{
+    if (importer->unread.len > 0 && can_read(importer) && !importer->mail_posted) {
+        read_unread(importer);
+    }
+    if (importer->phase == ENDING && importer->unread.len == 0) {
+        end_input(importer);
+    }
+    write_ready(importer);
+    if (importer->phase == FAILING && !importer->task_posted) {
+        importer->phase = ABANDONING;
+        if (importer->upload.id != 0) {
+            post_task(importer, run_abandon, false);
+        }
+    }
+
+    if (importer->phase == ADOPTING || importer->phase == ABANDONING) {
+        if (!importer->task_posted && !importer->mail_posted) {
+            conclude(importer);
+        }
+    } else if (can_read(importer) && importer->unread.len > 0) {
+        advance_later(importer); /* a step a turn, so that a gzip bomb shares the loop */
+    } else if (can_read(importer) && importer->paused) {
+        importer->paused = false;
+        importer->options.on_resume(importer->options.context);
+    }
+}
+
+pf_importer *pf_importer_new(const pf_importer_options *options)
+{
+    pf_importer *importer = PF_NEW(pf_importer);
+
+    importer->options = *options;
+    importer->reader = pf_reader_new(&(pf_reader_options){
+        .spec = options->spec,
+        .max_bytes = options->max_bytes,
+        .charset = options->charset,
+        .on_row = on_row,
+        .context = importer,
+    });
+    pf_list_init(&importer->open);
+    pf_list_init(&importer->ready);
+    pf_list_init(&importer->writing);
+    return importer;
+}
+
+bool pf_importer_feed(pf_importer *importer, pf_str chunk)
+{
+    if (importer->phase != READING) {
+        return false;
+    }
+    if (importer->unread.len == 0 && can_read(importer)) {
+        read_some(importer, &chunk);
+    }
+    pf_buf_add_str(&importer->unread, chunk);
+    write_ready(importer);
+    importer->paused = importer->unread.len > 0 || !can_read(importer);
+    if (importer->paused) {
+        advance_later(importer);
+    }
+    return !importer->paused;
+}
+
+void pf_importer_finish(pf_importer *importer)
+{
+    if (importer->phase == READING) {
+        importer->phase = ENDING;
+        importer->paused = false;
+        advance_later(importer);
+    }
+}
+
+void pf_importer_abort(pf_importer *importer)
+{
+    if (importer->phase < ADOPTING) {
+        fail(importer, PF_EIO, &(pf_why){"the input broke off before its end"});
+        advance_later(importer);
+    }
+}
+
+uint64_t pf_importer_rows(const pf_importer *importer)
+{
+    return importer->rows;
+}

@@ -1,0 +1,334 @@
+/* Rows are read leniently, but a job is not: a misspelt "payload" must not send an empty push to everyone. */
+#include "intake/job_document.h"
+
+#include <math.h>
+
+#include "base/base64.h"
+#include "base/clock.h"
+#include "base/json_write.h"
+#include "base/mem.h"
+#include "base/url.h"
+
+typedef enum {
+    MESSAGE,
+    SUBSCRIPTIONS,
+    IDENTITY,
+    PRIORITY,
+    SEND_AT,
+    RATE,
+    WEBHOOK_URL,
+    DRAFT,
+    /* Within the message. */
+    PAYLOAD,
+    PAYLOAD_BASE64,
+    TTL,
+    URGENCY,
+    TOPIC,
+    ENCODING,
+    PAD_TO,
+    MEMBER_COUNT,
+} member;
+
+enum {
+    JOB_DEPTH = 1,
+    MESSAGE_DEPTH = 2,
+    MAX_QUOTED_LEN = 40,
+};
+
+#define BIT(n) (1U << (n))
+
+static const struct {
+    const char *name;
+    unsigned types;
+    const char *takes;
+} members[MEMBER_COUNT] = {
+    [MESSAGE] = {"message", BIT(PF_JSON_OBJECT), "an object, such as {\"payload\": \"Hello\"}"},
+    [SUBSCRIPTIONS] = {"subscriptions", BIT(PF_JSON_ARRAY), "an array"},
+    [IDENTITY] = {"identity", BIT(PF_JSON_STRING), "the name of an identity, as a string"},
+    [PRIORITY] = {"priority", BIT(PF_JSON_STRING), "\"high\", \"normal\" or \"low\""},
+    [SEND_AT] = {"send_at", BIT(PF_JSON_STRING) | BIT(PF_JSON_NUMBER),
+                 "a time with its offset, such as \"2030-01-31T09:00:00Z\", or a number of seconds (not milliseconds) "
+                 "since 1970"},
+    [RATE] = {"rate", BIT(PF_JSON_NUMBER), "a number of messages a second, from 0.001 to 1000000000"},
+    [WEBHOOK_URL] = {"webhook_url", BIT(PF_JSON_STRING), "a URL of at most 2048 bytes, as a string"},
+    [DRAFT] = {"draft", BIT(PF_JSON_BOOL), "true or false"},
+    [PAYLOAD] = {"payload", BIT(PF_JSON_STRING) | BIT(PF_JSON_OBJECT), "a string or an object"},
+    [PAYLOAD_BASE64] = {"payload_base64", BIT(PF_JSON_STRING), "a string of base64"},
+    [TTL] = {"ttl", BIT(PF_JSON_NUMBER), "a number of seconds"},
+    [URGENCY] = {"urgency", BIT(PF_JSON_STRING), "\"very-low\", \"low\", \"normal\" or \"high\""},
+    [TOPIC] = {"topic", BIT(PF_JSON_STRING), "a string"},
+    [ENCODING] = {"encoding", BIT(PF_JSON_STRING), "\"aes128gcm\" or \"aesgcm\""},
+    [PAD_TO] = {"pad_to", BIT(PF_JSON_NUMBER), "a number of bytes"},
+};
+
+static pf_err refuse_value(member which, pf_why *why)
+{
+    return pf_fail(why, PF_EINVAL, "%s%s must be %s", which >= PAYLOAD ? "message." : "", members[which].name,
+                   members[which].takes);
+}
+
+static pf_err refuse_name(pf_str name, bool in_message, pf_why *why)
+{
+    member nearest = MESSAGE;
+    size_t best = SIZE_MAX;
+
+    for (member which = MESSAGE; which < MEMBER_COUNT; which++) {
+        size_t distance =
+            2 * pf_str_distance(name, pf_str_of(members[which].name)) + ((which >= PAYLOAD) != in_message);
+        if (distance < best) {
+            best = distance;
+            nearest = which;
+        }
+    }
+    const char *place = "";
+    if ((nearest >= PAYLOAD) != in_message) {
+        place = in_message ? ", outside \"message\"" : ", inside \"message\"";
+    }
+    pf_buf shown = {0};
+    pf_buf_add_printable(&shown, (pf_str){name.ptr, MIN(name.len, MAX_QUOTED_LEN)});
+    if (best / 2 <= 1 + name.len / 3) {
+        pf_why_set(why, "the %s has no member \"%s\"; did you mean \"%s\"%s?", in_message ? "message" : "job",
+                   pf_buf_text(&shown), members[nearest].name, place);
+    } else {
+        pf_why_set(why, "the %s has no member \"%s\"; it takes %s", in_message ? "message" : "job", pf_buf_text(&shown),
+                   in_message ? "payload, payload_base64, ttl, urgency, topic, encoding and pad_to"
+                              : "message, subscriptions, identity, priority, send_at, rate, webhook_url and draft");
+    }
+    pf_buf_deinit(&shown);
+    return PF_EINVAL;
+}
+
+static pf_err take_name(pf_job_document *document, pf_str name, pf_why *why)
+{
+    bool in_message = document->depth == MESSAGE_DEPTH;
+
+    for (member which = in_message ? PAYLOAD : MESSAGE; which < (in_message ? MEMBER_COUNT : PAYLOAD); which++) {
+        if (pf_str_is(name, members[which].name)) {
+            if (document->named & BIT(which)) {
+                return pf_fail(why, PF_EINVAL, "\"%s\" is given twice", members[which].name);
+            }
+            document->named |= BIT(which);
+            document->member = which;
+            return PF_OK;
+        }
+    }
+    return refuse_name(name, in_message, why);
+}
+
+static bool parse_number(pf_str text, double min, double max, double *value)
+{
+    char copy[64];
+
+    if (!pf_str_copy(copy, sizeof copy, text)) {
+        return false;
+    }
+    *value = strtod(copy, NULL);
+    return *value >= min && *value <= max;
+}
+
+static bool parse_time(pf_json_type type, pf_str text, int64_t *wall_ms)
+{
+    /* This is in the year 5138, and as milliseconds in 1973: a time in the wrong unit cannot pass. */
+    const double max_seconds = 1e11;
+    double seconds;
+
+    if (type == PF_JSON_STRING) {
+        return pf_rfc3339_parse(text, wall_ms) && *wall_ms >= 0;
+    }
+    if (!parse_number(text, 0, max_seconds, &seconds)) {
+        return false;
+    }
+    *wall_ms = llround(seconds * 1000);
+    return true;
+}
+
+static pf_err set_payload_base64(pf_message *message, pf_str text, pf_why *why)
+{
+    char bytes[PF_MAX_PAYLOAD_LEN];
+    size_t len;
+    pf_err err = pf_base64_decode(pf_str_trim(text), bytes, sizeof bytes, &len);
+
+    if (err == PF_ETOOBIG) {
+        return pf_fail(why, err, "payload_base64 holds %zu bytes, over the limit of %d", len, PF_MAX_PAYLOAD_LEN);
+    }
+    return err == PF_OK ? pf_message_set_payload(message, (pf_str){bytes, len}, why)
+                        : refuse_value(PAYLOAD_BASE64, why);
+}
+
+static pf_err set_webhook_url(pf_job_spec *spec, pf_str url, pf_why *why)
+{
+    pf_origin origin;
+
+    if (pf_url_parse(url, &origin, NULL, why) != PF_OK) {
+        pf_why_prefix(why, "webhook_url");
+        return PF_EINVAL;
+    }
+    return pf_str_copy(spec->webhook_url, sizeof spec->webhook_url, url) ? PF_OK : refuse_value(WEBHOOK_URL, why);
+}
+
+static pf_err set_scalar(pf_job_spec *spec, member which, pf_json_type type, pf_str text, pf_why *why)
+{
+    bool good = true;
+
+    switch (which) {
+    case IDENTITY:
+        good =
+            text.len > 0 && !memchr(text.ptr, 0, text.len) && pf_str_copy(spec->identity, sizeof spec->identity, text);
+        break;
+    case SEND_AT:
+        good = parse_time(type, text, &spec->send_at_ms);
+        break;
+    case RATE:
+        good = parse_number(text, 1e-3, 1e9, &spec->rate);
+        break;
+    case DRAFT:
+        spec->draft = pf_str_is(text, "true");
+        break;
+    case PRIORITY:
+        return pf_priority_parse(text, &spec->priority, why);
+    case WEBHOOK_URL:
+        return set_webhook_url(spec, text, why);
+    case PAYLOAD:
+        return pf_message_set_payload(&spec->message, text, why);
+    case PAYLOAD_BASE64:
+        return set_payload_base64(&spec->message, text, why);
+    case TTL:
+        return pf_message_set_ttl(&spec->message, text, why);
+    case URGENCY:
+        return pf_urgency_parse(text, &spec->message.urgency, why);
+    case TOPIC:
+        return pf_message_set_topic(&spec->message, text, why);
+    case ENCODING:
+        return pf_encoding_parse(text, &spec->message.encoding, why);
+    default:
+        return pf_message_set_pad_to(&spec->message, text, why);
+    }
+    return good ? PF_OK : refuse_value(which, why);
+}
+
+static pf_err copy_payload(pf_job_document *document, pf_json_type type, pf_str text, pf_why *why)
+{
+    document->depth += type == PF_JSON_OBJECT || type == PF_JSON_ARRAY;
+    document->depth -= type == PF_JSON_OBJECT_END || type == PF_JSON_ARRAY_END;
+    pf_json_add_event(&document->payload, type, text);
+    if (document->depth == MESSAGE_DEPTH) {
+        return pf_message_set_payload(&document->spec->message, pf_buf_str(&document->payload), why);
+    }
+    if (document->payload.len > 16 * (size_t)PF_MAX_PAYLOAD_LEN) {
+        return pf_fail(why, PF_ETOOBIG, "payload is far over the limit of %d bytes", PF_MAX_PAYLOAD_LEN);
+    }
+    return PF_OK;
+}
+
+static pf_err take_value(pf_job_document *document, pf_json_type type, pf_str text, pf_why *why)
+{
+    const uint32_t both_payloads = BIT(PAYLOAD) | BIT(PAYLOAD_BASE64);
+    member which = document->member;
+
+    if (type == PF_JSON_NULL) {
+        return PF_OK;
+    }
+    if (!(members[which].types & BIT(type))) {
+        return refuse_value(which, why);
+    }
+    document->given |= BIT(which);
+    if ((document->given & both_payloads) == both_payloads) {
+        return pf_fail(why, PF_EINVAL, "give payload or payload_base64, not both");
+    }
+    if (type != PF_JSON_OBJECT && type != PF_JSON_ARRAY) {
+        return set_scalar(document->spec, which, type, text, why);
+    }
+    if (which == PAYLOAD) {
+        return copy_payload(document, type, text, why);
+    }
+    document->depth++;
+    return PF_OK;
+}
+
+static pf_err check_complete(const pf_job_document *document, pf_why *why)
+{
+    if (!(document->given & BIT(MESSAGE))) {
+        return pf_fail(why, PF_EINVAL,
+                       "the job has no \"message\"; for a push without a payload, give \"message\": {}");
+    }
+    if (!(document->given & BIT(SUBSCRIPTIONS)) && !document->spec->draft) {
+        return pf_fail(why, PF_EINVAL, "the job has no \"subscriptions\"; to upload them later, give \"draft\": true");
+    }
+    return PF_OK;
+}
+
+pf_err pf_job_document_event(pf_job_document *document, pf_json_type type, pf_str text, pf_why *why)
+{
+    if (document->depth == 0) {
+        document->depth = JOB_DEPTH;
+        return type == PF_JSON_OBJECT
+                   ? PF_OK
+                   : pf_fail(why, PF_EINVAL, "a job is a JSON object with \"message\" and \"subscriptions\"");
+    }
+    if (type != PF_JSON_NAME || document->depth > MESSAGE_DEPTH) {
+        if (!pf_utf8_valid(text)) {
+            return pf_fail(why, PF_EINVAL, "%s is not UTF-8; send UTF-8, or give charset= in Content-Type",
+                           members[document->member].name);
+        }
+    }
+    if (document->depth > MESSAGE_DEPTH) {
+        return copy_payload(document, type, text, why);
+    }
+    if (type == PF_JSON_OBJECT_END || type == PF_JSON_ARRAY_END) {
+        return --document->depth == 0 ? check_complete(document, why) : PF_OK;
+    }
+    return type == PF_JSON_NAME ? take_name(document, text, why) : take_value(document, type, text, why);
+}
+
+bool pf_job_document_at_rows(const pf_job_document *document)
+{
+    return document->depth > JOB_DEPTH && document->member == SUBSCRIPTIONS;
+}
+
+void pf_job_document_deinit(pf_job_document *document)
+{
+    pf_buf_deinit(&document->payload);
+}
+
+static void write_message(pf_buf *out, const pf_message *message)
+{
+    pf_json_open(out, members[MESSAGE].name, '{');
+    if (message->has_payload) {
+        char encoded[PF_BASE64_SIZE(PF_MAX_PAYLOAD_LEN)];
+        pf_base64_encode(encoded, message->payload, message->payload_len);
+        pf_json_text(out, members[PAYLOAD_BASE64].name, encoded);
+    }
+    pf_json_uint(out, members[TTL].name, message->ttl_s);
+    if (message->urgency != PF_URGENCY_UNSET) {
+        pf_json_text(out, members[URGENCY].name, pf_urgency_name(message->urgency));
+    }
+    if (message->topic[0]) {
+        pf_json_text(out, members[TOPIC].name, message->topic);
+    }
+    if (message->encoding != PF_ENCODING_UNSET) {
+        pf_json_text(out, members[ENCODING].name, pf_encoding_name(message->encoding));
+    }
+    if (message->pad_to > 0) {
+        pf_json_uint(out, members[PAD_TO].name, message->pad_to);
+    }
+    pf_json_close(out, '}');
+}
+
+void pf_job_document_write(pf_buf *out, const pf_job_spec *spec)
+{
+    pf_json_open(out, NULL, '{');
+    write_message(out, &spec->message);
+    pf_json_text(out, members[IDENTITY].name, spec->identity);
+    pf_json_text(out, members[PRIORITY].name, pf_priority_name(spec->priority));
+    if (spec->send_at_ms != 0) {
+        pf_json_time(out, members[SEND_AT].name, spec->send_at_ms);
+    }
+    if (spec->rate > 0) {
+        pf_json_double(out, members[RATE].name, spec->rate);
+    }
+    if (spec->webhook_url[0]) {
+        pf_json_text(out, members[WEBHOOK_URL].name, spec->webhook_url);
+    }
+    pf_json_bool(out, members[DRAFT].name, spec->draft);
+    pf_json_close(out, '}');
+}

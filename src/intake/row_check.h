@@ -1,0 +1,23 @@
+/* Judges a row's values, and names the likely mistake behind a bad one. Private to intake. */
+#ifndef PF_INTAKE_ROW_CHECK_H
+#define PF_INTAKE_ROW_CHECK_H
+
+#include "base/url.h"
+#include "intake/record.h"
+
+/* Holds what checking decodes. */
+typedef struct {
+    pf_origin origin;
+    uint8_t p256dh[PF_P256_POINT_LEN];
+    uint8_t auth[PF_AUTH_LEN];
+    char payload[PF_MAX_PAYLOAD_LEN];
+} pf_row_space;
+
+/* `values` is indexed by pf_field. Fills a zeroed `row`, which then points into both `values` and `space`; or gives
+ * the defect, explained in `why` without quoting any value. */
+pf_reason pf_row_check(const pf_value *values, pf_row_space *space, pf_row *row, pf_why *why);
+
+/* An invalid row, with as much of its id and endpoint as fits. */
+pf_row pf_row_invalid(const pf_value *values, pf_reason defect, pf_str text);
+
+#endif

@@ -1,0 +1,362 @@
+/* CSV and its kin, split into cells by libcsv.
+ *
+ * A quoted cell may span lines, so one stray quote could swallow the rows that follow it. A row's text is therefore
+ * kept until the row is complete. If a row of several lines breaks the quoting rules, outgrows the limits or has the
+ * wrong number of cells, only its first line is invalid, and the others are read again as rows of their own.
+ * Within a single line, stray quotes are taken as they stand. */
+#include <csv.h>
+
+#include "base/mem.h"
+#include "intake/format.h"
+#include "intake/text.h"
+
+enum {
+    MAX_ROW_LINES = 100, /* which also bounds how often a line can be read again */
+    MAX_TITLE_LINES = 50,
+    BARE_AUTH_LEN = 22, /* in base64 */
+    PADDED_AUTH_LEN = 24,
+};
+
+typedef struct {
+    pf_format format;
+    pf_record *record;
+    struct csv_parser csv;
+    char delimiter;
+    char line_end;
+    uint64_t header_line;
+    pf_name *columns;
+    size_t column_count;
+    size_t columns_needed; /* up to the last one that is used */
+
+    pf_buf text;   /* from the start of the current row; it ends with a whole line whenever it is parsed */
+    size_t start;  /* of the current row */
+    size_t parsed; /* where its next line starts */
+    uint64_t line; /* where it starts */
+    unsigned lines;
+    bool skipping; /* the rest of an overlong line */
+
+    /* Of the current row. */
+    size_t cells;
+    size_t cells_filled; /* up to the last one that is not empty */
+    bool complete;
+    bool repeats_header;
+} table_format;
+
+static void reset_parser(table_format *table, unsigned char options)
+{
+    csv_set_opts(&table->csv, 0);
+    csv_fini(&table->csv, NULL, NULL, NULL);
+    csv_set_opts(&table->csv, options);
+    csv_set_delim(&table->csv, (unsigned char)table->delimiter);
+}
+
+/* The header. */
+
+typedef struct {
+    size_t count;
+    unsigned fields; /* a bit for each */
+    bool has_url;
+    pf_name *columns; /* NULL while only judging */
+} header;
+
+static void on_header_cell(void *bytes, size_t len, void *context)
+{
+    header *found = context;
+    pf_str text = pf_text_trim((pf_str){bytes, len});
+    pf_name name = pf_name_find(text);
+
+    found->fields |= 1U << name.field;
+    found->has_url |= pf_str_istarts(text, "https://") || pf_str_istarts(text, "http://");
+    if (found->columns) {
+        found->columns[found->count] = name;
+    }
+    found->count++;
+}
+
+static header read_header(table_format *table, pf_str line, char delimiter, pf_name *columns)
+{
+    header found = {.columns = columns};
+
+    table->delimiter = delimiter;
+    reset_parser(table, 0);
+    csv_parse(&table->csv, line.ptr, line.len, on_header_cell, NULL, &found);
+    csv_fini(&table->csv, on_header_cell, NULL, &found);
+    return found;
+}
+
+static int score(const header *found)
+{
+    unsigned locating = 1U << PF_FIELD_ENDPOINT | 1U << PF_FIELD_SUBSCRIPTION | 1U << PF_FIELD_DATA;
+
+    if (!(found->fields & locating)) {
+        return 0;
+    }
+    return __builtin_popcount(found->fields & ~(1U << PF_FIELD_NONE)) + (int)(found->fields >> PF_FIELD_ENDPOINT & 1);
+}
+
+/* A title can hold a known name too, so the header is the line with the most of them, above the first row. */
+static bool find_header(table_format *table, pf_str head)
+{
+    char delimiters[] = ",;\t|";
+    pf_str best = {0};
+    char best_delimiter = 0;
+    int best_score = 0;
+    bool at_rows = false;
+
+    for (uint64_t number = 1; head.ptr && number <= MAX_TITLE_LINES && !at_rows; number++) {
+        pf_str line = pf_str_cut(&head, table->line_end);
+        if (number == 1 && pf_str_istarts(line, "sep=") && line.len > 4 && !memchr("\"\r", line.ptr[4], 3)) {
+            delimiters[3] = line.ptr[4];
+        }
+        for (const char *delimiter = delimiters; *delimiter; delimiter++) {
+            header found = read_header(table, line, *delimiter, NULL);
+            at_rows |= found.has_url;
+            if (!found.has_url && score(&found) > best_score) {
+                best = line;
+                best_delimiter = *delimiter;
+                best_score = score(&found);
+                table->header_line = number;
+                table->column_count = found.count;
+            }
+        }
+    }
+    if (best_score == 0) {
+        return false;
+    }
+    table->columns = pf_alloc(table->column_count, sizeof *table->columns);
+    read_header(table, best, best_delimiter, table->columns);
+    for (size_t i = 0; i < table->column_count; i++) {
+        table->columns_needed = table->columns[i].field != PF_FIELD_NONE ? i + 1 : table->columns_needed;
+    }
+    return true;
+}
+
+/* The rows. */
+
+static pf_str row_text(const table_format *table)
+{
+    return (pf_str){table->text.ptr + table->start, table->parsed - table->start};
+}
+
+/* libcsv drops the spaces before a cell, but those of a short secret may be "+" signs that form decoding changed. */
+static pf_str with_leading_spaces(const table_format *table, pf_str cell)
+{
+    pf_str row = row_text(table);
+    const char *found = memmem(row.ptr, row.len, cell.ptr, cell.len);
+
+    while (found && found > row.ptr && found[-1] == ' ') {
+        cell = (pf_str){--found, cell.len + 1};
+    }
+    return cell;
+}
+
+static void on_cell(void *bytes, size_t len, void *context)
+{
+    table_format *table = context;
+    pf_str cell = {bytes, len};
+    size_t column = table->cells++;
+
+    if (pf_text_trim(cell).len > 0) {
+        table->cells_filled = table->cells;
+    }
+    if (column >= table->column_count || table->columns[column].field == PF_FIELD_NONE) {
+        return;
+    }
+    pf_name name = table->columns[column];
+    if (name.field == PF_FIELD_AUTH && len > 0 && len < (cell.ptr[len - 1] == '=' ? PADDED_AUTH_LEN : BARE_AUTH_LEN)) {
+        cell = with_leading_spaces(table, cell);
+    } else if (name.field == PF_FIELD_ENDPOINT || name.field == PF_FIELD_SUBSCRIPTION) {
+        table->repeats_header |= len < 32 && pf_name_find(pf_text_trim(cell)).field == name.field;
+    }
+    pf_record_cell(table->record, name, cell);
+}
+
+static void on_row_end(int terminator, void *context)
+{
+    table_format *table = context;
+
+    table->complete = terminator == '\n';
+}
+
+static void begin_row(table_format *table, unsigned char options)
+{
+    reset_parser(table, options | CSV_REPALL_NL);
+    pf_record_begin(table->record, table->line);
+    table->cells = table->cells_filled = 0;
+    table->complete = table->repeats_header = false;
+}
+
+static void next_row(table_format *table)
+{
+    table->line += table->lines;
+    table->lines = 0;
+    table->start = table->parsed;
+}
+
+static bool parse(table_format *table, pf_str text)
+{
+    return csv_parse(&table->csv, text.ptr, text.len, on_cell, on_row_end, table) == text.len;
+}
+
+/* What database shells draw around a table: rules, and psql's "(3 rows)". */
+static bool is_decoration(pf_str line)
+{
+    line = pf_text_trim(line);
+    if (line.len > 0 && line.ptr[0] == '(') {
+        return pf_str_iends(line, " rows)") || pf_str_is(line, "(1 row)");
+    }
+    size_t drawn = 0;
+    while (drawn < line.len && memchr("-+=|\x1a", line.ptr[drawn], 5)) {
+        drawn++;
+    }
+    return drawn == line.len;
+}
+
+static void end_row(table_format *table, bool unterminated)
+{
+    pf_why why;
+
+    if (table->cells_filled == 0 || table->repeats_header || is_decoration(row_text(table))) {
+        /* Not a row. */
+    } else if (table->cells_filled > table->column_count) {
+        pf_why_set(&why, "the row has %zu cells, but the header has %zu; a cell that holds the separator needs quotes",
+                   table->cells_filled, table->column_count);
+        pf_record_refuse(table->record, why.text);
+    } else if (unterminated && table->cells < table->columns_needed) {
+        pf_record_refuse(table->record, "the input ends within this row, so it was probably cut short");
+    } else {
+        pf_record_end(table->record);
+    }
+    next_row(table);
+}
+
+/* Takes the current row's first line for all of it. */
+static void retreat(table_format *table, bool unterminated)
+{
+    const char *first = table->text.ptr + table->start;
+    const char *end = memchr(first, '\n', table->text.len - table->start);
+
+    table->parsed = (size_t)(end + 1 - table->text.ptr);
+    table->lines = 1;
+    begin_row(table, 0);
+    if (parse(table, row_text(table)) && table->complete) {
+        end_row(table, unterminated && table->parsed == table->text.len);
+    } else {
+        pf_record_refuse(table->record, "a quote is opened and not closed, or its cell spans over 100 lines");
+        next_row(table);
+    }
+}
+
+/* Reads the whole lines in `text`. With `last`, no row is left open; `unterminated` says that the last line's end was
+ * not in the input. */
+static void read_lines(table_format *table, bool last, bool unterminated)
+{
+    while (table->parsed < table->text.len || (last && table->lines > 0)) {
+        if (table->parsed == table->text.len) {
+            retreat(table, unterminated);
+            continue;
+        }
+        const char *from = table->text.ptr + table->parsed;
+        const char *end = memchr(from, '\n', table->text.len - table->parsed);
+        pf_str line = {from, (size_t)(end + 1 - from)};
+
+        if (table->lines++ == 0) {
+            begin_row(table, CSV_STRICT);
+        }
+        table->parsed += line.len;
+        if (!parse(table, line) || row_text(table).len > PF_MAX_ROW_LEN + 1 || table->lines > MAX_ROW_LINES ||
+            (table->complete && table->lines > 1 && table->cells < table->columns_needed)) {
+            retreat(table, unterminated);
+        } else if (table->complete) {
+            end_row(table, unterminated && table->parsed == table->text.len);
+        }
+    }
+    pf_buf_consume(&table->text, table->start);
+    table->parsed -= table->start;
+    table->start = 0;
+}
+
+/* Reports a line that is too long to keep, with the cells that start it. */
+static void refuse_long_line(table_format *table)
+{
+    pf_buf line = {0};
+
+    pf_buf_add(&line, table->text.ptr + table->parsed, PF_MAX_ROW_LEN);
+    table->text.len = table->parsed;
+    read_lines(table, true, false);
+
+    pf_buf_add_str(&table->text, pf_buf_str(&line));
+    table->parsed = line.len;
+    begin_row(table, 0);
+    parse(table, row_text(table));
+    pf_record_refuse(table->record, PF_ROW_TOO_LONG);
+    table->text.len = table->parsed = 0;
+    table->line++;
+    pf_buf_deinit(&line);
+}
+
+static pf_err feed(pf_format *format, pf_str piece, uint64_t line, bool ends_line, pf_why *why)
+{
+    table_format *table = PF_CONTAINER(format, table_format, format);
+
+    (void)why;
+    if (line > table->header_line && !table->skipping) {
+        pf_buf_add(&table->text, piece.ptr, piece.len - ends_line);
+        if (table->text.len - table->parsed > PF_MAX_ROW_LEN) {
+            refuse_long_line(table);
+            table->skipping = true;
+        } else if (ends_line) {
+            pf_buf_add_char(&table->text, '\n');
+            read_lines(table, false, false);
+        }
+    }
+    table->skipping &= !ends_line;
+    return PF_OK;
+}
+
+static pf_err finish(pf_format *format, pf_why *why)
+{
+    table_format *table = PF_CONTAINER(format, table_format, format);
+    bool unterminated = table->parsed < table->text.len;
+
+    (void)why;
+    if (unterminated) {
+        pf_buf_add_char(&table->text, '\n');
+    }
+    read_lines(table, true, unterminated);
+    return PF_OK;
+}
+
+static void release(pf_format *format)
+{
+    table_format *table = PF_CONTAINER(format, table_format, format);
+
+    csv_free(&table->csv);
+    pf_buf_deinit(&table->text);
+    free(table->columns);
+    free(table);
+}
+
+static void *grow_cell(void *ptr, size_t size)
+{
+    return pf_realloc(ptr, size, 1);
+}
+
+pf_format *pf_table_format_new(pf_record *record, pf_str head, char line_end)
+{
+    table_format *table = PF_NEW(table_format);
+
+    table->format = (pf_format){feed, finish, release};
+    table->record = record;
+    table->line_end = line_end;
+    pf_buf_reserve(&table->text, 1024);
+    csv_init(&table->csv, 0);
+    csv_set_realloc_func(&table->csv, grow_cell);
+    csv_set_blk_size(&table->csv, 16384);
+    if (!find_header(table, head)) {
+        release(&table->format);
+        return NULL;
+    }
+    table->line = table->header_line + 1;
+    return &table->format;
+}
