@@ -23,7 +23,10 @@ typedef struct pf_task {
     pf_err err;
     pf_why why;
 
-    pf_mail mail; /* the keeper's */
+    /* The keeper's. */
+    pf_mail mail;
+    pf_keeper *keeper;
+    uv_sem_t *caller;
 } pf_task;
 
 typedef enum {
@@ -53,7 +56,10 @@ void pf_keeper_post(pf_keeper *keeper, pf_task *task);
 /* Posts and blocks until it is over; `done` and `reply_to` are not used. Not for event loops that are serving. */
 PF_MUST_USE pf_err pf_keeper_call(pf_keeper *keeper, pf_task *task);
 
-/* False from a failed transaction until one that writes succeeds. The keeper keeps trying by itself. */
+/* Abandons an upload, however long the store takes to allow that. */
+void pf_keeper_abandon(pf_keeper *keeper, const pf_upload *upload);
+
+/* False from a failed transaction until a write of realistic size succeeds. The keeper keeps trying by itself. */
 bool pf_keeper_healthy(const pf_keeper *keeper);
 
 bool pf_keeper_shared(const pf_keeper *keeper);

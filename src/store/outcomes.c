@@ -80,10 +80,10 @@ void pf_outcomes_pack(const pf_outcomes *outcomes, pf_buf *out)
     }
 }
 
-void pf_outcomes_cancel(pf_outcomes *outcomes)
+void pf_outcomes_cancel(pf_outcome *outcomes, uint32_t count)
 {
-    for (uint32_t i = 0; i < outcomes->count; i++) {
-        pf_outcome *outcome = &outcomes->rows[i];
+    for (uint32_t i = 0; i < count; i++) {
+        pf_outcome *outcome = &outcomes[i];
         if (outcome->status == PF_PENDING) {
             *outcome = (pf_outcome){.status = PF_CANCELLED, .attempts = outcome->attempts};
         }

@@ -1,4 +1,4 @@
-/* A batch's packed outcomes, which the store counts and cancels without reading the batch's rows.
+/* A batch's packed outcomes, which the store counts without reading the batch's rows.
  *
  * Format 1, in the terms of pack.h:
  *
@@ -29,7 +29,7 @@ PF_MUST_USE bool pf_outcomes_unpack(pf_str packed, uint32_t count, pf_outcomes *
 void pf_outcomes_pack(const pf_outcomes *outcomes, pf_buf *out);
 
 /* Cancels the rows that are pending. */
-void pf_outcomes_cancel(pf_outcomes *outcomes);
+void pf_outcomes_cancel(pf_outcome *outcomes, uint32_t count);
 
 /* Adds each row to `tally`, or with a `sign` of -1 takes it off. Counts wrap, so a tally can hold a difference. */
 void pf_outcomes_tally(const pf_outcomes *outcomes, int sign, pf_tally *tally);

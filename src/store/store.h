@@ -15,8 +15,8 @@ typedef struct {
     const char *url;      /* "sqlite" or "postgresql://…" */
     const char *data_dir; /* for SQLite; NULL for a scratch database that is never flushed and leaves no file */
     int64_t lease_timeout_ms;
-    int64_t retention_ms; /* finished jobs are erased after this */
-    int64_t draft_ttl_ms; /* drafts are erased this long after their last upload */
+    int64_t retention_ms; /* finished jobs are erased after this; 0 for never */
+    int64_t draft_ttl_ms; /* drafts are erased this long after their last upload; 0 for never */
     uint64_t max_backlog; /* pending rows, those of open uploads included; 0 for no limit */
 } pf_store_options;
 
@@ -29,7 +29,8 @@ void pf_store_close(pf_store *store);
 /* Whether other nodes may be using it. */
 bool pf_store_shared(const pf_store *store);
 
-/* A `durable` commit survives a power cut; any commit survives a crash. Beginning reconnects if need be. */
+/* A `durable` commit survives a power cut; any commit survives a crash. Beginning reconnects if need be.
+ * When either call fails, the transaction is over. */
 PF_MUST_USE pf_err pf_store_begin(pf_store *store, bool durable, pf_why *why);
 PF_MUST_USE pf_err pf_store_commit(pf_store *store, pf_why *why);
 void pf_store_rollback(pf_store *store);

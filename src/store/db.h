@@ -1,0 +1,122 @@
+/* The thin layer between the store's SQL and its two databases.
+ *
+ * A statement is a string literal, prepared on first use and found again by its address. Parameters are $1, $2 and so
+ * on. Where the dialects differ, it says {PostgreSQL's way|SQLite's way}, or just {PostgreSQL's way}.
+ *
+ * Failure is sticky: after the first, statements do nothing and queries find nothing until the transaction is rolled
+ * back. So the logic above reads straight through and looks once, at the end. It also lets a driver send statements
+ * without waiting for each. */
+#ifndef PF_STORE_DB_H
+#define PF_STORE_DB_H
+
+#include "base/map.h"
+#include "store/store.h"
+
+enum {
+    PF_DB_MAX_ARGS = 12
+};
+
+typedef struct {
+    enum {
+        PF_VALUE_END,
+        PF_VALUE_INT,
+        PF_VALUE_TEXT,
+        PF_VALUE_BLOB,
+    } type;
+    int64_t number;
+    pf_str bytes;
+} pf_value;
+
+#define PF_INT(value) ((pf_value){.type = PF_VALUE_INT, .number = (int64_t)(value)})
+#define PF_TEXT(text) ((pf_value){.type = PF_VALUE_TEXT, .bytes = pf_str_of(text)})
+#define PF_BLOB(str) ((pf_value){.type = PF_VALUE_BLOB, .bytes = (str)})
+
+/* A statement and its arguments, as the last two parameters of the calls below. */
+#define PF_SQL(...) PF_SQL_ENDED(__VA_ARGS__, {.type = PF_VALUE_END})
+#define PF_SQL_ENDED(text, ...) "" text, ((const pf_value[]){__VA_ARGS__})
+
+#define PF_SKIP_LOCKED "{ FOR UPDATE SKIP LOCKED}"
+/* Like IN, but it leaves PostgreSQL no choice of reading the outer table first. */
+#define PF_AMONG(query) " {= ANY (ARRAY|IN }(" query "){)}"
+
+typedef struct pf_db pf_db;
+
+/* The rows of a query. It borrows the query's arguments, and its values last until the next row. */
+typedef struct {
+    pf_db *db;
+    void *result; /* NULL if there is none */
+    int row;
+} pf_cursor;
+
+typedef struct {
+    bool shared;
+    /* Starts a transaction, and returns the wall time. */
+    int64_t (*begin)(pf_db *db, bool durable);
+    void (*commit)(pf_db *db);
+    void (*rollback)(pf_db *db);
+    void (*close)(pf_db *db);
+
+    /* `sql` is in the driver's dialect. Returns NULL on failure. */
+    void *(*prepare)(pf_db *db, const char *sql, const pf_value *args);
+    void (*finalize)(void *statement);
+    /* Returns a result for a cursor if one is wanted. If none is, it need not wait. */
+    void *(*execute)(pf_db *db, void *statement, const pf_value *args, bool want_result);
+    bool (*next)(pf_cursor *cursor);
+    int64_t (*number)(const pf_cursor *cursor, int column);
+    pf_str (*bytes)(const pf_cursor *cursor, int column);
+    void (*release)(pf_cursor *cursor);
+
+    /* The rest may be NULL. All are for use between transactions. */
+
+    /* Moves what is committed to its final place, which takes room of its own. */
+    void (*flush)(pf_db *db);
+    /* A descriptor that is readable when there is something to hear, or -1. */
+    int (*socket)(pf_db *db);
+    /* Adds the messages that other nodes have sent on PF_DB_CHANNEL. Never blocks. */
+    void (*hear)(pf_db *db, pf_buf *messages);
+} pf_db_driver;
+
+#define PF_DB_CHANNEL "pushfan"
+/* The first half of our advisory locks' keys: "pfan". */
+#define PF_DB_LOCK_SPACE "1885757806"
+
+/* The first member of each driver's own state. */
+struct pf_db {
+    const pf_db_driver *driver;
+    pf_map statements;
+    unsigned connections; /* made so far */
+    bool wrote;           /* in this transaction */
+    bool failed;
+    pf_why why;
+};
+
+PF_MUST_USE pf_err pf_sqlite_open(const char *data_dir, pf_db **db, pf_why *why);
+
+/* Connects with the first transaction. One that is left waiting on this node for `stall_ms` is ended. */
+PF_MUST_USE pf_err pf_postgres_open(const char *url, int64_t stall_ms, pf_db **db, pf_why *why);
+
+/* Spoils the transaction. The first explanation is kept. */
+PF_PRINTF(2, 3) void pf_db_fail(pf_db *db, const char *format, ...);
+
+/* PF_ESTORE if the transaction is spoilt. */
+PF_MUST_USE pf_err pf_db_status(const pf_db *db, pf_why *why);
+
+/* For a driver whose connection is ending. */
+void pf_db_forget_statements(pf_db *db);
+
+void pf_db_run(pf_db *db, const char *sql, const pf_value *args);
+
+/* The first column of the first row; 0 for NULL or no row. */
+int64_t pf_db_number(pf_db *db, const char *sql, const pf_value *args);
+
+/* The first column of up to `max` rows. Returns how many. */
+size_t pf_db_numbers(pf_db *db, int64_t *numbers, size_t max, const char *sql, const pf_value *args);
+
+/* While a cursor is open, other statements may run if they do not change the tables it reads. */
+pf_cursor pf_db_query(pf_db *db, const char *sql, const pf_value *args);
+bool pf_cursor_next(pf_cursor *cursor);
+int64_t pf_cursor_number(const pf_cursor *cursor, int column); /* 0 for NULL */
+pf_str pf_cursor_bytes(const pf_cursor *cursor, int column);   /* empty for NULL */
+void pf_cursor_close(pf_cursor *cursor);
+
+#endif

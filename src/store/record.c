@@ -1,0 +1,200 @@
+/* A job as it is stored. In the terms of pack.h, format 1 of
+ *
+ *     a spec:  1, ttl, urgency, encoding, topic, pad_to, has_payload, payload, identity, priority, send_at,
+ *              the 64 bits of rate as two halves (high first), webhook_url, draft
+ *     a tally: 1, and then status, reason and count for each count that is not 0 */
+#include "base/random.h"
+#include "store/internal.h"
+#include "store/pack.h"
+
+enum {
+    FORMAT = 1
+};
+
+void pf_spec_pack(const pf_job_spec *spec, pf_buf *out)
+{
+    const pf_message *message = &spec->message;
+    uint64_t rate;
+    memcpy(&rate, &spec->rate, sizeof rate);
+
+    pf_buf_add_char(out, FORMAT);
+    pf_pack_number(out, message->ttl_s);
+    pf_pack_number(out, message->urgency);
+    pf_pack_number(out, message->encoding);
+    pf_pack_str(out, pf_str_of(message->topic));
+    pf_pack_number(out, message->pad_to);
+    pf_pack_number(out, message->has_payload);
+    pf_pack_str(out, (pf_str){message->payload, message->payload_len});
+    pf_pack_str(out, pf_str_of(spec->identity));
+    pf_pack_number(out, spec->priority);
+    pf_pack_number(out, spec->send_at_ms > 0 ? (uint64_t)spec->send_at_ms : 0);
+    pf_pack_number(out, rate >> 32);
+    pf_pack_number(out, rate & UINT32_MAX);
+    pf_pack_str(out, pf_str_of(spec->webhook_url));
+    pf_pack_number(out, spec->draft);
+}
+
+/* `out` is zeroed. */
+static size_t unpack_into(pf_unpacker *in, char *out, size_t max_len)
+{
+    pf_str text = pf_unpack_str(in, max_len);
+    if (text.len > 0) {
+        memcpy(out, text.ptr, text.len);
+    }
+    return text.len;
+}
+
+bool pf_spec_unpack(pf_str packed, pf_job_spec *spec)
+{
+    pf_unpacker in = {.rest = packed};
+    pf_message *message = &spec->message;
+    memset(spec, 0, sizeof *spec);
+    if (pf_unpack_byte(&in) != FORMAT) {
+        return false;
+    }
+    message->ttl_s = (uint32_t)pf_unpack_number(&in, UINT32_MAX);
+    message->urgency = (pf_urgency)pf_unpack_number(&in, PF_URGENCY_HIGH);
+    message->encoding = (pf_encoding)pf_unpack_number(&in, PF_ENCODING_AESGCM);
+    unpack_into(&in, message->topic, PF_MAX_TOPIC_LEN);
+    message->pad_to = (uint16_t)pf_unpack_number(&in, PF_MAX_PAYLOAD_LEN);
+    message->has_payload = pf_unpack_number(&in, 1);
+    message->payload_len = (uint16_t)unpack_into(&in, message->payload, PF_MAX_PAYLOAD_LEN);
+    unpack_into(&in, spec->identity, PF_IDENTITY_SIZE - 1);
+    spec->priority = (pf_priority)pf_unpack_number(&in, PF_PRIORITY_COUNT - 1);
+    spec->send_at_ms = (int64_t)pf_unpack_number(&in, INT64_MAX);
+    uint64_t rate = pf_unpack_number(&in, UINT32_MAX) << 32;
+    rate |= pf_unpack_number(&in, UINT32_MAX);
+    memcpy(&spec->rate, &rate, sizeof rate);
+    unpack_into(&in, spec->webhook_url, PF_WEBHOOK_URL_SIZE - 1);
+    spec->draft = pf_unpack_number(&in, 1);
+    return pf_unpack_complete(&in);
+}
+
+void pf_tally_pack(const pf_tally *tally, pf_buf *out)
+{
+    pf_buf_add_char(out, FORMAT);
+    for (unsigned status = 0; status < PF_STATUS_COUNT; status++) {
+        for (unsigned reason = 0; reason < PF_REASON_COUNT; reason++) {
+            if (tally->rows[status][reason]) {
+                pf_pack_number(out, status);
+                pf_pack_number(out, reason);
+                pf_pack_number(out, tally->rows[status][reason]);
+            }
+        }
+    }
+}
+
+bool pf_tally_unpack(pf_str packed, pf_tally *tally)
+{
+    pf_unpacker in = {.rest = packed};
+    memset(tally, 0, sizeof *tally);
+    if (pf_unpack_byte(&in) != FORMAT) {
+        return false;
+    }
+    while (in.rest.len > 0 && !in.damaged) {
+        uint64_t status = pf_unpack_number(&in, PF_STATUS_COUNT - 1);
+        uint64_t reason = pf_unpack_number(&in, PF_REASON_COUNT - 1);
+        tally->rows[status][reason] = pf_unpack_number(&in, INT64_MAX);
+    }
+    return !in.damaged;
+}
+
+static bool read_job(const pf_store *store, const pf_cursor *row, pf_job *job)
+{
+    int64_t state = pf_cursor_number(row, 2);
+    job->seq = pf_cursor_number(row, 0);
+    pf_str_copy(job->id, sizeof job->id, pf_cursor_bytes(row, 1));
+    job->total = (uint64_t)pf_cursor_number(row, 3);
+    job->created_ms = pf_cursor_number(row, 5);
+    job->started_ms = pf_cursor_number(row, 6);
+    job->finished_ms = pf_cursor_number(row, 7);
+    /* A job without a time to wait for never reads as scheduled, even if the clock has gone back. */
+    bool readable = pf_tally_unpack(pf_cursor_bytes(row, 4), &job->tally) &&
+                    pf_spec_unpack(pf_cursor_bytes(row, 8), &job->spec) && state >= 0 && state <= PF_JOB_CANCELLED;
+    bool waiting = readable && state == PF_JOB_RUNNING && job->spec.send_at_ms > pf_store_now(store);
+    job->state = waiting ? PF_JOB_SCHEDULED : (pf_job_state)state;
+    return readable;
+}
+
+size_t pf_records_query(pf_store *store, pf_job *jobs, size_t max, const char *sql, const pf_value *args)
+{
+    size_t count = 0;
+    pf_cursor rows = pf_db_query(store->db, sql, args);
+    while (count < max && pf_cursor_next(&rows)) {
+        if (read_job(store, &rows, &jobs[count])) {
+            count++;
+        } else {
+            pf_db_fail(store->db, "job %s is damaged, or from a later version of pushfan", jobs[count].id);
+        }
+    }
+    pf_cursor_close(&rows);
+    return count;
+}
+
+bool pf_record_load(pf_store *store, int64_t seq, pf_job *job)
+{
+    return pf_records_query(store, job, 1, PF_SQL(PF_SELECT_JOBS " WHERE seq = $1", PF_INT(seq))) == 1;
+}
+
+/* 130 random bits, in an alphabet without look-alikes. */
+static void choose_id(char id[PF_JOB_ID_SIZE])
+{
+    uint8_t random[PF_JOB_ID_SIZE - 1];
+    pf_random_bytes(random, sizeof random);
+    for (size_t i = 0; i < sizeof random; i++) {
+        id[i] = "0123456789abcdefghjkmnpqrstvwxyz"[random[i] % 32];
+    }
+    id[sizeof random] = '\0';
+}
+
+static pf_job_state stored_state(const pf_job *job)
+{
+    return job->state == PF_JOB_SCHEDULED ? PF_JOB_RUNNING : job->state;
+}
+
+static int64_t draft_changed_ms(const pf_store *store, const pf_job *job)
+{
+    return job->state == PF_JOB_DRAFT ? pf_store_now(store) : 0;
+}
+
+static int64_t webhook_due_ms(const pf_job *job)
+{
+    return job->spec.webhook_url[0] ? job->finished_ms : 0;
+}
+
+void pf_record_insert(pf_store *store, pf_job *job)
+{
+    choose_id(job->id);
+    pf_buf packed = {0};
+    pf_tally_pack(&job->tally, &packed);
+    pf_db_run(
+        store->db,
+        PF_SQL("INSERT INTO jobs (id, state, total, pending, tally, created_ms, draft_changed_ms, started_ms,"
+               " finished_ms, webhook_due_ms, webhook_attempts) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, 0)",
+               PF_TEXT(job->id), PF_INT(stored_state(job)), PF_INT(job->total),
+               PF_INT(pf_tally_count(&job->tally, PF_PENDING)), PF_BLOB(pf_buf_str(&packed)), PF_INT(job->created_ms),
+               PF_INT(draft_changed_ms(store, job)), PF_INT(job->started_ms), PF_INT(job->finished_ms),
+               PF_INT(webhook_due_ms(job))));
+    job->seq = pf_db_number(store->db, PF_SQL("SELECT {lastval|last_insert_rowid}()"));
+
+    packed.len = 0;
+    pf_spec_pack(&job->spec, &packed);
+    pf_db_run(store->db,
+              PF_SQL("INSERT INTO job_specs VALUES ($1, $2)", PF_INT(job->seq), PF_BLOB(pf_buf_str(&packed))));
+    pf_buf_deinit(&packed);
+}
+
+void pf_record_update(pf_store *store, const pf_job *job)
+{
+    pf_buf tally = {0};
+    pf_tally_pack(&job->tally, &tally);
+    /* A finished job is left alone, so its webhook falls due only once. */
+    pf_db_run(store->db,
+              PF_SQL("UPDATE jobs SET state = $2, total = $3, pending = $4, tally = $5, draft_changed_ms = $6,"
+                     " started_ms = $7, finished_ms = $8, webhook_due_ms = $9 WHERE seq = $1 AND finished_ms = 0",
+                     PF_INT(job->seq), PF_INT(stored_state(job)), PF_INT(job->total),
+                     PF_INT(pf_tally_count(&job->tally, PF_PENDING)), PF_BLOB(pf_buf_str(&tally)),
+                     PF_INT(draft_changed_ms(store, job)), PF_INT(job->started_ms), PF_INT(job->finished_ms),
+                     PF_INT(webhook_due_ms(job))));
+    pf_buf_deinit(&tally);
+}

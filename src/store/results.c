@@ -1,0 +1,124 @@
+/* Reading batches back. */
+#include "base/mem.h"
+#include "store/internal.h"
+
+/* One call stops at the batch that takes it past this. */
+enum {
+    MAX_READ_BYTES = 1024 * 1024
+};
+
+pf_batch_summary pf_batch_summarize(const pf_outcome *outcomes, uint32_t count)
+{
+    pf_batch_summary summary = {0};
+    for (uint32_t i = 0; i < count; i++) {
+        summary.statuses |= 1U << outcomes[i].status;
+        summary.pending += outcomes[i].status == PF_PENDING;
+    }
+    return summary;
+}
+
+pf_err pf_batch_at(const pf_cursor *cursor, pf_batch **batch, pf_why *why)
+{
+    char *origin = pf_str_dup(pf_cursor_bytes(cursor, 1));
+    pf_rows *rows = pf_rows_new(origin);
+    free(origin);
+    rows->count = (uint32_t)pf_cursor_number(cursor, 2);
+    pf_buf_add_str(&rows->packed, pf_cursor_bytes(cursor, 6));
+
+    pf_err err = pf_batch_open(rows, pf_cursor_bytes(cursor, 5), (uint64_t)pf_cursor_number(cursor, 3), batch, why);
+    if (err != PF_OK) {
+        return err;
+    }
+    (*batch)->id = pf_cursor_number(cursor, 0);
+    if (!(pf_cursor_number(cursor, 4) & 1 << PF_PENDING)) {
+        pf_outcomes_cancel((*batch)->outcomes, (*batch)->count);
+    }
+    return PF_OK;
+}
+
+/* Runs a query for ids and sizes, and returns the id of the last batch that one call should read, or 0. */
+static int64_t last_to_read(pf_store *store, const char *sql, const pf_value *args)
+{
+    int64_t last_id = 0;
+    pf_cursor rows = pf_db_query(store->db, sql, args);
+    for (int64_t bytes = 0; bytes < MAX_READ_BYTES && pf_cursor_next(&rows); bytes += pf_cursor_number(&rows, 1)) {
+        last_id = pf_cursor_number(&rows, 0);
+    }
+    pf_cursor_close(&rows);
+    return last_id;
+}
+
+static pf_err open_batches(pf_store *store, pf_batch **batches, size_t *count, pf_why *why, const char *sql,
+                           const pf_value *args)
+{
+    size_t max = *count;
+    pf_err err = PF_OK;
+    pf_cursor rows = pf_db_query(store->db, sql, args);
+    for (*count = 0; err == PF_OK && *count < max && pf_cursor_next(&rows); *count += err == PF_OK) {
+        err = pf_batch_at(&rows, &batches[*count], why);
+    }
+    pf_cursor_close(&rows);
+    return err;
+}
+
+/* The job is looked for last, so that one erased meanwhile is not mistaken for one read to its end. */
+static pf_err conclude(pf_store *store, int64_t job_seq, pf_err err, pf_batch **batches, size_t *count, pf_why *why)
+{
+    if (!pf_db_number(store->db, PF_SQL("SELECT 1 FROM jobs WHERE seq = $1", PF_INT(job_seq)))) {
+        err = pf_store_refuse(store, PF_ENOTFOUND, "the job has been erased", why);
+    }
+    while (err != PF_OK && *count > 0) {
+        pf_batch_free(batches[--*count]);
+        batches[*count] = NULL;
+    }
+    return err;
+}
+
+pf_err pf_store_read(pf_store *store, int64_t job_seq, int64_t after_id, const pf_status *status, pf_batch **batches,
+                     size_t *count, pf_why *why)
+{
+    pf_ledger_settle(store);
+    int64_t wanted = status ? 1 << *status : -1;
+    size_t max = *count;
+    int64_t last_id;
+    pf_err err;
+    /* Another node may change the batches chosen so that none is wanted any more, and that is not the end. */
+    do {
+        last_id = last_to_read(store, PF_SQL("SELECT id, bytes FROM batches WHERE owner = $1 AND id > $2"
+                                             " AND statuses & $3 <> 0 ORDER BY id LIMIT $4",
+                                             PF_INT(job_seq), PF_INT(after_id), PF_INT(wanted), PF_INT(max)));
+        *count = max;
+        err = open_batches(store, batches, count, why,
+                           PF_SQL(PF_SELECT_BATCHES " WHERE b.owner = $1 AND b.id > $2 AND b.id <= $3"
+                                                    " AND b.statuses & $4 <> 0 ORDER BY b.id",
+                                  PF_INT(job_seq), PF_INT(after_id), PF_INT(last_id), PF_INT(wanted)));
+        after_id = last_id;
+    } while (err == PF_OK && *count == 0 && last_id != 0);
+    return conclude(store, job_seq, err, batches, count, why);
+}
+
+pf_err pf_store_take_finished(pf_store *store, int64_t job_seq, pf_batch **batches, size_t *count, pf_why *why)
+{
+    pf_ledger_lock(store);
+    pf_ledger_settle(store);
+    int64_t last_id = last_to_read(store, PF_SQL("SELECT id, bytes FROM batches{| INDEXED BY batches_final}"
+                                                 " WHERE owner = $1 AND " PF_SQL_FINAL " ORDER BY id LIMIT $2",
+                                                 PF_INT(job_seq), PF_INT(*count)));
+    pf_err err = open_batches(store, batches, count, why,
+                              PF_SQL(PF_SELECT_BATCHES "{| INDEXED BY batches_final} WHERE b.owner = $1 AND b.id <= $2"
+                                                       " AND " PF_SQL_FINAL " ORDER BY b.id",
+                                     PF_INT(job_seq), PF_INT(last_id)));
+    for (size_t i = 0; err == PF_OK && i < *count; i++) {
+        pf_batches_erase(store, job_seq, batches[i]->id, batches[i]->id);
+    }
+    return conclude(store, job_seq, err, batches, count, why);
+}
+
+void pf_batches_erase(pf_store *store, int64_t owner, int64_t first_id, int64_t last_id)
+{
+    pf_db_run(store->db, PF_SQL("DELETE FROM batch_rows WHERE id" PF_AMONG(
+                                    "SELECT id FROM batches WHERE owner = $1 AND id BETWEEN $2 AND $3"),
+                                PF_INT(owner), PF_INT(first_id), PF_INT(last_id)));
+    pf_db_run(store->db, PF_SQL("DELETE FROM batches WHERE owner = $1 AND id BETWEEN $2 AND $3", PF_INT(owner),
+                                PF_INT(first_id), PF_INT(last_id)));
+}

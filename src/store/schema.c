@@ -1,0 +1,108 @@
+/* The schema, as the list of steps that build it. Never edit a migration that has been released: add another. */
+#include <inttypes.h>
+
+#include "base/mem.h"
+#include "store/internal.h"
+
+#define KEY " {bigint|integer} PRIMARY KEY"
+#define SERIAL_KEY " {bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY|integer PRIMARY KEY AUTOINCREMENT}"
+#define NUMBER " bigint NOT NULL"
+#define TEXT " text{ COLLATE \"C\"} NOT NULL"
+#define BYTES " {bytea|blob} NOT NULL"
+#define CLUSTERED "{| WITHOUT ROWID}"
+/* For tables whose rows change many times a second, whatever their size. */
+#define BUSY "{ WITH (fillfactor = 70, autovacuum_vacuum_scale_factor = 0.02, vacuum_truncate = false)}"
+
+/* NOLINTBEGIN(bugprone-suspicious-missing-comma): statements are pieced together from literals */
+static const char *const migration_1[] = {
+    "CREATE TABLE jobs (seq" SERIAL_KEY ", id" TEXT " UNIQUE, state" NUMBER ", total" NUMBER ", pending" NUMBER
+    ", tally" BYTES ", created_ms" NUMBER ", draft_changed_ms" NUMBER ", started_ms" NUMBER ", finished_ms" NUMBER
+    ", webhook_due_ms" NUMBER ", webhook_attempts" NUMBER ")" BUSY,
+    "CREATE INDEX jobs_by_state ON jobs (state, seq)",
+    "CREATE INDEX jobs_finished ON jobs (finished_ms) WHERE finished_ms > 0 AND webhook_due_ms = 0",
+    "CREATE INDEX jobs_drafts ON jobs (draft_changed_ms) WHERE draft_changed_ms > 0",
+    "CREATE INDEX jobs_with_webhook ON jobs (webhook_due_ms) WHERE webhook_due_ms > 0",
+    "CREATE INDEX jobs_cancelling ON jobs (state, finished_ms) WHERE state = " PF_SQL_CANCELLED " AND finished_ms = 0",
+    "CREATE TABLE job_specs (job" KEY ", spec" BYTES ")",
+    "CREATE TABLE idempotency_keys (hash" BYTES " PRIMARY KEY, digest" BYTES ", job" NUMBER ")" CLUSTERED,
+    "CREATE INDEX idempotency_keys_by_job ON idempotency_keys (job)",
+    "CREATE TABLE totals (backlog" NUMBER ")" BUSY,
+    "INSERT INTO totals VALUES (0)",
+
+    "CREATE TABLE uploads (id" KEY ", node" NUMBER ", row_count" NUMBER ", pending" NUMBER ")" BUSY,
+    /* `owner` is a job's seq or, until a job adopts the batch, its upload's id negated. */
+    "CREATE TABLE batches (id {bigint GENERATED ALWAYS AS IDENTITY|integer PRIMARY KEY AUTOINCREMENT}, owner" NUMBER
+    ", origin" TEXT ", first_index" NUMBER ", row_count" NUMBER ", bytes" NUMBER ", pending" NUMBER ", statuses" NUMBER
+    ", outcomes" BYTES "{, PRIMARY KEY (owner, id)})" BUSY,
+    "{|CREATE INDEX batches_by_owner ON batches (owner)}",
+    /* Only scratch databases have finished batches taken out. In PostgreSQL this would slow every checkpoint. */
+    "{|CREATE INDEX batches_final ON batches (owner) WHERE " PF_SQL_FINAL "}",
+    "CREATE TABLE batch_rows (id" KEY ", packed" BYTES ")",
+    /* Keys and tokens do not compress. */
+    "{ALTER TABLE batch_rows ALTER packed SET STORAGE EXTERNAL}",
+    "CREATE TABLE trash (owner" KEY ")",
+
+    /* `flow` is explained in queue.c. `due_ms` is 0 once the batch is ready. */
+    "CREATE TABLE queue (batch" KEY ", job" NUMBER ", flow" TEXT ", due_ms" NUMBER ")" BUSY,
+    "CREATE INDEX queue_ready ON queue (flow, batch) WHERE due_ms = 0",
+    "CREATE INDEX queue_waiting ON queue (due_ms) WHERE due_ms > 0",
+    "CREATE INDEX queue_by_job ON queue (job)",
+    "CREATE TABLE leases (batch" KEY ", job" NUMBER ", flow" TEXT ", origin" TEXT ", node" NUMBER ", fence" NUMBER
+    ")" BUSY,
+    "CREATE INDEX leases_by_job ON leases (job)",
+
+    "CREATE TABLE nodes (id" KEY ", expires_ms" NUMBER ")" BUSY,
+    "CREATE TABLE identities (node" NUMBER ", name" TEXT ", public_key" TEXT ", PRIMARY KEY (node, name))" CLUSTERED,
+    "CREATE TABLE pauses (origin" TEXT " PRIMARY KEY, until_ms" NUMBER ")" CLUSTERED,
+    "CREATE TABLE probes (node" NUMBER ", filler" BYTES ")",
+    "{ALTER TABLE probes ALTER filler SET STORAGE EXTERNAL}",
+    NULL,
+};
+/* NOLINTEND(bugprone-suspicious-missing-comma) */
+
+static const char *const *const migrations[] = {migration_1};
+
+static pf_err read_version(pf_store *store, size_t *version, pf_why *why)
+{
+    int64_t found = pf_db_number(store->db, PF_SQL("SELECT max(version) FROM migrations"));
+    if (found < 0 || found > (int64_t)PF_COUNT(migrations)) {
+        return pf_fail(why, PF_EMISMATCH,
+                       "the store's schema is version %" PRId64 ", newer than the version %zu that this pushfan "
+                       "knows; upgrade pushfan",
+                       found, PF_COUNT(migrations));
+    }
+    *version = (size_t)found;
+    return pf_db_status(store->db, why);
+}
+
+pf_err pf_schema_check(pf_store *store, pf_why *why)
+{
+    size_t version;
+    return read_version(store, &version, why);
+}
+
+pf_err pf_schema_migrate(pf_store *store, pf_why *why)
+{
+    pf_db *db = store->db;
+    /* Another node may be migrating, which takes longer than ordinary work. */
+    pf_db_run(db, PF_SQL("{SET LOCAL lock_timeout = 0}"));
+    pf_ledger_lock(store);
+    /* Unlike IF NOT EXISTS, this needs no privilege when an administrator has made the schema. */
+    pf_db_run(db, PF_SQL("{DO $$ BEGIN IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = 'pushfan')"
+                         " THEN CREATE SCHEMA pushfan; END IF; END $$}"));
+    pf_db_run(db, PF_SQL("CREATE TABLE IF NOT EXISTS migrations (version" KEY ", applied_ms" NUMBER ")"));
+
+    size_t version = 0;
+    pf_err err = read_version(store, &version, why);
+    if (err != PF_OK) {
+        return err;
+    }
+    for (; version < PF_COUNT(migrations); version++) {
+        for (const char *const *statement = migrations[version]; *statement; statement++) {
+            pf_db_run(db, *statement, &(pf_value){.type = PF_VALUE_END});
+        }
+        pf_db_run(db,
+                  PF_SQL("INSERT INTO migrations VALUES ($1, $2)", PF_INT(version + 1), PF_INT(pf_store_now(store))));
+    }
+    return pf_db_status(db, why);
+}

@@ -1,0 +1,256 @@
+/* The SQLite driver: one connection, in a data folder that this process has locked, or to a scratch database. */
+#include <errno.h>
+#include <fcntl.h>
+#include <sqlite3.h>
+#include <sys/file.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "base/file.h"
+#include "base/mem.h"
+#include "store/db.h"
+
+/* The log is folded into the database every 4 MiB, which keeps each such pause short. */
+static const char file_settings[] = "PRAGMA busy_timeout = 1000;"
+                                    "PRAGMA page_size = 8192;"
+                                    "PRAGMA journal_mode = WAL;"
+                                    "PRAGMA synchronous = NORMAL;"
+                                    "PRAGMA wal_autocheckpoint = 512;"
+                                    "PRAGMA journal_size_limit = 16777216;"
+                                    "PRAGMA cache_size = -8192;"
+                                    "PRAGMA temp_store = MEMORY;"
+                                    "PRAGMA secure_delete = FAST;";
+
+/* A temporary database reaches its file only when its cache overflows. Large pages save system calls. */
+static const char scratch_settings[] = "PRAGMA temp_store = FILE;"
+                                       "PRAGMA page_size = 16384;"
+                                       "PRAGMA journal_mode = MEMORY;"
+                                       "PRAGMA synchronous = OFF;"
+                                       "PRAGMA cache_size = -4096;"
+                                       "PRAGMA secure_delete = OFF;";
+
+typedef struct {
+    pf_db db;
+    sqlite3 *handle;
+    int lock_fd;  /* -1 for a scratch database */
+    bool durable; /* what `synchronous` is set for */
+} sqlite_db;
+
+static sqlite_db *self_of(pf_db *db)
+{
+    return PF_CONTAINER(db, sqlite_db, db);
+}
+
+static void check(pf_db *db, int code)
+{
+    if (code == SQLITE_OK || code == SQLITE_ROW || code == SQLITE_DONE) {
+        return;
+    }
+    sqlite_db *self = self_of(db);
+    int cause = code == SQLITE_IOERR || code == SQLITE_CANTOPEN ? sqlite3_system_errno(self->handle) : 0;
+    pf_db_fail(db, "SQLite%s: %s%s%s", self->lock_fd < 0 ? " (scratch file in $TMPDIR or /var/tmp)" : "",
+               sqlite3_errmsg(self->handle), cause ? ": " : "", cause ? strerror(cause) : "");
+}
+
+static void run_script(pf_db *db, const char *script)
+{
+    check(db, sqlite3_exec(self_of(db)->handle, script, NULL, NULL, NULL));
+}
+
+static int64_t begin(pf_db *db, bool durable)
+{
+    sqlite_db *self = self_of(db);
+    if (self->lock_fd >= 0 && durable != self->durable) {
+        run_script(db, durable ? "PRAGMA synchronous = FULL" : "PRAGMA synchronous = NORMAL");
+        self->durable = db->failed ? self->durable : durable;
+    }
+    pf_db_run(db, PF_SQL("BEGIN"));
+    return pf_wall_ms();
+}
+
+static void commit(pf_db *db)
+{
+    pf_db_run(db, PF_SQL("COMMIT"));
+}
+
+static void rollback(pf_db *db)
+{
+    /* After some faults SQLite has rolled back by itself. */
+    if (!sqlite3_get_autocommit(self_of(db)->handle)) {
+        run_script(db, "ROLLBACK");
+    }
+}
+
+static void flush(pf_db *db)
+{
+    check(db, sqlite3_wal_checkpoint_v2(self_of(db)->handle, NULL, SQLITE_CHECKPOINT_PASSIVE, NULL, NULL));
+}
+
+static void close_db(pf_db *db)
+{
+    sqlite_db *self = self_of(db);
+    pf_db_forget_statements(db);
+    sqlite3_close(self->handle);
+    if (self->lock_fd >= 0) {
+        close(self->lock_fd);
+    }
+    free(self);
+}
+
+static void *prepare(pf_db *db, const char *sql, const pf_value *args)
+{
+    (void)args;
+    sqlite3_stmt *statement = NULL;
+    check(db, sqlite3_prepare_v3(self_of(db)->handle, sql, -1, SQLITE_PREPARE_PERSISTENT, &statement, NULL));
+    return statement;
+}
+
+static void finalize(void *statement)
+{
+    sqlite3_finalize(statement);
+}
+
+static int bind_value(sqlite3_stmt *statement, int place, const pf_value *value)
+{
+    const char *bytes = value->bytes.ptr ? value->bytes.ptr : "";
+    switch (value->type) {
+    case PF_VALUE_TEXT:
+        return sqlite3_bind_text64(statement, place, bytes, value->bytes.len, SQLITE_STATIC, SQLITE_UTF8);
+    case PF_VALUE_BLOB:
+        return sqlite3_bind_blob64(statement, place, bytes, value->bytes.len, SQLITE_STATIC);
+    default:
+        return sqlite3_bind_int64(statement, place, value->number);
+    }
+}
+
+static void *execute(pf_db *db, void *statement, const pf_value *args, bool want_result)
+{
+    for (int i = 0; args[i].type != PF_VALUE_END; i++) {
+        check(db, bind_value(statement, i + 1, &args[i]));
+    }
+    if (db->failed) {
+        return NULL;
+    }
+    if (want_result) {
+        return statement;
+    }
+    check(db, sqlite3_step(statement));
+    check(db, sqlite3_reset(statement));
+    return NULL;
+}
+
+static bool next(pf_cursor *cursor)
+{
+    int code = sqlite3_step(cursor->result);
+    check(cursor->db, code);
+    return code == SQLITE_ROW;
+}
+
+static int64_t number(const pf_cursor *cursor, int column)
+{
+    return sqlite3_column_int64(cursor->result, column);
+}
+
+static pf_str bytes(const pf_cursor *cursor, int column)
+{
+    const char *start = sqlite3_column_blob(cursor->result, column);
+    return (pf_str){start, (size_t)sqlite3_column_bytes(cursor->result, column)};
+}
+
+static void release(pf_cursor *cursor)
+{
+    check(cursor->db, sqlite3_reset(cursor->result));
+}
+
+static const pf_db_driver driver = {
+    .begin = begin,
+    .commit = commit,
+    .rollback = rollback,
+    .close = close_db,
+    .prepare = prepare,
+    .finalize = finalize,
+    .execute = execute,
+    .next = next,
+    .number = number,
+    .bytes = bytes,
+    .release = release,
+    .flush = flush,
+};
+
+/* Leaves the file's path in `path`. */
+static pf_err open_private(const char *data_dir, const char *name, pf_buf *path, int *fd, pf_why *why)
+{
+    path->len = 0;
+    /* SQLite would take a relative path that starts with "file:" for a URI. */
+    pf_buf_printf(path, "%s%s/%s", pf_str_istarts(pf_str_of(data_dir), "file:") ? "./" : "", data_dir, name);
+    *fd = open(pf_buf_text(path), O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+    if (*fd < 0) {
+        return pf_fail(why, PF_EIO, "cannot open %s: %s", path->ptr, strerror(errno));
+    }
+    /* A file restored from a backup may have lost its mode. Some volumes keep no modes, which is not our affair. */
+    (void)fchmod(*fd, 0600);
+    return PF_OK;
+}
+
+/* Locks the folder and makes the database's file, whose mode SQLite then gives to the files beside it. */
+static pf_err claim_folder(sqlite_db *self, const char *data_dir, pf_buf *path, pf_why *why)
+{
+    pf_err err = pf_dir_create(data_dir, why);
+    if (err == PF_OK) {
+        err = open_private(data_dir, "pushfan.lock", path, &self->lock_fd, why);
+    }
+    if (err != PF_OK) {
+        return err;
+    }
+    if (flock(self->lock_fd, LOCK_EX | LOCK_NB) != 0) {
+        if (errno != EWOULDBLOCK) {
+            return pf_fail(why, PF_EIO, "cannot lock %s: %s", path->ptr, strerror(errno));
+        }
+        return pf_fail(
+            why, PF_ECONFLICT,
+            "the data folder %s is in use by another pushfan; give each its own, or share a PostgreSQL store",
+            data_dir);
+    }
+    int fd;
+    err = open_private(data_dir, "pushfan.db", path, &fd, why);
+    if (err == PF_OK) {
+        close(fd);
+    }
+    return err;
+}
+
+static pf_err open_handle(sqlite_db *self, const char *path, pf_why *why)
+{
+    pf_db *db = &self->db;
+    check(db, sqlite3_open_v2(path, &self->handle, SQLITE_OPEN_READWRITE | SQLITE_OPEN_NOMUTEX, NULL));
+    if (!db->failed) {
+        /* Plans must not depend on the values bound, or statements would be prepared again and again. */
+        sqlite3_db_config(self->handle, SQLITE_DBCONFIG_ENABLE_QPSG, 1, NULL);
+        run_script(db, path[0] ? file_settings : scratch_settings);
+    }
+    if (db->failed && path[0]) {
+        pf_why_prefix(&db->why, "%s", path);
+    }
+    return pf_db_status(db, why);
+}
+
+pf_err pf_sqlite_open(const char *data_dir, pf_db **db, pf_why *why)
+{
+    sqlite_db *self = PF_NEW(sqlite_db);
+    self->db = (pf_db){.driver = &driver, .connections = 1};
+    self->lock_fd = -1;
+
+    pf_buf path = {0};
+    pf_err err = data_dir ? claim_folder(self, data_dir, &path, why) : PF_OK;
+    if (err == PF_OK) {
+        err = open_handle(self, pf_buf_text(&path), why);
+    }
+    pf_buf_deinit(&path);
+    if (err != PF_OK) {
+        close_db(&self->db);
+        return err;
+    }
+    *db = &self->db;
+    return PF_OK;
+}
