@@ -42,10 +42,15 @@ typedef struct {
 
 typedef enum {
     CHANNEL_OPEN,
-    CHANNEL_FINISHING, /* the owner has left; sending what remains */
-    CHANNEL_LINGERING, /* all sent; waiting for the peer to close */
+    CHANNEL_FINISHING, /* the owner has left; sending what remains, and waiting for the peer to close */
     CHANNEL_CLOSED,
 } channel_state;
+
+typedef enum {
+    OUTPUT_OPEN,
+    OUTPUT_ENDING, /* `wire` has the last bytes */
+    OUTPUT_ENDED,
+} output_state;
 
 struct pf_channel {
     channel_hub *hub;
@@ -69,6 +74,7 @@ struct pf_channel {
     pf_buf held;
     pf_buf error; /* the first failure. Once there is one, output is dropped */
 
+    output_state output;
     bool wants_write;
     bool blocked; /* the kernel's buffer is full */
     bool write_failed;
@@ -382,6 +388,10 @@ static void transmit(pf_channel *channel)
         pf_buf_consume(wire, channel->wire_offset);
         channel->wire_offset = 0;
     }
+    if (channel->output == OUTPUT_ENDING && wire->len == 0) {
+        channel->output = OUTPUT_ENDED;
+        shutdown(channel->fd, SHUT_WR);
+    }
 }
 
 static bool may_write(const pf_channel *channel)
@@ -425,17 +435,6 @@ static void report_end(pf_channel *channel)
     }
 }
 
-static void wind_down(pf_channel *channel)
-{
-    if (channel->state == CHANNEL_FINISHING && channel->wire.len == 0) {
-        channel->state = CHANNEL_LINGERING;
-        shutdown(channel->fd, SHUT_WR);
-    }
-    if (channel->write_failed || (channel->state == CHANNEL_LINGERING && channel->input_ended)) {
-        pf_channel_close(channel);
-    }
-}
-
 /* Does all that is due. The channel stays listed meanwhile, so that its own output does not earn it another turn. */
 static void serve(pf_channel *channel)
 {
@@ -457,10 +456,11 @@ static void serve(pf_channel *channel)
     transmit(channel);
     pf_list_remove(&channel->due_link);
 
-    if (channel->state != CHANNEL_OPEN) {
-        wind_down(channel);
-    } else if (!channel->end_reported) {
+    if (channel->state == CHANNEL_OPEN && !channel->end_reported) {
         report_end(channel);
+    } else if (channel->state == CHANNEL_FINISHING &&
+               (channel->write_failed || (channel->output == OUTPUT_ENDED && channel->input_ended))) {
+        pf_channel_close(channel);
     }
     if (channel->state != CHANNEL_CLOSED) {
         watch(channel);
@@ -524,7 +524,7 @@ SSL *pf_channel_ssl(const pf_channel *channel)
 
 void pf_channel_write(pf_channel *channel, pf_str bytes)
 {
-    if (channel->state == CHANNEL_OPEN && bytes.len > 0) {
+    if (channel->state == CHANNEL_OPEN && channel->output == OUTPUT_OPEN && bytes.len > 0) {
         add_output(channel->hub, channel->ssl ? &channel->staged : &channel->wire, bytes);
         schedule(channel);
     }
@@ -552,6 +552,21 @@ void pf_channel_pause_reading(pf_channel *channel, bool paused)
         channel->paused = paused;
         schedule(channel);
     }
+}
+
+void pf_channel_end_output(pf_channel *channel)
+{
+    if (channel->state != CHANNEL_OPEN || channel->output != OUTPUT_OPEN) {
+        return;
+    }
+    encrypt_staged(channel);
+    give_back(channel->hub, &channel->staged);
+    if (channel->ssl && !channel->shaking_hands && channel->error.len == 0) {
+        SSL_shutdown(channel->ssl);
+        ERR_clear_error();
+    }
+    channel->output = OUTPUT_ENDING;
+    schedule(channel);
 }
 
 static void on_handle_closed(uv_handle_t *handle)
@@ -606,11 +621,7 @@ void pf_channel_finish(pf_channel *channel, int64_t linger_ms)
     if (channel->state != CHANNEL_OPEN) {
         return;
     }
-    encrypt_staged(channel);
-    if (channel->ssl && !channel->shaking_hands && channel->error.len == 0) {
-        SSL_shutdown(channel->ssl);
-        ERR_clear_error();
-    }
+    pf_channel_end_output(channel);
     channel->state = CHANNEL_FINISHING;
     channel->paused = false;
     uv_timer_start(&channel->linger, on_lingered, (uint64_t)MAX(linger_ms, 0), 0);

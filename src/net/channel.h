@@ -48,6 +48,9 @@ uint64_t pf_channel_sent(const pf_channel *channel);
 /* Holds back on_read, and on_end too unless a write fails. */
 void pf_channel_pause_reading(pf_channel *channel, bool paused);
 
+/* Sends what has been written, then says goodbye. Later output is dropped; input and events go on. */
+void pf_channel_end_output(pf_channel *channel);
+
 /* No event follows either, and the memory goes on a later loop turn. Closing drops unsent output. Finishing sends it,
  * says goodbye, and discards input until the peer closes too or `linger_ms` has passed. */
 void pf_channel_close(pf_channel *channel);

@@ -6,7 +6,17 @@
 #include <uv.h>
 
 #include "base/buf.h"
+#include "net/certificate.h"
 #include "net/http.h"
+
+/* The defaults of pf_server_options. */
+enum {
+    PF_SERVER_MAX_CONNECTIONS = 1024,
+    PF_SERVER_MAX_HEADER_BYTES = 32 * 1024, /* names and values, and 32 more for each field */
+    PF_SERVER_MAX_STREAMS = 128,
+    PF_SERVER_CLIENT_TIMEOUT_MS = 30000,
+    PF_SERVER_IDLE_TIMEOUT_MS = 120000,
+};
 
 typedef struct pf_server pf_server;
 
@@ -34,6 +44,9 @@ typedef struct pf_exchange {
 typedef struct {
     const char *listen;               /* "host:port"; port 0 picks a free one */
     const char *cert_file, *key_file; /* both NULL for no TLS */
+    pf_str cert_pem, key_pem;         /* in place of the files */
+    bool ask_client_cert;             /* any certificate is taken, and so is none */
+    bool http1_only;
     /* Limits; 0 gives a default. */
     size_t max_connections;
     size_t max_header_bytes;
@@ -49,6 +62,9 @@ PF_MUST_USE pf_err pf_server_new(uv_loop_t *loop, const pf_server_options *optio
 /* The address bound, as "127.0.0.1:8030" or "[::1]:8030". */
 const char *pf_server_address(const pf_server *server);
 
+/* How many connections it has accepted. */
+uint64_t pf_server_connections_opened(const pf_server *server);
+
 /* For new connections. On failure the old certificate stays. */
 PF_MUST_USE pf_err pf_server_reload_tls(pf_server *server, const char *cert_file, const char *key_file, pf_why *why);
 
@@ -58,16 +74,37 @@ void pf_server_close(pf_server *server, int64_t grace_ms, void (*on_closed)(void
 /* Holds back on_body and on_body_end, and through flow control the client. */
 void pf_exchange_pause(pf_exchange *exchange, bool paused);
 
-/* A whole response. These calls copy what they are given, and do nothing once the client has left. */
+/* A whole response. These calls copy what they are given, and do nothing once the client has left or the server has
+ * answered for itself (400, 408). The server adds Date and the framing headers, and drops a header with a line break.
+ */
 void pf_exchange_respond(pf_exchange *exchange, unsigned code, const pf_header *headers, size_t count, pf_str body);
 
-/* A streamed response. Writing returns false when the caller should wait for on_drain; the bytes are kept anyway. */
+/* A whole RFC 9457 problem document. */
+void pf_exchange_respond_problem(pf_exchange *exchange, unsigned code, const char *detail);
+
+/* A streamed response. Writing returns false when the caller should wait for on_drain; the bytes are kept anyway.
+ * If no more is wanted, as after a HEAD, it returns false and on_close comes instead. */
 void pf_exchange_begin(pf_exchange *exchange, unsigned code, const pf_header *headers, size_t count);
 bool pf_exchange_write(pf_exchange *exchange, pf_str bytes);
 void pf_exchange_end(pf_exchange *exchange);
 
 /* Breaks off, so that the client cannot mistake part of a response for all of it. */
 void pf_exchange_abort(pf_exchange *exchange);
+
+/* Like aborting, but tells an HTTP/2 client that the request was not processed (REFUSED_STREAM). */
+void pf_exchange_refuse(pf_exchange *exchange);
+
+/* The connection takes no new request (GOAWAY, or "Connection: close"), and ends when those it has are answered. */
+void pf_exchange_retire_connection(pf_exchange *exchange);
+
+/* A TCP reset, for every exchange on the connection. */
+void pf_exchange_reset_connection(pf_exchange *exchange);
+
+/* Which request of its connection this is, from 1. */
+uint64_t pf_exchange_ordinal(const pf_exchange *exchange);
+
+/* What the client's certificate says, or NULL. The client has proved that it holds the key, and nothing more. */
+const pf_certificate_identity *pf_exchange_peer(const pf_exchange *exchange);
 
 /* Adds a query parameter's decoded value to `value`. False if there is none. */
 bool pf_exchange_param(const pf_exchange *exchange, const char *name, pf_buf *value);
