@@ -118,9 +118,10 @@ static void note_verdict(pf_lane *lane, const pf_push *push, const pf_verdict *v
 {
     pf_gate_news *news = &lane->news;
     double weight = push->pass->parcel->batch->outcomes[push->row].attempts == 0 ? 1 : PF_REPEAT_WEIGHT;
-    bool throttled = verdict->reason == PF_REASON_THROTTLED;
+    bool considerate = !lane->courier->depot->settings->relentless;
+    bool throttled = considerate && verdict->reason == PF_REASON_THROTTLED;
 
-    if (verdict->status == PF_PENDING && !throttled) {
+    if (considerate && verdict->status == PF_PENDING && !throttled) {
         news->faults += weight;
         news->probe_failed |= push->probe;
         note_trouble(lane, verdict);

@@ -26,6 +26,7 @@ typedef struct {
     unsigned threads; /* 0 for one on each usable core */
     pf_crypto crypto;
     pf_retry_settings retry;
+    bool relentless; /* for load tests: replies never slow an origin down, or mark it as down */
     pf_network_settings network;
     /* Two arrays in step, for the origins that are configured. */
     pf_route *routes;
