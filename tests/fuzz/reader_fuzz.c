@@ -1,0 +1,67 @@
+/* Any input gives the same rows whether it comes whole or in chunks, and a good row is fit to send. */
+#include <assert.h>
+
+#include "base/mem.h"
+#include "base/url.h"
+#include "fuzz.h"
+#include "intake/reader.h"
+
+enum {
+    PADDING_LEN = 32 * 1024 /* what the reader holds back to tell the format by */
+};
+
+static void on_row(void *context, const pf_row *row, const char *origin)
+{
+    assert(row->id.len <= PF_MAX_ID_LEN && row->endpoint.len <= PF_MAX_URL_LEN);
+    if (row->defect == PF_REASON_NONE) {
+        pf_origin parsed;
+        assert(pf_url_parse(row->endpoint, &parsed, NULL, NULL) == PF_OK && strcmp(parsed.text, origin) == 0);
+        assert(row->p256dh ? pf_p256_point_valid(row->p256dh) : !row->payload.ptr);
+        assert(pf_utf8_valid(row->id) && row->payload.len <= PF_MAX_PAYLOAD_LEN);
+    } else {
+        assert(origin[0] == '\0' && pf_str_istarts(row->defect_text, "line "));
+    }
+    const pf_str parts[] = {row->id, row->endpoint, row->payload, row->identity, row->defect_text};
+    for (size_t i = 0; i < PF_COUNT(parts); i++) {
+        pf_buf_add_str(context, parts[i]);
+        pf_buf_add_char(context, '\n');
+    }
+}
+
+static pf_err list_rows(pf_str start, pf_str input, size_t chunk_len, pf_buf *rows)
+{
+    pf_reader *reader = pf_reader_new(&(pf_reader_options){.max_bytes = 1 << 20, .on_row = on_row, .context = rows});
+    pf_err err = pf_reader_feed(reader, &start, NULL);
+
+    while (err == PF_OK && input.len > 0) {
+        pf_str chunk = {input.ptr, MIN(input.len, chunk_len)};
+        err = pf_reader_feed(reader, &chunk, NULL);
+        input = (pf_str){chunk.ptr, input.len - (size_t)(chunk.ptr - input.ptr)};
+    }
+    err = err == PF_OK ? pf_reader_finish(reader, NULL) : err;
+    pf_reader_free(reader);
+    return err;
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
+{
+    pf_str input = {(const char *)data, size};
+    pf_buf start = {0};
+    pf_buf whole = {0};
+    pf_buf cut = {0};
+
+    if (size % 4 == 0) {
+        /* Chunks reach the JSON parser only beyond the start. */
+        memset(pf_buf_reserve(&start, PADDING_LEN), ' ', PADDING_LEN);
+        start.len = PADDING_LEN;
+    }
+    pf_err whole_err = list_rows(pf_buf_str(&start), input, size, &whole);
+    pf_err cut_err = list_rows(pf_buf_str(&start), input, 1 + size % 7, &cut);
+    assert((whole_err == PF_OK) == (cut_err == PF_OK));
+    assert(whole_err != PF_OK || pf_str_eq(pf_buf_str(&whole), pf_buf_str(&cut)));
+
+    pf_buf_deinit(&start);
+    pf_buf_deinit(&whole);
+    pf_buf_deinit(&cut);
+    return 0;
+}
