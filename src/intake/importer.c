@@ -23,11 +23,10 @@ typedef struct {
 
 typedef enum {
     READING,
-    ENDING,     /* the owner has fed everything; some may still be unread */
-    FLUSHING,   /* all rows are ready or written */
-    ADOPTING,   /* the last task is under way, or over */
-    FAILING,    /* the upload is still to be abandoned */
-    ABANDONING, /* that task is under way, or over */
+    ENDING,   /* the owner has fed everything; some may still be unread */
+    FLUSHING, /* all rows are ready or written */
+    ADOPTING, /* the last task is under way, or over */
+    FAILED,
 } phase;
 
 struct pf_importer {
@@ -50,13 +49,12 @@ struct pf_importer {
     size_t open_size;
     pf_list ready;
     size_t ready_size;
-    pf_upload upload; /* as committed */
 
     /* The keeper's, while `task_posted`. */
     pf_task task;
     bool task_posted;
     pf_list writing;
-    pf_upload written;
+    pf_upload upload;
     bool adopts;
 };
 
@@ -157,7 +155,7 @@ static void fail(pf_importer *importer, pf_err err, const pf_why *why)
     if (importer->err == PF_OK) {
         importer->err = err;
         importer->why = *why;
-        importer->phase = FAILING;
+        importer->phase = FAILED;
     }
 }
 
@@ -166,18 +164,13 @@ static pf_err run_write(pf_task *task, pf_store *store)
     pf_importer *importer = PF_CONTAINER(task, pf_importer, task);
 
     PF_LIST_EACH (link, &importer->writing) {
-        pf_err err = pf_store_upload_add(store, &importer->written, PF_CONTAINER(link, batch, link)->rows, &task->why);
+        pf_err err = pf_store_upload_add(store, &importer->upload, PF_CONTAINER(link, batch, link)->rows, &task->why);
         if (err != PF_OK) {
             return err;
         }
     }
-    return importer->adopts ? importer->options.adopt(importer->options.context, store, &importer->written, &task->why)
+    return importer->adopts ? importer->options.adopt(importer->options.context, store, &importer->upload, &task->why)
                             : PF_OK;
-}
-
-static pf_err run_abandon(pf_task *task, pf_store *store)
-{
-    return pf_store_upload_abandon(store, &PF_CONTAINER(task, pf_importer, task)->written, &task->why);
 }
 
 static void on_task_done(pf_task *task)
@@ -186,24 +179,10 @@ static void on_task_done(pf_task *task)
 
     importer->task_posted = false;
     free_batches(&importer->writing);
-    /* An id given out in a transaction that was rolled back may since have gone to another upload. */
-    if (task->err != PF_ESTORE) {
-        importer->upload = importer->written;
-    }
     if (task->err != PF_OK) {
         fail(importer, task->err, &task->why);
     }
     advance(importer);
-}
-
-static void post_task(pf_importer *importer, pf_err (*run)(pf_task *, pf_store *), bool adopts)
-{
-    importer->task =
-        (pf_task){.run = run, .done = on_task_done, .reply_to = importer->options.mailbox, .durable = adopts};
-    importer->written = importer->upload;
-    importer->adopts = adopts;
-    importer->task_posted = true;
-    pf_keeper_post(importer->options.keeper, &importer->task);
 }
 
 static void write_ready(pf_importer *importer)
@@ -221,7 +200,15 @@ static void write_ready(pf_importer *importer)
     if (importer->phase == FLUSHING && importer->ready_size == 0) {
         importer->phase = ADOPTING;
     }
-    post_task(importer, run_write, importer->phase == ADOPTING);
+    importer->adopts = importer->phase == ADOPTING;
+    importer->task = (pf_task){
+        .run = run_write,
+        .done = on_task_done,
+        .reply_to = importer->options.mailbox,
+        .durable = importer->adopts,
+    };
+    importer->task_posted = true;
+    pf_keeper_post(importer->options.keeper, &importer->task);
 }
 
 static void read_some(pf_importer *importer, pf_str *input)
@@ -266,9 +253,10 @@ static bool can_read(const pf_importer *importer)
 
 static void conclude(pf_importer *importer)
 {
-    pf_importer_options options = importer->options;
-
-    options.on_done(options.context, importer->err, &importer->why);
+    if (importer->err != PF_OK) {
+        pf_keeper_abandon(importer->options.keeper, &importer->upload);
+    }
+    importer->options.on_done(importer->options.context, importer->err, &importer->why);
     free_batches(&importer->open);
     free_batches(&importer->ready);
     pf_map_deinit(&importer->by_origin);
@@ -286,14 +274,7 @@ static void advance(pf_importer *importer)
         end_input(importer);
     }
     write_ready(importer);
-    if (importer->phase == FAILING && !importer->task_posted) {
-        importer->phase = ABANDONING;
-        if (importer->upload.id != 0) {
-            post_task(importer, run_abandon, false);
-        }
-    }
-
-    if (importer->phase == ADOPTING || importer->phase == ABANDONING) {
+    if (importer->phase == ADOPTING || importer->phase == FAILED) {
         if (!importer->task_posted && !importer->mail_posted) {
             conclude(importer);
         }

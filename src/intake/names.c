@@ -63,7 +63,8 @@ pf_name pf_name_find(pf_str text)
     for (unsigned i = 0; i < PF_COUNT(names); i++) {
         if (names[i].len == len && memcmp(names[i].text, plain, sizeof plain) == 0) {
             /* Where a row has both "id" and "_id", the plain one counts. */
-            return (pf_name){names[i].field, 2 * i + (len != text.len)};
+            bool vague = memcmp(plain, "encoding", sizeof "encoding") == 0;
+            return (pf_name){names[i].field, 2 * i + (len != text.len), vague};
         }
     }
     return (pf_name){0};

@@ -109,6 +109,9 @@ static void put(pf_record *record, layer where, pf_name name, pf_json_type type,
 {
     slot *place = &record->slots[where][name.field];
 
+    if (name.vague && !pf_str_istarts(pf_text_trim(text), "aes")) {
+        return;
+    }
     if (has(record, where, name.field) && name.rank >= place->rank) {
         place->conflicting |= name.rank == place->rank && !pf_str_eq(slot_text(record, place), text);
     } else if (record->bytes.len + text.len <= 4 * (size_t)PF_MAX_ROW_LEN) { /* a longer row is refused anyway */
@@ -149,7 +152,8 @@ static void take_name(pf_record *record, const scope *within, pf_str text)
     if (within->holder == PF_FIELD_KEYS) {
         name.field = name.field == PF_FIELD_P256DH || name.field == PF_FIELD_AUTH ? name.field : PF_FIELD_NONE;
     } else if (within->holder == PF_FIELD_ID) {
-        name = (pf_name){pf_str_is(text, "$oid") ? PF_FIELD_ID : PF_FIELD_NONE, 2 * OUTER_RANKS}; /* MongoDB's */
+        /* MongoDB's form of an id. */
+        name = (pf_name){.field = pf_str_is(text, "$oid") ? PF_FIELD_ID : PF_FIELD_NONE, .rank = 2 * OUTER_RANKS};
     } else {
         name.rank += OUTER_RANKS;
     }

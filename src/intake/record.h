@@ -28,6 +28,7 @@ typedef enum {
 typedef struct {
     pf_field field;
     unsigned rank;
+    bool vague; /* the name has other uses, so its value counts only if it is a content coding */
 } pf_name;
 
 /* Ignores case, spaces and punctuation, so "keys[auth]" and "Auth Token" are known too. */

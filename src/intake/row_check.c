@@ -131,6 +131,8 @@ static void explain_key(pf_field field, pf_str text, size_t wanted, pf_why *why)
         pf_why_set(why, "%s is in hexadecimal, but must be base64", name);
     } else if (err == PF_OK && len > wanted && decoded_len((pf_str){bytes, len}) == wanted) {
         pf_why_set(why, "%s was base64-encoded twice; decode it once", name);
+    } else if (pf_str_is(text, "#NAME?") || pf_str_istarts(text, "=")) {
+        pf_why_set(why, "%s was taken for a formula by a spreadsheet; use the export as it was before", name);
     } else if (!in_alphabet) {
         const char *hint = memchr(text.ptr, '%', text.len) ? "; it seems to be percent-encoded" : "";
         bool shortened = pf_str_icontains(text, "...") || pf_str_icontains(text, "\xe2\x80\xa6");

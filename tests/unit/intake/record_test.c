@@ -25,7 +25,7 @@ static const char *const same_row[] = {
     "{\"id\":\"a\",\"data\":{\"subscription\":{" JSON_FIELDS "}}}",
     "{\"model\":\"webpush.subscriptioninfo\",\"pk\":\"a\",\"fields\":{" JSON_FIELDS "}}",
     WITH("\"_id\":{\"$oid\":\"a\"}"),
-    WITH("\"_id\":\"other\",\"id\":\"a\""),
+    WITH("\"_id\":\"other\",\"id\":\"a\",\"encoding\":\"utf-8\""),
     WITH("\"id\":\"a\",\"data\":{\"endpoint\":\"https://other.example/\",\"payload\":\"x\"}"),
     WITH("\"id\":\"a\",\"subscription\":\"premium\",\"identifier\":5,\"auth\":true,\"auth_token\":\"session\""),
     WITH("\"id\":\"a\",\"user\":{\"id\":1,\"endpoint\":\"x\",\"keys\":[{}]},\"name\":\"Ren\xe9\",\"payload\":null"),
@@ -53,6 +53,8 @@ static const struct {
     {WITH("\"identity\":\"old\",\"contentEncoding\":\"aesgcm\""), " identity=old encoding=aesgcm\n"},
     {"{\"endpoint\":\" " TEST_URL "\\n\",\"keys\":{\"p256dh\":\"\",\"auth\":null}}", "- " TEST_URL "\n"},
 
+    {WITH("\"encoding\":\"aesgcm\""), " encoding=aesgcm\n"},
+
     {"{}", "!bad_endpoint line 1: endpoint is missing"},
     {"{\"endpoint\":null,\"data\":{" JSON_FIELDS "}}", "!bad_endpoint line 1: endpoint is missing"},
     {"{\"endpoint\":7}", "!bad_endpoint line 1: endpoint must be a string"},
@@ -73,6 +75,7 @@ static const struct {
     {KEYED(TEST_P256DH, "ZmlrM25GOU5Nb2h2ZTQtb0FoZ2NlZw=="), "auth was base64-encoded twice"},
     {KEYED(TEST_P256DH, "7e29379c5f4d32886f7b8fa802181c7a"), "auth is in hexadecimal"},
     {KEYED(TEST_P256DH, TEST_AUTH "%3D%3D"), "auth is not base64; it seems to be percent-encoded"},
+    {KEYED(TEST_P256DH, "#NAME?"), "auth was taken for a formula"},
     {KEYED(TEST_P256DH, TEST_P256DH), "auth has 65 bytes instead of 16"},
     {KEYED("BFp1L-MGu", TEST_AUTH), "p256dh has 6 bytes instead of 65; it was probably cut short"},
     {KEYED("BFp1L...", TEST_AUTH), "cut short by whatever displayed it"},

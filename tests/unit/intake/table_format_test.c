@@ -11,7 +11,7 @@
 #define B CELLS("b", ",")
 #define ESCAPED_JSON \
     "{\"\"endpoint\"\":\"\"" TEST_URL "\"\",\"\"p256dh\"\":\"\"" TEST_P256DH "\"\",\"\"auth\"\":\"\"" TEST_AUTH "\"\"" \
-                                                                                                                "}"
+    "}"
 #define UNCLOSED "a quote is opened and not closed, or its cell spans over 100 lines\n"
 
 static const char *const two_rows[] = {
