@@ -23,6 +23,12 @@ typedef struct {
     pf_retry_settings retry;
 } pf_webhook_settings;
 
+enum {
+    PF_MAX_CONFIG_WARNINGS = 32
+};
+
+/* It frees the identities' keys, and the memory it was loaded with: point a member elsewhere if need be, but never
+ * free() one. */
 typedef struct {
     char *listen;
     pf_store_options store; /* store, data_dir, cluster.lease_timeout, jobs.retention, draft_ttl, max_backlog */
@@ -35,6 +41,8 @@ typedef struct {
     pf_identity *identities; /* with their keys loaded. The default identity always exists; only its key may be NULL */
     size_t identity_count;
     pf_dispatch_settings dispatch;
+    const char *warnings[PF_MAX_CONFIG_WARNINGS]; /* unknown variables, and doubtful settings */
+    size_t warning_count;
 } pf_config;
 
 /* A flag's value, under its dotted key, such as "network.ca_file" or "identities.default.key_file". */
@@ -55,10 +63,16 @@ typedef struct {
 PF_MUST_USE pf_err pf_config_load(const pf_config_source *source, pf_config **config, pf_why *why);
 void pf_config_free(pf_config *config);
 
+/* Apart from loading, so that the log can be configured first. */
+void pf_config_log_warnings(const pf_config *config);
+
+/* PF_EINVAL if the API would listen beyond loopback without a token. */
+PF_MUST_USE pf_err pf_config_check_exposure(const pf_config *config, pf_why *why);
+
 pf_identity *pf_config_default_identity(pf_config *config);
 
 /* Gives the default identity the key that `serve` keeps in the data folder. If there is none: with `create`, makes it,
- * and otherwise PF_ENOTFOUND. */
+ * and otherwise PF_ENOTFOUND. A configured key is left as it is. */
 PF_MUST_USE pf_err pf_config_use_stored_key(pf_config *config, bool create, pf_why *why);
 
 /* Gives the keyring every identity that has a key, and logs a warning for each subject that Apple would refuse. */

@@ -1,0 +1,139 @@
+/* The `origins` table. */
+#include <ctype.h>
+
+#include "base/mem.h"
+#include "config/schema.h"
+
+enum {
+    MAX_HEADER_NAME_LEN = 128,
+    MAX_HEADER_VALUE_LEN = 4096,
+};
+
+/* Those of a push, and those that would change how the connection or the message is framed. */
+static const char *const reserved_headers[] = {
+    "authorization", "content-encoding", "content-length",      "content-type",     "crypto-key", "encryption",
+    "host",          "topic",            "ttl",                 "urgency",          "connection", "expect",
+    "keep-alive",    "te",               "proxy-authorization", "proxy-connection", "trailer",    "transfer-encoding",
+    "upgrade",
+};
+
+static const char *origin_name(pf_loader *loader, const char *name)
+{
+    pf_origin origin;
+    pf_str target;
+
+    if (pf_url_parse(pf_str_trim(pf_str_of(name)), &origin, &target, loader->why)) {
+        pf_why_prefix(loader->why, "not an origin such as \"https://push.example.net\"");
+        return NULL;
+    }
+    if (target.len > 0 && !pf_str_is(target, "/")) {
+        pf_why_set(loader->why, "an origin has no path: write \"%s\"", origin.text);
+        return NULL;
+    }
+    return pf_arena_text(loader->arena, pf_str_of(origin.text));
+}
+
+static pf_err read_origin(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+{
+    const char *name = origin_name(loader, node->text);
+
+    if (!name || field->check(name, loader->why)) {
+        pf_node_blame(node, loader->why);
+        return PF_EINVAL;
+    }
+    *(const char **)pf_field_place(field, record) = name;
+    return PF_OK;
+}
+
+/* RFC 9110 §5.1 and §5.5. */
+static pf_err read_header(pf_loader *loader, const pf_node *node, pf_header *header)
+{
+    char *name = pf_arena_text(loader->arena, pf_str_of(node->name));
+
+    for (char *c = name; *c; c++) {
+        *c = (char)tolower((unsigned char)*c);
+    }
+    size_t len = strspn(name, "abcdefghijklmnopqrstuvwxyz0123456789!#$%&'*+-.^_`|~");
+    if (len == 0 || len > MAX_HEADER_NAME_LEN || name[len]) {
+        pf_node unnamed = *node;
+        unnamed.name = NULL;
+        return pf_node_fail(&unnamed, loader->why, "a header's name is letters, digits and dashes, followed by \": \"");
+    }
+    for (size_t i = 0; i < PF_COUNT(reserved_headers); i++) {
+        if (strcmp(name, reserved_headers[i]) == 0) {
+            return pf_node_fail(node, loader->why, "pushfan controls this header itself");
+        }
+    }
+    *header = (pf_header){pf_str_of(name), pf_str_trim(pf_str_of(node->text))};
+
+    bool valid = node->kind == PF_NODE_SCALAR && header->value.len <= MAX_HEADER_VALUE_LEN;
+    for (size_t i = 0; valid && i < header->value.len; i++) {
+        valid = isprint((unsigned char)header->value.ptr[i]);
+    }
+    if (!valid) {
+        return pf_node_fail(node, loader->why, "takes one line of up to %d ASCII characters", MAX_HEADER_VALUE_LEN);
+    }
+    return PF_OK;
+}
+
+static pf_err read_headers(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+{
+    pf_origin_settings *settings = pf_field_place(field, record);
+
+    if (node->count > PF_MAX_ORIGIN_HEADERS) {
+        return pf_node_fail(node, loader->why, "takes at most %d headers", PF_MAX_ORIGIN_HEADERS);
+    }
+    settings->headers = pf_arena_alloc(loader->arena, node->count, sizeof(pf_header));
+    for (const pf_node *item = node->first; item; item = item->next) {
+        pf_header header;
+        pf_err err = read_header(loader, item, &header);
+        if (err) {
+            return err;
+        }
+        if (pf_header_find(settings->headers, settings->header_count, header.name.ptr).ptr) {
+            return pf_node_fail(item, loader->why, "is given twice; header names ignore case");
+        }
+        settings->headers[settings->header_count++] = header;
+    }
+    return PF_OK;
+}
+
+static pf_err check_route(pf_loader *loader, const pf_node *entry, const pf_route *route)
+{
+    const pf_node *cert = pf_node_get(entry, "client_cert");
+
+    if (!route->client_cert.cert_file != !route->client_cert.key_file) {
+        return pf_node_fail(cert, loader->why, "needs both cert_file and key_file");
+    }
+    if (!route->origin.tls && (route->client_cert.cert_file || route->posh.enabled)) {
+        return pf_node_fail(route->posh.enabled ? pf_node_get(entry, "posh") : cert, loader->why,
+                            "needs an https origin");
+    }
+    return PF_OK;
+}
+
+static pf_err read_origins(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+{
+    pf_dispatch_settings *dispatch = &((pf_config *)record)->dispatch;
+
+    if (!node) {
+        return PF_OK;
+    }
+    dispatch->routes = pf_arena_alloc(loader->arena, node->count, sizeof(pf_route));
+    dispatch->origins = pf_arena_alloc(loader->arena, node->count, sizeof(pf_origin_settings));
+    for (const pf_node *item = node->first; item; item = item->next) {
+        pf_origin_entry entry = {0};
+        pf_err err;
+        if ((err = pf_url_parse(pf_str_of(item->name), &entry.route.origin, NULL, loader->why)) ||
+            (err = pf_section_read(loader, field, item, &entry)) || (err = check_route(loader, item, &entry.route))) {
+            return err;
+        }
+        dispatch->routes[dispatch->origin_count] = entry.route;
+        dispatch->origins[dispatch->origin_count++] = entry.settings;
+    }
+    return PF_OK;
+}
+
+const pf_type pf_origins_type = {PF_SHAPE_TABLE, read_origins, origin_name};
+const pf_type pf_origin_type = {PF_SHAPE_SCALAR, .read = read_origin};
+const pf_type pf_headers_type = {PF_SHAPE_MAP, .read = read_headers};

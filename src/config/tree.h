@@ -1,0 +1,71 @@
+/* Settings as written, before they are given meaning: a tree in which each node remembers where it came from. */
+#ifndef PF_CONFIG_TREE_H
+#define PF_CONFIG_TREE_H
+
+#include "base/buf.h"
+
+/* Owns every node and string of one configuration, so that all of it can be wiped at once. Zeroed, it is ready. */
+typedef struct {
+    struct pf_arena_block *blocks;
+    size_t size;
+} pf_arena;
+
+void *pf_arena_alloc(pf_arena *arena, size_t count, size_t size); /* zeroed */
+char *pf_arena_text(pf_arena *arena, pf_str text);
+void pf_arena_wipe(pf_arena *arena);
+
+typedef enum {
+    PF_LAYER_DEFAULT,
+    PF_LAYER_FILE,
+    PF_LAYER_VARIABLES,
+    PF_LAYER_FLAGS,
+} pf_layer;
+
+typedef struct {
+    pf_layer layer;
+    const char *name; /* a path, a variable, or a flag with its dashes */
+    const char *dir;  /* what relative paths start from, with its final slash; NULL for the working directory */
+} pf_source;
+
+/* `file` is the file that holds the text, or NULL. */
+const pf_source *pf_source_new(pf_arena *arena, pf_layer layer, pf_str name, const char *file);
+
+typedef enum {
+    PF_NODE_NULL,
+    PF_NODE_SCALAR,
+    PF_NODE_LIST,
+    PF_NODE_MAP,
+} pf_node_kind;
+
+typedef struct pf_node {
+    pf_node_kind kind;
+    const char *name; /* within a map */
+    char *text;       /* of a scalar; valid UTF-8 if it came from YAML */
+    bool plain;       /* unquoted YAML, which may stand for a number or a boolean */
+    const pf_source *source;
+    size_t line; /* 0 if the source has no lines */
+    size_t count;
+    struct pf_node *parent, *first, *last, *next;
+} pf_node;
+
+pf_node *pf_node_new(pf_arena *arena, pf_node_kind kind, const pf_source *source, size_t line);
+pf_node *pf_node_scalar(pf_arena *arena, pf_str text, const pf_source *source);
+
+/* `child` must be in no other node. `name` is borrowed, and NULL in a list. */
+void pf_node_add(pf_node *parent, const char *name, pf_node *child);
+void pf_node_remove(pf_node *parent, const char *name);
+
+/* Takes NULL or a node that is no map, and then finds nothing. */
+pf_node *pf_node_get(const pf_node *map, const char *name);
+
+/* Adds the node as one JSON value. Plain scalars that are JSON numbers or booleans keep that type. */
+void pf_node_to_json(const pf_node *node, const char *name, pf_buf *out);
+
+/* Puts the node's place and dotted key in front of an explanation. */
+void pf_node_blame(const pf_node *node, pf_why *why);
+#define pf_node_fail(node, why, ...) (pf_why_set((why), __VA_ARGS__), pf_node_blame((node), (why)), PF_EINVAL)
+
+/* Reads one YAML or JSON document in UTF-8, expanding aliases and merge keys. An empty one is a null node. */
+PF_MUST_USE pf_err pf_yaml_parse(pf_arena *arena, pf_str text, const pf_source *source, pf_node **root, pf_why *why);
+
+#endif
