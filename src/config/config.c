@@ -8,6 +8,7 @@
 #include "base/file.h"
 #include "base/mem.h"
 #include "config/schema.h"
+#include "intake/text.h"
 
 enum {
     MAX_FILE_LEN = 1024 * 1024,
@@ -37,8 +38,16 @@ void pf_loader_warn(pf_loader *loader, const char *format, ...)
 
 pf_err pf_config_read_text(const char *path, pf_buf *out, pf_why *why)
 {
-    pf_buf_reserve(out, 2 * MAX_FILE_LEN);
-    return pf_file_read(path, MAX_FILE_LEN, out, why);
+    pf_buf bytes = {0};
+
+    /* Growing would leave copies of secrets behind. */
+    pf_buf_reserve(&bytes, 2 * MAX_FILE_LEN);
+    pf_err err = pf_file_read(path, MAX_FILE_LEN, &bytes, why);
+    if (!err) {
+        err = pf_text_decode(pf_buf_str(&bytes), NULL, out, why);
+    }
+    pf_buf_wipe(&bytes);
+    return err;
 }
 
 static pf_err add_file(pf_loader *loader, const char *path)

@@ -4,6 +4,7 @@
 #include "base/file.h"
 #include "base/mem.h"
 #include "config/schema.h"
+#include "intake/text.h"
 #include "webpush/vapid.h"
 
 #define STORED_KEY_NAME "vapid.pem"
@@ -16,12 +17,20 @@ enum {
 static pf_err load_key(const char *path, pf_key **key, pf_why *why)
 {
     pf_buf bytes = {0};
+    pf_buf text = {0};
 
     pf_buf_reserve(&bytes, 2 * MAX_KEY_FILE_LEN);
     pf_err err = pf_file_read(path, MAX_KEY_FILE_LEN, &bytes, why);
     if (!err && (err = pf_key_parse(bytes.ptr, bytes.len, key, why))) {
+        /* DER is not text, so decoding comes second. */
+        if (!pf_text_decode(pf_buf_str(&bytes), NULL, &text, NULL) && pf_utf8_valid(pf_buf_str(&text))) {
+            err = pf_key_parse(pf_buf_text(&text), text.len, key, why);
+        }
+    }
+    if (err == PF_EINVAL || err == PF_EMISMATCH) {
         pf_why_prefix(why, "%s", path);
     }
+    pf_buf_wipe(&text);
     pf_buf_wipe(&bytes);
     return err;
 }

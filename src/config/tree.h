@@ -66,6 +66,6 @@ void pf_node_blame(const pf_node *node, pf_why *why);
 #define pf_node_fail(node, why, ...) (pf_why_set((why), __VA_ARGS__), pf_node_blame((node), (why)), PF_EINVAL)
 
 /* Reads one YAML or JSON document in UTF-8, expanding aliases and merge keys. An empty one is a null node. */
-PF_MUST_USE pf_err pf_yaml_parse(pf_arena *arena, pf_str text, const pf_source *source, pf_node **root, pf_why *why);
+PF_MUST_USE pf_err pf_yaml_parse(pf_arena *arena, pf_str bytes, const pf_source *source, pf_node **root, pf_why *why);
 
 #endif

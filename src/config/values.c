@@ -5,10 +5,11 @@
 #include "base/clock.h"
 #include "base/mem.h"
 #include "config/schema.h"
+#include "intake/text.h"
 
 static pf_str trimmed(const pf_node *node)
 {
-    return pf_str_trim(pf_str_of(node->text));
+    return pf_text_trim(pf_str_of(node->text));
 }
 
 static pf_err checked_text(pf_loader *loader, const pf_field *field, const pf_node *node, pf_str text, char **out)
@@ -56,7 +57,7 @@ bool pf_bool_parse(pf_str text, bool *value)
     static const char *const words[] = {"false", "true", "no", "yes", "off", "on", "0", "1"};
 
     for (size_t i = 0; i < PF_COUNT(words); i++) {
-        if (pf_str_iis(pf_str_trim(text), words[i])) {
+        if (pf_str_iis(pf_text_trim(text), words[i])) {
             *value = i % 2;
             return true;
         }
@@ -183,7 +184,7 @@ static pf_err read_size(pf_loader *loader, const pf_field *field, const pf_node 
     if (cut_number(&text, &number)) {
         for (size_t i = 0; i < PF_COUNT(units); i++) {
             double bytes = number * units[i].bytes;
-            if (pf_str_iis(pf_str_trim(text), units[i].name) && bytes >= 1 && bytes < 0x1p63) {
+            if (pf_str_iis(pf_text_trim(text), units[i].name) && bytes >= 1 && bytes < 0x1p63) {
                 *(uint64_t *)pf_field_place(field, record) = (uint64_t)bytes;
                 return PF_OK;
             }
@@ -237,7 +238,7 @@ static const pf_node *items_of(pf_arena *arena, const pf_node *node)
     list->parent = node->parent;
     for (const char *rest = node->text; *rest; rest += *rest != '\0') {
         size_t len = strcspn(rest, ",\n");
-        pf_str piece = pf_str_trim((pf_str){rest, len});
+        pf_str piece = pf_text_trim((pf_str){rest, len});
         if (piece.len > 0) {
             pf_node_add(list, NULL, pf_node_scalar(arena, piece, node->source));
             list->last->line = node->line;

@@ -6,6 +6,10 @@
 #include "base/map.h"
 #include "base/mem.h"
 #include "config/tree.h"
+#include "intake/text.h"
+
+#define REPLACEMENT "\xef\xbf\xbd"
+#define NO_BREAK_SPACE "\xc2\xa0"
 
 enum {
     MAX_DEPTH = 32,
@@ -118,11 +122,15 @@ static pf_err read_scalar(reader *self, pf_node *node)
     if (memchr(text.ptr, '\0', text.len)) {
         return fail_at(self, node->line, "a value cannot hold a NUL character");
     }
+    if (strstr(text.ptr, REPLACEMENT)) {
+        return fail_at(self, node->line, "this text is in an old code page; save the file as UTF-8");
+    }
     /* Other tools' !env and !secret would otherwise pass for the text that follows them. */
     if (tag && !pf_str_istarts(pf_str_of(tag), "tag:yaml.org,")) {
         return fail_at(self, node->line, "tags are not supported; put quotes around a value that starts with !");
     }
     node->plain = self->event.data.scalar.style == YAML_PLAIN_SCALAR_STYLE && !(tag && !strcmp(tag, YAML_STR_TAG));
+    text = node->plain ? pf_text_trim(text) : text;
     node->text = pf_arena_text(self->arena, text);
     bool null = node->plain && (text.len == 0 || pf_str_is(text, "~") || pf_str_iis(text, "null"));
     node->kind = null ? PF_NODE_NULL : PF_NODE_SCALAR;
@@ -271,10 +279,34 @@ static pf_err parse(pf_arena *arena, pf_str text, const pf_source *source, pf_no
     return err;
 }
 
-pf_err pf_yaml_parse(pf_arena *arena, pf_str text, const pf_source *source, pf_node **root, pf_why *why)
+/* Marks bytes that are not UTF-8, so that they matter only outside comments, and turns into spaces the no-break spaces
+ * that copying from a web page leaves in indentation and after colons. */
+static void mend(pf_str text, pf_buf *out)
 {
-    pf_err err = parse(arena, text, source, root, why);
+    bool indenting = true;
+
+    pf_buf_reserve(out, strlen(REPLACEMENT) * text.len);
+    for (size_t len; text.len > 0; text = (pf_str){text.ptr + len, text.len - len}) {
+        pf_str character = {text.ptr, pf_utf8_char_len(text)};
+        len = MAX(character.len, 1);
+        if (character.len == 0) {
+            character = PF_STR(REPLACEMENT);
+        } else if (pf_str_is(character, NO_BREAK_SPACE) && (indenting || out->ptr[out->len - 1] == ':')) {
+            character = PF_STR(" ");
+        }
+        pf_buf_add_str(out, character);
+        indenting = character.ptr[0] == '\n' || (indenting && strchr(" -", character.ptr[0]));
+    }
+}
+
+pf_err pf_yaml_parse(pf_arena *arena, pf_str bytes, const pf_source *source, pf_node **root, pf_why *why)
+{
+    pf_buf mended = {0};
     pf_json *json = NULL;
+
+    mend(bytes, &mended);
+    pf_str text = pf_buf_str(&mended);
+    pf_err err = parse(arena, text, source, root, why);
 
     /* libyaml refuses a little valid JSON, such as surrogate pairs, but takes the same values written plainly. */
     if (err && !pf_json_parse(text, &json, NULL)) {
@@ -285,5 +317,6 @@ pf_err pf_yaml_parse(pf_arena *arena, pf_str text, const pf_source *source, pf_n
         pf_buf_wipe(&plain);
         pf_json_free(json);
     }
+    pf_buf_wipe(&mended);
     return err;
 }
