@@ -54,7 +54,7 @@ static pf_err add_file(pf_loader *loader, const char *path)
 {
     const pf_source *source = pf_source_new(loader->arena, PF_LAYER_FILE, pf_str_of(path), path);
     pf_buf text = {0};
-    pf_node *tree;
+    pf_tree *tree;
     pf_err err;
 
     if (!(err = pf_config_read_text(path, &text, loader->why)) &&
@@ -77,7 +77,7 @@ static pf_err add_override(pf_loader *loader, const pf_config_override *override
     }
     snprintf(flag, sizeof flag, "--%s", override->flag);
     const pf_source *source = pf_source_new(loader->arena, PF_LAYER_FLAGS, pf_str_of(flag), NULL);
-    return pf_layer_set(loader, path, depth, pf_node_scalar(loader->arena, pf_str_of(override->value), source));
+    return pf_layer_set(loader, path, depth, pf_tree_scalar(loader->arena, pf_str_of(override->value), source));
 }
 
 /* Lower case wins, as it does for curl. */
@@ -126,15 +126,15 @@ static void complete_networks(pf_loader *loader, char *const *environment)
 static pf_err check_across_keys(pf_loader *loader)
 {
     pf_config *config = loader->config;
-    const pf_node *renew_before = pf_node_get(pf_node_get(loader->root, "vapid"), "renew_before");
+    const pf_tree *renew_before = pf_tree_get(pf_tree_get(loader->root, "vapid"), "renew_before");
 
     if (!renew_before) {
         config->vapid.renew_before_ms = MIN(config->vapid.renew_before_ms, config->vapid.lifetime_ms / 2);
     } else if (config->vapid.renew_before_ms >= config->vapid.lifetime_ms) {
-        return pf_node_fail(renew_before, loader->why, "must be less than vapid.token_lifetime");
+        return pf_tree_fail(renew_before, loader->why, "must be less than vapid.token_lifetime");
     }
     if (!config->api.cert_file != !config->api.key_file) {
-        return pf_node_fail(pf_node_get(pf_node_get(loader->root, "api"), "tls"), loader->why,
+        return pf_tree_fail(pf_tree_get(pf_tree_get(loader->root, "api"), "tls"), loader->why,
                             "needs both cert_file and key_file");
     }
     if (config->dispatch.retry.base_delay_ms > config->dispatch.retry.max_delay_ms) {
@@ -171,7 +171,7 @@ pf_err pf_config_load(const pf_config_source *source, pf_config **config, pf_why
     owned_config *owned = PF_NEW(owned_config);
     pf_loader loader = {.config = &owned->config, .arena = &owned->arena, .why = why};
 
-    loader.root = pf_node_new(loader.arena, PF_NODE_MAP, NULL, 0);
+    loader.root = pf_tree_new(loader.arena, PF_TREE_MAP, NULL, 0);
     pf_err err = load(&loader, source);
     if (err) {
         pf_config_free(&owned->config);

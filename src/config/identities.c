@@ -50,27 +50,27 @@ static bool looks_like_key(pf_str text)
            (!pf_str_istarts(text, "/") && pf_base64_decode(text, bytes, sizeof bytes, &len) == PF_ETOOBIG && len >= 30);
 }
 
-static pf_err read_key_file(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+static pf_err read_key_file(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
-    pf_err err = load_key(pf_node_path(loader->arena, node), pf_field_place(field, record), loader->why);
+    pf_err err = load_key(pf_tree_path(loader->arena, node), pf_field_place(field, record), loader->why);
 
     if (err && looks_like_key(pf_str_trim(pf_str_of(node->text)))) {
         pf_why_set(loader->why, "takes the path of a key file; the key itself goes in `key`, or a variable ending in _KEY");
     }
     if (err) {
-        pf_node_blame(node, loader->why);
+        pf_tree_blame(node, loader->why);
     }
     return err;
 }
 
-static pf_err read_key(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+static pf_err read_key(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
     pf_str text = pf_str_of(node->text);
     pf_buf json = {0};
 
-    if (node->kind == PF_NODE_MAP) {
+    if (node->kind == PF_TREE_MAP) {
         pf_buf_reserve(&json, MAX_KEY_FILE_LEN);
-        pf_node_to_json(node, NULL, &json);
+        pf_tree_to_json(node, NULL, &json);
         text = pf_buf_str(&json);
     }
     pf_err err = pf_key_parse(text.ptr, text.len, pf_field_place(field, record), loader->why);
@@ -78,13 +78,13 @@ static pf_err read_key(pf_loader *loader, const pf_field *field, const pf_node *
         pf_why_set(loader->why, "takes the key itself; a path goes in key_file");
     }
     if (err) {
-        pf_node_blame(node, loader->why);
+        pf_tree_blame(node, loader->why);
     }
     pf_buf_wipe(&json);
     return err;
 }
 
-static pf_err read_claims(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+static pf_err read_claims(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
     static const char *const reserved[][2] = {
         {"aud", "comes from each endpoint"},
@@ -95,14 +95,14 @@ static pf_err read_claims(pf_loader *loader, const pf_field *field, const pf_nod
     pf_err err = PF_OK;
 
     for (size_t i = 0; i < PF_COUNT(reserved); i++) {
-        const pf_node *claim = pf_node_get(node, reserved[i][0]);
+        const pf_tree *claim = pf_tree_get(node, reserved[i][0]);
         if (claim) {
-            return pf_node_fail(claim, loader->why, "cannot be set here: it %s", reserved[i][1]);
+            return pf_tree_fail(claim, loader->why, "cannot be set here: it %s", reserved[i][1]);
         }
     }
-    pf_node_to_json(node, NULL, &json);
+    pf_tree_to_json(node, NULL, &json);
     if (json.len > MAX_CLAIMS_LEN) {
-        err = pf_node_fail(node, loader->why, "is %zu bytes as JSON, and the limit is %d", json.len, MAX_CLAIMS_LEN);
+        err = pf_tree_fail(node, loader->why, "is %zu bytes as JSON, and the limit is %d", json.len, MAX_CLAIMS_LEN);
     } else if (node->count > 0) {
         *(char **)pf_field_place(field, record) = pf_arena_text(loader->arena, pf_buf_str(&json));
     }
@@ -122,14 +122,14 @@ static const char *identity_name(pf_loader *loader, const char *name)
     return name;
 }
 
-static pf_err read_identities(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+static pf_err read_identities(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
     pf_config *config = record;
 
     config->identities = pf_arena_alloc(loader->arena, 1 + (node ? node->count : 0), sizeof(pf_identity));
     config->identities[0] = (pf_identity){.name = PF_DEFAULT_IDENTITY};
     config->identity_count = 1;
-    for (const pf_node *entry = node ? node->first : NULL; entry; entry = entry->next) {
+    for (const pf_tree *entry = node ? node->first : NULL; entry; entry = entry->next) {
         bool is_default = strcmp(entry->name, PF_DEFAULT_IDENTITY) == 0;
         pf_identity *identity = &config->identities[is_default ? 0 : config->identity_count++];
 
@@ -139,7 +139,7 @@ static pf_err read_identities(pf_loader *loader, const pf_field *field, const pf
             return err;
         }
         if (!identity->key && !is_default) {
-            return pf_node_fail(entry, loader->why, "needs a key or a key_file");
+            return pf_tree_fail(entry, loader->why, "needs a key or a key_file");
         }
     }
     return PF_OK;

@@ -27,7 +27,7 @@ static bool find_elsewhere(const pf_field *section, const char *name, pf_buf *pa
     return false;
 }
 
-static pf_err refuse_unknown(pf_loader *loader, const pf_field *section, const pf_node *node)
+static pf_err refuse_unknown(pf_loader *loader, const pf_field *section, const pf_tree *node)
 {
     pf_str name = pf_str_of(node->name);
     const pf_field *nearest = section->fields;
@@ -43,7 +43,7 @@ static pf_err refuse_unknown(pf_loader *loader, const pf_field *section, const p
     }
 
     pf_buf path = {0};
-    pf_node place = *node;
+    pf_tree place = *node;
     place.name = name.len > MAX_QUOTED_KEY_LEN ? "…" : node->name;
     const char *colon = strchr(node->name, ':');
     if (colon) {
@@ -55,107 +55,107 @@ static pf_err refuse_unknown(pf_loader *loader, const pf_field *section, const p
     } else {
         pf_why_set(loader->why, "unknown key; did you mean %s?", nearest->name);
     }
-    pf_node_blame(&place, loader->why);
+    pf_tree_blame(&place, loader->why);
     pf_buf_deinit(&path);
     return PF_EINVAL;
 }
 
 /* What a field of this shape takes, if that is not what `node` is. */
-static const char *shape_wanted(pf_shape shape, const pf_node *node)
+static const char *shape_wanted(pf_shape shape, const pf_tree *node)
 {
     switch (shape) {
     case PF_SHAPE_SCALAR:
-        return node->kind == PF_NODE_SCALAR ? NULL : "one value; put quotes around one that has brackets or \": \"";
+        return node->kind == PF_TREE_SCALAR ? NULL : "one value; put quotes around one that has brackets or \": \"";
     case PF_SHAPE_LIST:
-        return node->kind != PF_NODE_MAP ? NULL : "a list, such as [one, two]";
+        return node->kind != PF_TREE_MAP ? NULL : "a list, such as [one, two]";
     case PF_SHAPE_ANY:
-        return node->kind != PF_NODE_LIST ? NULL : "text or a mapping, not a list";
+        return node->kind != PF_TREE_LIST ? NULL : "text or a mapping, not a list";
     case PF_SHAPE_OPTION:
-        return node->kind == PF_NODE_MAP ? NULL : "true, false or a mapping of \"key: value\" pairs";
+        return node->kind == PF_TREE_MAP ? NULL : "true, false or a mapping of \"key: value\" pairs";
     default:
-        return node->kind == PF_NODE_MAP ? NULL : "a mapping of \"key: value\" pairs, with a space after each colon";
+        return node->kind == PF_TREE_MAP ? NULL : "a mapping of \"key: value\" pairs, with a space after each colon";
     }
 }
 
 /* The mapping of this name in `into`, made in the place of `like` if there is none. */
-static pf_node *open_map(pf_loader *loader, pf_node *into, const char *name, const pf_node *like)
+static pf_tree *open_map(pf_loader *loader, pf_tree *into, const char *name, const pf_tree *like)
 {
-    pf_node *map = pf_node_get(into, name);
+    pf_tree *map = pf_tree_get(into, name);
 
     if (!map) {
-        map = pf_node_new(loader->arena, PF_NODE_MAP, like->source, like->line);
-        pf_node_add(into, name, map);
+        map = pf_tree_new(loader->arena, PF_TREE_MAP, like->source, like->line);
+        pf_tree_add(into, name, map);
     }
     return map;
 }
 
-static pf_err merge_section(pf_loader *loader, const pf_field *section, pf_node *into, pf_node *from);
+static pf_err merge_section(pf_loader *loader, const pf_field *section, pf_tree *into, pf_tree *from);
 
-static pf_err merge_table(pf_loader *loader, const pf_field *table, pf_node *into, pf_node *from)
+static pf_err merge_table(pf_loader *loader, const pf_field *table, pf_tree *into, pf_tree *from)
 {
     pf_err err = PF_OK;
 
-    for (pf_node *entry = from->first; entry && !err; entry = entry->next) {
+    for (pf_tree *entry = from->first; entry && !err; entry = entry->next) {
         const char *name = table->type->entry_name(loader, entry->name);
         if (!name) {
             entry->name = NULL;
-            pf_node_blame(entry, loader->why);
+            pf_tree_blame(entry, loader->why);
             return PF_EINVAL;
         }
         entry->name = name;
-        const pf_node *first = pf_node_get(from, name);
+        const pf_tree *first = pf_tree_get(from, name);
         if (first != entry) {
-            return pf_node_fail(entry, loader->why, "is the same as the one on line %zu", first->line);
+            return pf_tree_fail(entry, loader->why, "is the same as the one on line %zu", first->line);
         }
-        if (entry->kind != PF_NODE_NULL && entry->kind != PF_NODE_MAP) {
+        if (entry->kind != PF_TREE_NULL && entry->kind != PF_TREE_MAP) {
             const pf_field *misplaced = pf_field_find(table, pf_str_of(name));
-            return misplaced ? pf_node_fail(entry, loader->why, "belongs under a name, such as %s.default.%s",
+            return misplaced ? pf_tree_fail(entry, loader->why, "belongs under a name, such as %s.default.%s",
                                             table->name, name)
-                             : pf_node_fail(entry, loader->why, "takes %s", shape_wanted(PF_SHAPE_SECTION, entry));
+                             : pf_tree_fail(entry, loader->why, "takes %s", shape_wanted(PF_SHAPE_SECTION, entry));
         }
         err = merge_section(loader, table, open_map(loader, into, name, entry), entry);
     }
     return err;
 }
 
-static pf_err merge_field(pf_loader *loader, const pf_field *field, pf_node *into, pf_node *value)
+static pf_err merge_field(pf_loader *loader, const pf_field *field, pf_tree *into, pf_tree *value)
 {
     pf_shape shape = field->type->shape;
     bool on;
 
-    if (shape == PF_SHAPE_OPTION && value->kind == PF_NODE_SCALAR && pf_bool_parse(pf_str_of(value->text), &on)) {
-        value->kind = on ? PF_NODE_MAP : PF_NODE_NULL;
+    if (shape == PF_SHAPE_OPTION && value->kind == PF_TREE_SCALAR && pf_bool_parse(pf_str_of(value->text), &on)) {
+        value->kind = on ? PF_TREE_MAP : PF_TREE_NULL;
     }
-    if (value->kind == PF_NODE_NULL) {
-        pf_node_remove(into, field->name);
+    if (value->kind == PF_TREE_NULL) {
+        pf_tree_remove(into, field->name);
         return PF_OK;
     }
     const char *wanted = shape_wanted(shape, value);
     if (wanted) {
-        return pf_node_fail(value, loader->why, "takes %s", wanted);
+        return pf_tree_fail(value, loader->why, "takes %s", wanted);
     }
     if (field->fields) {
-        pf_node *map = open_map(loader, into, field->name, value);
+        pf_tree *map = open_map(loader, into, field->name, value);
         return (shape == PF_SHAPE_TABLE ? merge_table : merge_section)(loader, field, map, value);
     }
 
-    const pf_node *rival = field->rival ? pf_node_get(into, field->rival) : NULL;
+    const pf_tree *rival = field->rival ? pf_tree_get(into, field->rival) : NULL;
     if (rival && rival->source->layer == value->source->layer) {
-        return pf_node_fail(value, loader->why, "%s is set too; keep one of them", field->rival);
+        return pf_tree_fail(value, loader->why, "%s is set too; keep one of them", field->rival);
     }
     if (rival) {
-        pf_node_remove(into, field->rival);
+        pf_tree_remove(into, field->rival);
     }
-    pf_node_remove(into, field->name);
-    pf_node_add(into, field->name, value);
+    pf_tree_remove(into, field->name);
+    pf_tree_add(into, field->name, value);
     return PF_OK;
 }
 
-static pf_err merge_section(pf_loader *loader, const pf_field *section, pf_node *into, pf_node *from)
+static pf_err merge_section(pf_loader *loader, const pf_field *section, pf_tree *into, pf_tree *from)
 {
     pf_err err = PF_OK;
 
-    for (pf_node *value = from->first, *next; value && !err; value = next) {
+    for (pf_tree *value = from->first, *next; value && !err; value = next) {
         const pf_field *field = pf_field_find(section, pf_str_of(value->name));
         next = value->next;
         err = field ? merge_field(loader, field, into, value) : refuse_unknown(loader, section, value);
@@ -163,19 +163,19 @@ static pf_err merge_section(pf_loader *loader, const pf_field *section, pf_node 
     return err;
 }
 
-pf_err pf_layer_merge(pf_loader *loader, pf_node *tree)
+pf_err pf_layer_merge(pf_loader *loader, pf_tree *tree)
 {
-    if (tree->kind != PF_NODE_NULL && tree->kind != PF_NODE_MAP) {
-        return pf_node_fail(tree, loader->why, "a configuration is %s", shape_wanted(PF_SHAPE_SECTION, tree));
+    if (tree->kind != PF_TREE_NULL && tree->kind != PF_TREE_MAP) {
+        return pf_tree_fail(tree, loader->why, "a configuration is %s", shape_wanted(PF_SHAPE_SECTION, tree));
     }
     return merge_section(loader, &pf_schema, loader->root, tree);
 }
 
-pf_err pf_layer_set(pf_loader *loader, const char *const *path, size_t depth, pf_node *value)
+pf_err pf_layer_set(pf_loader *loader, const char *const *path, size_t depth, pf_tree *value)
 {
     while (depth-- > 0) {
-        pf_node *map = pf_node_new(loader->arena, PF_NODE_MAP, value->source, 0);
-        pf_node_add(map, path[depth], value);
+        pf_tree *map = pf_tree_new(loader->arena, PF_TREE_MAP, value->source, 0);
+        pf_tree_add(map, path[depth], value);
         value = map;
     }
     return pf_layer_merge(loader, value);

@@ -33,12 +33,12 @@ static const char *origin_name(pf_loader *loader, const char *name)
     return pf_arena_text(loader->arena, pf_str_of(origin.text));
 }
 
-static pf_err read_origin(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+static pf_err read_origin(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
     const char *name = origin_name(loader, node->text);
 
     if (!name || field->check(name, loader->why)) {
-        pf_node_blame(node, loader->why);
+        pf_tree_blame(node, loader->why);
         return PF_EINVAL;
     }
     *(const char **)pf_field_place(field, record) = name;
@@ -46,7 +46,7 @@ static pf_err read_origin(pf_loader *loader, const pf_field *field, const pf_nod
 }
 
 /* RFC 9110 §5.1 and §5.5. */
-static pf_err read_header(pf_loader *loader, const pf_node *node, pf_header *header)
+static pf_err read_header(pf_loader *loader, const pf_tree *node, pf_header *header)
 {
     char *name = pf_arena_text(loader->arena, pf_str_of(node->name));
 
@@ -55,64 +55,64 @@ static pf_err read_header(pf_loader *loader, const pf_node *node, pf_header *hea
     }
     size_t len = strspn(name, "abcdefghijklmnopqrstuvwxyz0123456789!#$%&'*+-.^_`|~");
     if (len == 0 || len > MAX_HEADER_NAME_LEN || name[len]) {
-        pf_node unnamed = *node;
+        pf_tree unnamed = *node;
         unnamed.name = NULL;
-        return pf_node_fail(&unnamed, loader->why, "a header's name is letters, digits and dashes, followed by \": \"");
+        return pf_tree_fail(&unnamed, loader->why, "a header's name is letters, digits and dashes, followed by \": \"");
     }
     for (size_t i = 0; i < PF_COUNT(reserved_headers); i++) {
         if (strcmp(name, reserved_headers[i]) == 0) {
-            return pf_node_fail(node, loader->why, "pushfan controls this header itself");
+            return pf_tree_fail(node, loader->why, "pushfan controls this header itself");
         }
     }
     *header = (pf_header){pf_str_of(name), pf_str_trim(pf_str_of(node->text))};
 
-    bool valid = node->kind == PF_NODE_SCALAR && header->value.len <= MAX_HEADER_VALUE_LEN;
+    bool valid = node->kind == PF_TREE_SCALAR && header->value.len <= MAX_HEADER_VALUE_LEN;
     for (size_t i = 0; valid && i < header->value.len; i++) {
         valid = isprint((unsigned char)header->value.ptr[i]);
     }
     if (!valid) {
-        return pf_node_fail(node, loader->why, "takes one line of up to %d ASCII characters", MAX_HEADER_VALUE_LEN);
+        return pf_tree_fail(node, loader->why, "takes one line of up to %d ASCII characters", MAX_HEADER_VALUE_LEN);
     }
     return PF_OK;
 }
 
-static pf_err read_headers(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+static pf_err read_headers(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
     pf_origin_settings *settings = pf_field_place(field, record);
 
     if (node->count > PF_MAX_ORIGIN_HEADERS) {
-        return pf_node_fail(node, loader->why, "takes at most %d headers", PF_MAX_ORIGIN_HEADERS);
+        return pf_tree_fail(node, loader->why, "takes at most %d headers", PF_MAX_ORIGIN_HEADERS);
     }
     settings->headers = pf_arena_alloc(loader->arena, node->count, sizeof(pf_header));
-    for (const pf_node *item = node->first; item; item = item->next) {
+    for (const pf_tree *item = node->first; item; item = item->next) {
         pf_header header;
         pf_err err = read_header(loader, item, &header);
         if (err) {
             return err;
         }
         if (pf_header_find(settings->headers, settings->header_count, header.name.ptr).ptr) {
-            return pf_node_fail(item, loader->why, "is given twice; header names ignore case");
+            return pf_tree_fail(item, loader->why, "is given twice; header names ignore case");
         }
         settings->headers[settings->header_count++] = header;
     }
     return PF_OK;
 }
 
-static pf_err check_route(pf_loader *loader, const pf_node *entry, const pf_route *route)
+static pf_err check_route(pf_loader *loader, const pf_tree *entry, const pf_route *route)
 {
-    const pf_node *cert = pf_node_get(entry, "client_cert");
+    const pf_tree *cert = pf_tree_get(entry, "client_cert");
 
     if (!route->client_cert.cert_file != !route->client_cert.key_file) {
-        return pf_node_fail(cert, loader->why, "needs both cert_file and key_file");
+        return pf_tree_fail(cert, loader->why, "needs both cert_file and key_file");
     }
     if (!route->origin.tls && (route->client_cert.cert_file || route->posh.enabled)) {
-        return pf_node_fail(route->posh.enabled ? pf_node_get(entry, "posh") : cert, loader->why,
+        return pf_tree_fail(route->posh.enabled ? pf_tree_get(entry, "posh") : cert, loader->why,
                             "needs an https origin");
     }
     return PF_OK;
 }
 
-static pf_err read_origins(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+static pf_err read_origins(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
     pf_dispatch_settings *dispatch = &((pf_config *)record)->dispatch;
 
@@ -121,7 +121,7 @@ static pf_err read_origins(pf_loader *loader, const pf_field *field, const pf_no
     }
     dispatch->routes = pf_arena_alloc(loader->arena, node->count, sizeof(pf_route));
     dispatch->origins = pf_arena_alloc(loader->arena, node->count, sizeof(pf_origin_settings));
-    for (const pf_node *item = node->first; item; item = item->next) {
+    for (const pf_tree *item = node->first; item; item = item->next) {
         pf_origin_entry entry = {0};
         pf_err err;
         if ((err = pf_url_parse(pf_str_of(item->name), &entry.route.origin, NULL, loader->why)) ||

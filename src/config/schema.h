@@ -14,7 +14,7 @@
 typedef struct {
     pf_config *config;
     pf_arena *arena;
-    pf_node *root; /* the layers merged so far */
+    pf_tree *root; /* the layers merged so far */
     pf_why *why;
 } pf_loader;
 
@@ -33,7 +33,7 @@ typedef struct pf_field pf_field;
 typedef struct {
     pf_shape shape;
     /* Stores `node`, which has the right shape, in `record`. For a section or a table it may be NULL. */
-    pf_err (*read)(pf_loader *loader, const pf_field *field, const pf_node *node, void *record);
+    pf_err (*read)(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record);
     /* Tables: an entry's name in its one true spelling, or NULL with `loader->why` set. */
     const char *(*entry_name)(pf_loader *loader, const char *name);
 } pf_type;
@@ -73,20 +73,20 @@ static inline void *pf_field_place(const pf_field *field, void *record)
 }
 
 /* Reads each field of a section from `node`, which may be NULL, or else from its default. */
-PF_MUST_USE pf_err pf_section_read(pf_loader *loader, const pf_field *section, const pf_node *node, void *record);
+PF_MUST_USE pf_err pf_section_read(pf_loader *loader, const pf_field *section, const pf_tree *node, void *record);
 
 bool pf_bool_parse(pf_str text, bool *value);
 
 /* A scalar as a path that is right from the working directory. */
-char *pf_node_path(pf_arena *arena, const pf_node *node);
+char *pf_tree_path(pf_arena *arena, const pf_tree *node);
 
 /* Reads a small text file in any encoding that it marks, as UTF-8. The caller wipes `out`. */
 PF_MUST_USE pf_err pf_config_read_text(const char *path, pf_buf *out, pf_why *why);
 
 /* Each lays settings over `loader->root`. */
-PF_MUST_USE pf_err pf_layer_merge(pf_loader *loader, pf_node *tree);
+PF_MUST_USE pf_err pf_layer_merge(pf_loader *loader, pf_tree *tree);
 PF_MUST_USE pf_err pf_layer_add_variables(pf_loader *loader, char *const *environment);
-PF_MUST_USE pf_err pf_layer_set(pf_loader *loader, const char *const *path, size_t depth, pf_node *value);
+PF_MUST_USE pf_err pf_layer_set(pf_loader *loader, const char *const *path, size_t depth, pf_tree *value);
 
 /* The variable's value, or NULL if it is unset or empty. */
 const char *pf_environment_get(char *const *environment, const char *name);

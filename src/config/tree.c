@@ -56,21 +56,21 @@ const pf_source *pf_source_new(pf_arena *arena, pf_layer layer, pf_str name, con
     return source;
 }
 
-pf_node *pf_node_new(pf_arena *arena, pf_node_kind kind, const pf_source *source, size_t line)
+pf_tree *pf_tree_new(pf_arena *arena, pf_tree_kind kind, const pf_source *source, size_t line)
 {
-    pf_node *node = pf_arena_alloc(arena, 1, sizeof *node);
-    *node = (pf_node){.kind = kind, .source = source, .line = line};
+    pf_tree *node = pf_arena_alloc(arena, 1, sizeof *node);
+    *node = (pf_tree){.kind = kind, .source = source, .line = line};
     return node;
 }
 
-pf_node *pf_node_scalar(pf_arena *arena, pf_str text, const pf_source *source)
+pf_tree *pf_tree_scalar(pf_arena *arena, pf_str text, const pf_source *source)
 {
-    pf_node *node = pf_node_new(arena, PF_NODE_SCALAR, source, 0);
+    pf_tree *node = pf_tree_new(arena, PF_TREE_SCALAR, source, 0);
     node->text = pf_arena_text(arena, text);
     return node;
 }
 
-void pf_node_add(pf_node *parent, const char *name, pf_node *child)
+void pf_tree_add(pf_tree *parent, const char *name, pf_tree *child)
 {
     child->name = name;
     child->parent = parent;
@@ -80,9 +80,9 @@ void pf_node_add(pf_node *parent, const char *name, pf_node *child)
     parent->count++;
 }
 
-void pf_node_remove(pf_node *parent, const char *name)
+void pf_tree_remove(pf_tree *parent, const char *name)
 {
-    for (pf_node *previous = NULL, *child = parent->first; child; previous = child, child = child->next) {
+    for (pf_tree *previous = NULL, *child = parent->first; child; previous = child, child = child->next) {
         if (strcmp(child->name, name) == 0) {
             *(previous ? &previous->next : &parent->first) = child->next;
             parent->last = child->next ? parent->last : previous;
@@ -92,9 +92,9 @@ void pf_node_remove(pf_node *parent, const char *name)
     }
 }
 
-pf_node *pf_node_get(const pf_node *map, const char *name)
+pf_tree *pf_tree_get(const pf_tree *map, const char *name)
 {
-    for (pf_node *child = map && map->kind == PF_NODE_MAP ? map->first : NULL; child; child = child->next) {
+    for (pf_tree *child = map && map->kind == PF_TREE_MAP ? map->first : NULL; child; child = child->next) {
         if (strcmp(child->name, name) == 0) {
             return child;
         }
@@ -110,18 +110,18 @@ static bool is_json_literal(pf_str text)
     return literal;
 }
 
-void pf_node_to_json(const pf_node *node, const char *name, pf_buf *out)
+void pf_tree_to_json(const pf_tree *node, const char *name, pf_buf *out)
 {
     pf_str text = pf_str_of(node->text);
 
-    if (node->kind == PF_NODE_NULL) {
+    if (node->kind == PF_TREE_NULL) {
         pf_json_null(out, name);
-    } else if (node->kind != PF_NODE_SCALAR) {
-        pf_json_open(out, name, node->kind == PF_NODE_MAP ? '{' : '[');
-        for (const pf_node *child = node->first; child; child = child->next) {
-            pf_node_to_json(child, child->name, out);
+    } else if (node->kind != PF_TREE_SCALAR) {
+        pf_json_open(out, name, node->kind == PF_TREE_MAP ? '{' : '[');
+        for (const pf_tree *child = node->first; child; child = child->next) {
+            pf_tree_to_json(child, child->name, out);
         }
-        pf_json_close(out, node->kind == PF_NODE_MAP ? '}' : ']');
+        pf_json_close(out, node->kind == PF_TREE_MAP ? '}' : ']');
     } else if (node->plain && (pf_str_iis(text, "true") || pf_str_iis(text, "false"))) {
         pf_json_bool(out, name, pf_str_iis(text, "true"));
     } else if (node->plain && is_json_literal(text)) {
@@ -131,7 +131,7 @@ void pf_node_to_json(const pf_node *node, const char *name, pf_buf *out)
     }
 }
 
-static void add_dotted_key(const pf_node *node, pf_buf *out)
+static void add_dotted_key(const pf_tree *node, pf_buf *out)
 {
     if (node->parent) {
         add_dotted_key(node->parent, out);
@@ -142,7 +142,7 @@ static void add_dotted_key(const pf_node *node, pf_buf *out)
     }
 }
 
-void pf_node_blame(const pf_node *node, pf_why *why)
+void pf_tree_blame(const pf_tree *node, pf_why *why)
 {
     pf_buf key = {0};
 

@@ -7,27 +7,27 @@
 #include "config/schema.h"
 #include "intake/text.h"
 
-static pf_str trimmed(const pf_node *node)
+static pf_str trimmed(const pf_tree *node)
 {
     return pf_text_trim(pf_str_of(node->text));
 }
 
-static pf_err checked_text(pf_loader *loader, const pf_field *field, const pf_node *node, pf_str text, char **out)
+static pf_err checked_text(pf_loader *loader, const pf_field *field, const pf_tree *node, pf_str text, char **out)
 {
     *out = pf_arena_text(loader->arena, text);
     if (field->check && field->check(*out, loader->why)) {
-        pf_node_blame(node, loader->why);
+        pf_tree_blame(node, loader->why);
         return PF_EINVAL;
     }
     return PF_OK;
 }
 
-static pf_err read_text(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+static pf_err read_text(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
     return checked_text(loader, field, node, trimmed(node), pf_field_place(field, record));
 }
 
-char *pf_node_path(pf_arena *arena, const pf_node *node)
+char *pf_tree_path(pf_arena *arena, const pf_tree *node)
 {
     pf_str path = trimmed(node);
     pf_buf joined = {0};
@@ -43,12 +43,12 @@ char *pf_node_path(pf_arena *arena, const pf_node *node)
     return text;
 }
 
-static pf_err read_path(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+static pf_err read_path(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
     if (trimmed(node).len == 0 || strstr(node->text, "-----BEGIN")) {
-        return pf_node_fail(node, loader->why, "takes a path%s", trimmed(node).len ? ", not a file's contents" : "");
+        return pf_tree_fail(node, loader->why, "takes a path%s", trimmed(node).len ? ", not a file's contents" : "");
     }
-    *(char **)pf_field_place(field, record) = pf_node_path(loader->arena, node);
+    *(char **)pf_field_place(field, record) = pf_tree_path(loader->arena, node);
     return PF_OK;
 }
 
@@ -65,15 +65,15 @@ bool pf_bool_parse(pf_str text, bool *value)
     return false;
 }
 
-static pf_err read_bool(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+static pf_err read_bool(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
     if (!pf_bool_parse(trimmed(node), pf_field_place(field, record))) {
-        return pf_node_fail(node, loader->why, "takes true or false");
+        return pf_tree_fail(node, loader->why, "takes true or false");
     }
     return PF_OK;
 }
 
-static pf_err choose(pf_loader *loader, const char *const *choices, const pf_node *node, unsigned *chosen)
+static pf_err choose(pf_loader *loader, const char *const *choices, const pf_tree *node, unsigned *chosen)
 {
     pf_buf list = {0};
 
@@ -85,18 +85,18 @@ static pf_err choose(pf_loader *loader, const char *const *choices, const pf_nod
     for (size_t i = 0; choices[i]; i++) {
         pf_buf_printf(&list, "%s%s", i == 0 ? "" : choices[i + 1] ? ", " : " or ", choices[i]);
     }
-    pf_err err = pf_node_fail(node, loader->why, "takes %s", pf_buf_text(&list));
+    pf_err err = pf_tree_fail(node, loader->why, "takes %s", pf_buf_text(&list));
     pf_buf_deinit(&list);
     return err;
 }
 
-static pf_err read_choice(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+static pf_err read_choice(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
     _Static_assert(sizeof(pf_log_level) == sizeof(unsigned), "enums are stored through a pointer to unsigned");
     return choose(loader, field->choices, node, pf_field_place(field, record));
 }
 
-static pf_err read_crypto(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+static pf_err read_crypto(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
     const char *names[PF_CRYPTO_IFMA + 2] = {0};
     unsigned *chosen = pf_field_place(field, record);
@@ -106,7 +106,7 @@ static pf_err read_crypto(pf_loader *loader, const pf_field *field, const pf_nod
     }
     pf_err err = choose(loader, names, node, chosen);
     if (!err && !pf_crypto_supported((pf_crypto)*chosen)) {
-        return pf_node_fail(node, loader->why, "this CPU cannot run %s; auto picks the fastest that it can",
+        return pf_tree_fail(node, loader->why, "this CPU cannot run %s; auto picks the fastest that it can",
                             names[*chosen]);
     }
     return err;
@@ -128,26 +128,26 @@ static bool cut_number(pf_str *text, double *value)
     return len > 0 && !*end && *value < 0x1p63;
 }
 
-static pf_err whole_number(pf_loader *loader, const pf_field *field, const pf_node *node, uint64_t *number)
+static pf_err whole_number(pf_loader *loader, const pf_field *field, const pf_tree *node, uint64_t *number)
 {
     pf_str text = trimmed(node);
     double value;
 
     if (!cut_number(&text, &value) || text.len > 0 || value != floor(value) || (uint64_t)value < field->min ||
         (uint64_t)value > field->max) {
-        return pf_node_fail(node, loader->why, "takes %sa whole number from %" PRIu64 " to %" PRIu64,
+        return pf_tree_fail(node, loader->why, "takes %sa whole number from %" PRIu64 " to %" PRIu64,
                             field->type == &pf_threads_type ? "auto or " : "", field->min, field->max);
     }
     *number = (uint64_t)value;
     return PF_OK;
 }
 
-static pf_err read_u64(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+static pf_err read_u64(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
     return whole_number(loader, field, node, pf_field_place(field, record));
 }
 
-static pf_err read_unsigned(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+static pf_err read_unsigned(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
     uint64_t number = 0;
     pf_err err = whole_number(loader, field, node, &number);
@@ -155,23 +155,23 @@ static pf_err read_unsigned(pf_loader *loader, const pf_field *field, const pf_n
     return err;
 }
 
-static pf_err read_threads(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+static pf_err read_threads(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
     return pf_str_iis(trimmed(node), "auto") ? PF_OK : read_unsigned(loader, field, node, record);
 }
 
-static pf_err read_rate(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+static pf_err read_rate(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
     pf_str text = trimmed(node);
     double *rate = pf_field_place(field, record);
 
     if (!cut_number(&text, rate) || (text.len > 0 && !pf_str_is(text, "/s")) || (*rate > 0 && *rate < 1e-6)) {
-        return pf_node_fail(node, loader->why, "takes a number of messages a second, such as 500 or 0.5");
+        return pf_tree_fail(node, loader->why, "takes a number of messages a second, such as 500 or 0.5");
     }
     return PF_OK;
 }
 
-static pf_err read_size(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+static pf_err read_size(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
     static const struct {
         const char *name;
@@ -190,7 +190,7 @@ static pf_err read_size(pf_loader *loader, const pf_field *field, const pf_node 
             }
         }
     }
-    return pf_node_fail(node, loader->why, "takes a size such as 65536, 500MB or 16GiB");
+    return pf_tree_fail(node, loader->why, "takes a size such as 65536, 500MB or 16GiB");
 }
 
 /* A limit in its largest whole unit: "24h" reads better here than the rounded "1d00h". */
@@ -209,38 +209,38 @@ static const char *limit_text(uint64_t ms, pf_buf *out)
     return pf_buf_text(out);
 }
 
-static pf_err read_duration(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+static pf_err read_duration(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
     int64_t *ms = pf_field_place(field, record);
 
     if (!pf_duration_parse(trimmed(node), ms)) {
-        return pf_node_fail(node, loader->why, "takes a duration with its unit, such as 500ms, 30s, 10m, 12h or 7d");
+        return pf_tree_fail(node, loader->why, "takes a duration with its unit, such as 500ms, 30s, 10m, 12h or 7d");
     }
     bool low = (uint64_t)*ms < field->min;
     if (!low && (uint64_t)*ms <= field->max) {
         return PF_OK;
     }
     pf_buf limit = {0};
-    pf_err err = pf_node_fail(node, loader->why, "must be at %s %s", low ? "least" : "most",
+    pf_err err = pf_tree_fail(node, loader->why, "must be at %s %s", low ? "least" : "most",
                               limit_text(low ? field->min : field->max, &limit));
     pf_buf_deinit(&limit);
     return err;
 }
 
 /* The items of a list, or the pieces of a scalar, as a list. */
-static const pf_node *items_of(pf_arena *arena, const pf_node *node)
+static const pf_tree *items_of(pf_arena *arena, const pf_tree *node)
 {
-    if (node->kind == PF_NODE_LIST) {
+    if (node->kind == PF_TREE_LIST) {
         return node;
     }
-    pf_node *list = pf_node_new(arena, PF_NODE_LIST, node->source, node->line);
+    pf_tree *list = pf_tree_new(arena, PF_TREE_LIST, node->source, node->line);
     list->name = node->name;
     list->parent = node->parent;
     for (const char *rest = node->text; *rest; rest += *rest != '\0') {
         size_t len = strcspn(rest, ",\n");
         pf_str piece = pf_text_trim((pf_str){rest, len});
         if (piece.len > 0) {
-            pf_node_add(list, NULL, pf_node_scalar(arena, piece, node->source));
+            pf_tree_add(list, NULL, pf_tree_scalar(arena, piece, node->source));
             list->last->line = node->line;
         }
         rest += len;
@@ -248,29 +248,29 @@ static const pf_node *items_of(pf_arena *arena, const pf_node *node)
     return list;
 }
 
-static pf_err read_items(pf_loader *loader, const pf_field *field, const pf_node *node, char ***items, size_t *count)
+static pf_err read_items(pf_loader *loader, const pf_field *field, const pf_tree *node, char ***items, size_t *count)
 {
-    const pf_node *list = items_of(loader->arena, node);
+    const pf_tree *list = items_of(loader->arena, node);
     pf_err err = PF_OK;
 
     *items = pf_arena_alloc(loader->arena, list->count, sizeof **items);
     *count = 0;
-    for (const pf_node *item = list->first; item && !err; item = item->next) {
-        if (item->kind != PF_NODE_SCALAR || trimmed(item).len == 0) {
-            return pf_node_fail(item, loader->why, "each item must be text, and not empty");
+    for (const pf_tree *item = list->first; item && !err; item = item->next) {
+        if (item->kind != PF_TREE_SCALAR || trimmed(item).len == 0) {
+            return pf_tree_fail(item, loader->why, "each item must be text, and not empty");
         }
         err = checked_text(loader, field, item, trimmed(item), &(*items)[(*count)++]);
     }
     return err;
 }
 
-static pf_err read_list(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+static pf_err read_list(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
     void *count = (char *)record + field->count_offset;
     return read_items(loader, field, node, pf_field_place(field, record), count);
 }
 
-static pf_err read_joined(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+static pf_err read_joined(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
     char **items;
     size_t count;
@@ -285,15 +285,15 @@ static pf_err read_joined(pf_loader *loader, const pf_field *field, const pf_nod
     return err;
 }
 
-pf_err pf_section_read(pf_loader *loader, const pf_field *section, const pf_node *node, void *record)
+pf_err pf_section_read(pf_loader *loader, const pf_field *section, const pf_tree *node, void *record)
 {
     static const pf_source defaults = {.layer = PF_LAYER_DEFAULT, .name = "the defaults"};
     pf_err err = PF_OK;
 
     for (const pf_field *field = section->fields; field->name && !err; field++) {
-        const pf_node *value = pf_node_get(node, field->name);
+        const pf_tree *value = pf_tree_get(node, field->name);
         if (!value && field->fallback) {
-            value = pf_node_scalar(loader->arena, pf_str_of(field->fallback), &defaults);
+            value = pf_tree_scalar(loader->arena, pf_str_of(field->fallback), &defaults);
         }
         if (value || field->fields) {
             err = field->type->read(loader, field, value, record);
@@ -302,7 +302,7 @@ pf_err pf_section_read(pf_loader *loader, const pf_field *section, const pf_node
     return err;
 }
 
-static pf_err read_option(pf_loader *loader, const pf_field *field, const pf_node *node, void *record)
+static pf_err read_option(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
     *(bool *)pf_field_place(field, record) = node != NULL;
     return pf_section_read(loader, field, node, record);

@@ -55,10 +55,10 @@ static void visit(search *self, const char *name, const pf_field *field, bool se
 /* Tries the identities there are, so that OLD_2019 finds "old-2019", and then any that the variable could be making. */
 static void visit_identities(search *self, const pf_field *table)
 {
-    const pf_node *known = pf_node_get(self->loader->root, table->name);
+    const pf_tree *known = pf_tree_get(self->loader->root, table->name);
     size_t start = self->name.len + 1;
 
-    for (const pf_node *entry = known ? known->first : NULL; entry; entry = entry->next) {
+    for (const pf_tree *entry = known ? known->first : NULL; entry; entry = entry->next) {
         visit(self, entry->name, table, false);
     }
     visit(self, PF_DEFAULT_IDENTITY, table, false);
@@ -117,20 +117,20 @@ static search find_key(pf_loader *loader, pf_str variable)
     return self;
 }
 
-static bool is_flat_list(const pf_node *node)
+static bool is_flat_list(const pf_tree *node)
 {
-    const pf_node *item = node->first;
+    const pf_tree *item = node->first;
 
-    while (item && item->kind == PF_NODE_SCALAR) {
+    while (item && item->kind == PF_TREE_SCALAR) {
         item = item->next;
     }
-    return node->kind == PF_NODE_LIST && !item;
+    return node->kind == PF_TREE_LIST && !item;
 }
 
 static pf_err set_from_text(pf_loader *loader, const key *target, pf_str text, const pf_source *source)
 {
     pf_shape shape = target->field->type->shape;
-    pf_node *value = NULL;
+    pf_tree *value = NULL;
 
     if (target->field->fields || shape == PF_SHAPE_MAP) {
         pf_err err = pf_yaml_parse(loader->arena, text, source, &value, loader->why);
@@ -139,7 +139,7 @@ static pf_err set_from_text(pf_loader *loader, const key *target, pf_str text, c
         }
     } else if (shape != PF_SHAPE_LIST || !pf_str_istarts(pf_str_trim(text), "[") ||
                pf_yaml_parse(loader->arena, text, source, &value, NULL) || !is_flat_list(value)) {
-        value = pf_node_scalar(loader->arena, text, source);
+        value = pf_tree_scalar(loader->arena, text, source);
     }
     return pf_layer_set(loader, target->path, target->depth, value);
 }

@@ -95,26 +95,26 @@ static pf_err check_limits(const reader *self, unsigned depth)
     return PF_OK;
 }
 
-static pf_err copy_node(reader *self, const pf_node *original, unsigned depth, pf_node **copy)
+static pf_err copy_node(reader *self, const pf_tree *original, unsigned depth, pf_tree **copy)
 {
     pf_err err = check_limits(self, depth);
     if (err) {
         return err;
     }
-    *copy = pf_node_new(self->arena, original->kind, self->source, original->line);
+    *copy = pf_tree_new(self->arena, original->kind, self->source, original->line);
     (*copy)->plain = original->plain;
     (*copy)->text = original->text ? pf_arena_text(self->arena, pf_str_of(original->text)) : NULL;
-    for (const pf_node *child = original->first; child; child = child->next) {
-        pf_node *twin;
+    for (const pf_tree *child = original->first; child; child = child->next) {
+        pf_tree *twin;
         if ((err = copy_node(self, child, depth + 1, &twin))) {
             return err;
         }
-        pf_node_add(*copy, child->name ? pf_arena_text(self->arena, pf_str_of(child->name)) : NULL, twin);
+        pf_tree_add(*copy, child->name ? pf_arena_text(self->arena, pf_str_of(child->name)) : NULL, twin);
     }
     return PF_OK;
 }
 
-static pf_err read_scalar(reader *self, pf_node *node)
+static pf_err read_scalar(reader *self, pf_tree *node)
 {
     pf_str text = {(const char *)self->event.data.scalar.value, self->event.data.scalar.length};
     const char *tag = (const char *)self->event.data.scalar.tag;
@@ -133,35 +133,35 @@ static pf_err read_scalar(reader *self, pf_node *node)
     text = node->plain ? pf_text_trim(text) : text;
     node->text = pf_arena_text(self->arena, text);
     bool null = node->plain && (text.len == 0 || pf_str_is(text, "~") || pf_str_iis(text, "null"));
-    node->kind = null ? PF_NODE_NULL : PF_NODE_SCALAR;
+    node->kind = null ? PF_TREE_NULL : PF_TREE_SCALAR;
     return PF_OK;
 }
 
 /* YAML's "<<": takes the members that `map` lacks from a mapping, or from each in a list. */
-static pf_err inherit(reader *self, pf_node *map, pf_node *from)
+static pf_err inherit(reader *self, pf_tree *map, pf_tree *from)
 {
     pf_err err = PF_OK;
 
-    if (from->kind != PF_NODE_MAP && from->kind != PF_NODE_LIST) {
+    if (from->kind != PF_TREE_MAP && from->kind != PF_TREE_LIST) {
         return fail_at(self, from->line, "<< takes a mapping or a list of them");
     }
-    for (pf_node *child = from->first; child && !err; child = child->next) {
-        pf_node *twin;
-        if (from->kind == PF_NODE_LIST) {
+    for (pf_tree *child = from->first; child && !err; child = child->next) {
+        pf_tree *twin;
+        if (from->kind == PF_TREE_LIST) {
             err = inherit(self, map, child);
-        } else if (!pf_node_get(map, child->name) && !(err = copy_node(self, child, 0, &twin))) {
-            pf_node_add(map, child->name, twin);
+        } else if (!pf_tree_get(map, child->name) && !(err = copy_node(self, child, 0, &twin))) {
+            pf_tree_add(map, child->name, twin);
         }
     }
     return err;
 }
 
-static pf_err read_node(reader *self, unsigned depth, pf_node **node);
+static pf_err read_node(reader *self, unsigned depth, pf_tree **node);
 
-static pf_err read_member(reader *self, unsigned depth, pf_node *map)
+static pf_err read_member(reader *self, unsigned depth, pf_tree *map)
 {
     size_t line = event_line(self);
-    pf_node *key, *value;
+    pf_tree *key, *value;
     pf_err err;
 
     if ((err = read_node(self, depth, &key))) {
@@ -170,7 +170,7 @@ static pf_err read_member(reader *self, unsigned depth, pf_node *map)
     if (!key->text) {
         return fail_at(self, line, "a key must be text, not a list or a mapping");
     }
-    const pf_node *earlier = pf_node_get(map, key->text);
+    const pf_tree *earlier = pf_tree_get(map, key->text);
     if (earlier) {
         pf_why problem;
         pf_why_set(&problem, "the key \"%.80s\" is already on line %zu", key->text, earlier->line);
@@ -180,34 +180,34 @@ static pf_err read_member(reader *self, unsigned depth, pf_node *map)
         return err;
     }
     value->line = line;
-    pf_node_add(map, key->text, value);
+    pf_tree_add(map, key->text, value);
     return PF_OK;
 }
 
-static pf_err read_collection(reader *self, unsigned depth, pf_node *node)
+static pf_err read_collection(reader *self, unsigned depth, pf_tree *node)
 {
     pf_err err = advance(self);
 
     while (!err && self->event.type != YAML_SEQUENCE_END_EVENT && self->event.type != YAML_MAPPING_END_EVENT) {
-        pf_node *item;
+        pf_tree *item;
         if (node->count == MAX_MEMBERS) {
             err = fail_at(self, event_line(self), "more than 10,000 entries in one place");
-        } else if (node->kind == PF_NODE_MAP) {
+        } else if (node->kind == PF_TREE_MAP) {
             err = read_member(self, depth + 1, node);
         } else if (!(err = read_node(self, depth + 1, &item))) {
-            pf_node_add(node, NULL, item);
+            pf_tree_add(node, NULL, item);
         }
     }
-    pf_node *inherited = err ? NULL : pf_node_get(node, "<<");
+    pf_tree *inherited = err ? NULL : pf_tree_get(node, "<<");
     if (inherited) {
-        pf_node_remove(node, "<<");
+        pf_tree_remove(node, "<<");
         err = inherit(self, node, inherited);
     }
     return err;
 }
 
 /* Starts on a node's first event, and ends on the one after its last. */
-static pf_err read_node(reader *self, unsigned depth, pf_node **node)
+static pf_err read_node(reader *self, unsigned depth, pf_tree **node)
 {
     const yaml_event_t *event = &self->event;
     pf_err err = check_limits(self, depth);
@@ -216,7 +216,7 @@ static pf_err read_node(reader *self, unsigned depth, pf_node **node)
         return err;
     }
     if (event->type == YAML_ALIAS_EVENT) {
-        const pf_node *original = pf_map_get(&self->anchors, pf_str_of((const char *)event->data.alias.anchor));
+        const pf_tree *original = pf_map_get(&self->anchors, pf_str_of((const char *)event->data.alias.anchor));
         if (!original) {
             return fail_at(self, event_line(self), "this alias has no anchor before it");
         }
@@ -231,7 +231,7 @@ static pf_err read_node(reader *self, unsigned depth, pf_node **node)
                                       : event->data.sequence_start.anchor;
     const char *anchor = label ? pf_arena_text(self->arena, pf_str_of((const char *)label)) : NULL;
 
-    *node = pf_node_new(self->arena, map ? PF_NODE_MAP : PF_NODE_LIST, self->source, event_line(self));
+    *node = pf_tree_new(self->arena, map ? PF_TREE_MAP : PF_TREE_LIST, self->source, event_line(self));
     if ((err = scalar ? read_scalar(self, *node) : read_collection(self, depth, *node))) {
         return err;
     }
@@ -241,18 +241,18 @@ static pf_err read_node(reader *self, unsigned depth, pf_node **node)
     return advance(self);
 }
 
-static pf_err read_stream(reader *self, pf_node **root)
+static pf_err read_stream(reader *self, pf_tree **root)
 {
     pf_err err = advance(self);
 
-    *root = pf_node_new(self->arena, PF_NODE_NULL, self->source, 1);
+    *root = pf_tree_new(self->arena, PF_TREE_NULL, self->source, 1);
     while (!err && !(err = advance(self)) && self->event.type == YAML_DOCUMENT_START_EVENT) {
         size_t line = event_line(self);
-        pf_node *document;
-        if ((err = advance(self)) || (err = read_node(self, 0, &document)) || document->kind == PF_NODE_NULL) {
+        pf_tree *document;
+        if ((err = advance(self)) || (err = read_node(self, 0, &document)) || document->kind == PF_TREE_NULL) {
             continue;
         }
-        if ((*root)->kind != PF_NODE_NULL) {
+        if ((*root)->kind != PF_TREE_NULL) {
             return fail_at(self, line, "a second document starts here; remove the ---");
         }
         *root = document;
@@ -260,7 +260,7 @@ static pf_err read_stream(reader *self, pf_node **root)
     return err;
 }
 
-static pf_err parse(pf_arena *arena, pf_str text, const pf_source *source, pf_node **root, pf_why *why)
+static pf_err parse(pf_arena *arena, pf_str text, const pf_source *source, pf_tree **root, pf_why *why)
 {
     reader self = {.arena = arena, .source = source, .text = text, .why = why};
     yaml_parser_t *parser = &self.parser;
@@ -299,7 +299,7 @@ static void mend(pf_str text, pf_buf *out)
     }
 }
 
-pf_err pf_yaml_parse(pf_arena *arena, pf_str bytes, const pf_source *source, pf_node **root, pf_why *why)
+pf_err pf_yaml_parse(pf_arena *arena, pf_str bytes, const pf_source *source, pf_tree **root, pf_why *why)
 {
     pf_buf mended = {0};
     pf_json *json = NULL;

@@ -12,15 +12,15 @@ static void load_text(pf_str text)
     pf_config config = {0};
     pf_arena arena = {0};
     pf_why why;
-    pf_loader loader = {&config, &arena, pf_node_new(&arena, PF_NODE_MAP, NULL, 0), &why};
+    pf_loader loader = {&config, &arena, pf_tree_new(&arena, PF_TREE_MAP, NULL, 0), &why};
     const pf_source *source = pf_source_new(&arena, PF_LAYER_FILE, PF_STR("fuzz"), NULL);
-    pf_node *tree;
+    pf_tree *tree;
 
     if (!pf_yaml_parse(&arena, text, source, &tree, &why) && !pf_layer_merge(&loader, tree)) {
         /* The fuzzer is not to choose which files are opened. */
-        const pf_node *identities = pf_node_get(loader.root, "identities");
-        for (pf_node *identity = identities ? identities->first : NULL; identity; identity = identity->next) {
-            pf_node_remove(identity, "key_file");
+        const pf_tree *identities = pf_tree_get(loader.root, "identities");
+        for (pf_tree *identity = identities ? identities->first : NULL; identity; identity = identity->next) {
+            pf_tree_remove(identity, "key_file");
         }
         if (!pf_section_read(&loader, &pf_schema, loader.root, &config) && !config.listen) {
             abort();
@@ -37,7 +37,7 @@ static void merge_variables(pf_str text)
     pf_config config = {0};
     pf_arena arena = {0};
     pf_why why = {0};
-    pf_loader loader = {&config, &arena, pf_node_new(&arena, PF_NODE_MAP, NULL, 0), &why};
+    pf_loader loader = {&config, &arena, pf_tree_new(&arena, PF_TREE_MAP, NULL, 0), &why};
     char *variables[MAX_VARIABLES + 1] = {0};
 
     for (size_t count = 0; text.ptr && count < MAX_VARIABLES;) {

@@ -105,12 +105,12 @@ START_TEST(no_file_and_an_empty_file_give_the_defaults)
 END_TEST
 
 /* Every default that the example spells out must be the schema's, and no key may be missing from it or the manual. */
-static void check_documented(const pf_field *section, const pf_node *node, const char *example, const char *manual)
+static void check_documented(const pf_field *section, const pf_tree *node, const char *example, const char *manual)
 {
     for (const pf_field *field = section->fields; field && field->name; field++) {
-        const pf_node *value = pf_node_get(node, field->name);
+        const pf_tree *value = pf_tree_get(node, field->name);
         ck_assert_msg(strstr(example, field->name) && strstr(manual, field->name), "%s is not described", field->name);
-        if (value && value->kind == PF_NODE_SCALAR) {
+        if (value && value->kind == PF_TREE_SCALAR) {
             ck_assert_pstr_eq(value->text, field->fallback);
         }
         check_documented(field, value, example, manual);
@@ -122,7 +122,7 @@ START_TEST(the_example_and_the_manual_follow_the_schema)
     pf_buf example = {0};
     pf_buf manual = {0};
     pf_arena arena = {0};
-    pf_node *tree;
+    pf_tree *tree;
 
     assert_ok(pf_file_read(PF_SOURCE_DIR "/config/pushfan.yaml", 1 << 20, &example, NULL));
     assert_ok(pf_file_read(PF_SOURCE_DIR "/docs/configuration.md", 1 << 20, &manual, NULL));
