@@ -55,7 +55,8 @@ static pf_err read_key_file(pf_loader *loader, const pf_field *field, const pf_t
     pf_err err = load_key(pf_tree_path(loader->arena, node), pf_field_place(field, record), loader->why);
 
     if (err && looks_like_key(pf_str_trim(pf_str_of(node->text)))) {
-        pf_why_set(loader->why, "takes the path of a key file; the key itself goes in `key`, or a variable ending in _KEY");
+        pf_why_set(loader->why,
+                   "takes the path of a key file; the key itself goes in `key`, or a variable ending in _KEY");
     }
     if (err) {
         pf_tree_blame(node, loader->why);

@@ -48,7 +48,8 @@ static pf_err refuse_unknown(pf_loader *loader, const pf_field *section, const p
     const char *colon = strchr(node->name, ':');
     if (colon) {
         /* In {key:value} the value has become part of the key. */
-        place.name = pf_arena_text(loader->arena, (pf_str){name.ptr, MIN((size_t)(colon - name.ptr), strlen(place.name))});
+        place.name =
+            pf_arena_text(loader->arena, (pf_str){name.ptr, MIN((size_t)(colon - name.ptr), strlen(place.name))});
         pf_why_set(loader->why, "put a space after the colon");
     } else if (distance > MAX_TYPO_DISTANCE && find_elsewhere(&pf_schema, node->name, &path)) {
         pf_why_set(loader->why, "unknown key here; did you mean %s? Sections nest by indentation", pf_buf_text(&path));

@@ -11,9 +11,24 @@ enum {
 
 /* Those of a push, and those that would change how the connection or the message is framed. */
 static const char *const reserved_headers[] = {
-    "authorization", "content-encoding", "content-length",      "content-type",     "crypto-key", "encryption",
-    "host",          "topic",            "ttl",                 "urgency",          "connection", "expect",
-    "keep-alive",    "te",               "proxy-authorization", "proxy-connection", "trailer",    "transfer-encoding",
+    "authorization",
+    "content-encoding",
+    "content-length",
+    "content-type",
+    "crypto-key",
+    "encryption",
+    "host",
+    "topic",
+    "ttl",
+    "urgency",
+    "connection",
+    "expect",
+    "keep-alive",
+    "te",
+    "proxy-authorization",
+    "proxy-connection",
+    "trailer",
+    "transfer-encoding",
     "upgrade",
 };
 

@@ -176,7 +176,7 @@ static pf_err read_size(pf_loader *loader, const pf_field *field, const pf_tree 
     static const struct {
         const char *name;
         double bytes;
-    } units[] = {{"", 1},    {"B", 1},        {"kB", 1e3},     {"MB", 1e6},     {"GB", 1e9},
+    } units[] = {{"", 1},      {"B", 1},        {"kB", 1e3},     {"MB", 1e6},     {"GB", 1e9},
                  {"TB", 1e12}, {"KiB", 0x1p10}, {"MiB", 0x1p20}, {"GiB", 0x1p30}, {"TiB", 0x1p40}};
     pf_str text = trimmed(node);
     double number;

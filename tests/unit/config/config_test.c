@@ -168,8 +168,9 @@ END_TEST
 START_TEST(claims_keep_their_json_types)
 {
     load("identities: {default: {claims: {n: 1.50, s: '1', z: 007, b: True, no: no, nil: ~, l: [1, {a: b}]}}}", NULL);
-    ck_assert_str_eq(config->identities->claims,
-                     "{\"n\":1.50,\"s\":\"1\",\"z\":\"007\",\"b\":true,\"no\":\"no\",\"nil\":null,\"l\":[1,{\"a\":\"b\"}]}");
+    ck_assert_str_eq(
+        config->identities->claims,
+        "{\"n\":1.50,\"s\":\"1\",\"z\":\"007\",\"b\":true,\"no\":\"no\",\"nil\":null,\"l\":[1,{\"a\":\"b\"}]}");
     load("{\n\t\"identities\":{\"default\":{\"claims\":{\"e\":\"\\ud83d\\ude00\\/\"}}}}", NULL);
     ck_assert_str_eq(config->identities->claims, "{\"e\":\"\xf0\x9f\x98\x80/\"}");
 }
@@ -196,7 +197,8 @@ END_TEST
 
 START_TEST(variables_set_lists_maps_and_identities)
 {
-    write_file("tokens", PF_STR("\xef\xbb\xbf" "first-token-0123456789\r\nsecond-token-0123456789\r\n"));
+    write_file("tokens", PF_STR("\xef\xbb\xbf"
+                                "first-token-0123456789\r\nsecond-token-0123456789\r\n"));
     write_file("key", PF_STR(OTHER_PRIVATE_KEY "\n"));
     write_file("store", PF_STR("postgresql://u:p@db/x\n"));
     load("identities: {Old-2019: {key_file: missing.pem}}\norigins: {'https://a.example': {rate: 1, max_streams: 2}}",
@@ -407,8 +409,8 @@ END_TEST
 
 START_TEST(only_loopback_may_go_without_a_token)
 {
-    static const char *const listens[] = {"listen: 127.0.0.2:1", "listen: '[::1]:1'", "listen: localhost:1",
-                                          "listen: 0.0.0.0:1",   "listen: ':1'",      "listen: '[::]:1'",
+    static const char *const listens[] = {"listen: 127.0.0.2:1",  "listen: '[::1]:1'", "listen: localhost:1",
+                                          "listen: 0.0.0.0:1",    "listen: ':1'",      "listen: '[::]:1'",
                                           "listen: 127.example:1"};
     for (size_t i = 0; i < PF_COUNT(listens); i++) {
         load(listens[i], NULL);
