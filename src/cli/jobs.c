@@ -1,0 +1,232 @@
+#include <inttypes.h>
+#include <unistd.h>
+
+#include "base/mem.h"
+#include "cli/commands.h"
+#include "cli/progress.h"
+#include "cli/remote.h"
+
+enum {
+    DEFAULT_LIMIT = 20,
+    PAGE_SIZE = 100
+};
+
+/* People get words, and programs get JSON. */
+static bool wants_json(const pf_args *args)
+{
+    return pf_arg(args, "json") || !isatty(STDOUT_FILENO);
+}
+
+static int fail(const pf_args *args, const pf_why *why)
+{
+    pf_refuse(args, "%s", why->text);
+    return PF_EXIT_FAILED;
+}
+
+static void print_json(const pf_json *json)
+{
+    pf_buf text = {0};
+    pf_json_tree(&text, NULL, json);
+    puts(pf_buf_text(&text));
+    pf_buf_deinit(&text);
+}
+
+static void print_member(const pf_json *json, const char *name, int width)
+{
+    pf_buf text = {0};
+    pf_buf_add_printable(&text, pf_json_get_str(json, name));
+    printf("%-*s  ", width, pf_buf_text(&text));
+    pf_buf_deinit(&text);
+}
+
+static void print_heading(const pf_json *json)
+{
+    print_member(json, "id", PF_JOB_ID_SIZE - 1);
+    print_member(json, "state", 9);
+    print_member(json, "created_at", 24);
+}
+
+static void print_row(const pf_json *json)
+{
+    static const pf_status columns[] = {PF_PENDING, PF_ACCEPTED, PF_GONE};
+    char text[PF_COUNT_TEXT_SIZE];
+    uint64_t others = 0;
+    pf_remote_job job;
+
+    pf_remote_job_read(json, &job);
+    print_heading(json);
+    for (size_t i = 0; i < PF_COUNT(columns); i++) {
+        printf("%11s", pf_count_text(pf_tally_count(&job.tally, columns[i]), text));
+    }
+    for (pf_status status = PF_INVALID; status < PF_STATUS_COUNT; status++) {
+        others += pf_tally_count(&job.tally, status);
+    }
+    printf("%11s\n", pf_count_text(others, text));
+}
+
+static void print_job(const pf_args *args, const pf_json *json)
+{
+    pf_remote_job job;
+
+    if (wants_json(args)) {
+        print_json(json);
+        return;
+    }
+    pf_remote_job_read(json, &job);
+    print_heading(json);
+    pf_summary_print(stdout, &job.tally, 0);
+}
+
+static int list(const pf_args *args, pf_remote *remote, const void *context)
+{
+    const char *state_name = pf_arg(args, "state");
+    uint64_t left = DEFAULT_LIMIT;
+    pf_job_state state;
+    char cursor[64] = "";
+    pf_why why;
+
+    (void)context;
+    if (!pf_arg_uint(args, "limit", 1, UINT32_MAX, &left)) {
+        return PF_EXIT_NOT_STARTED;
+    }
+    if (state_name && !pf_job_state_parse(pf_str_of(state_name), &state)) {
+        return pf_refuse(args, "--state takes draft, scheduled, running, done or cancelled");
+    }
+    do {
+        char path[160];
+        pf_json *page = NULL;
+        snprintf(path, sizeof path, "/v1/jobs?limit=%" PRIu64 "%s%s%s%s", MIN(left, PAGE_SIZE),
+                 state_name ? "&state=" : "", state_name ? pf_job_state_name(state) : "", cursor[0] ? "&cursor=" : "",
+                 cursor);
+        if (pf_remote_json(remote, &(pf_remote_call){.method = "GET", .path = path}, &page, &why)) {
+            return fail(args, &why);
+        }
+        if (!cursor[0] && !wants_json(args)) {
+            printf("%-28s%-11s%-26s%11s%11s%11s%11s\n", "ID", "STATE", "CREATED", "PENDING", "ACCEPTED", "GONE",
+                   "OTHER");
+        }
+        const pf_json *jobs = pf_json_get(page, "jobs");
+        for (const pf_json *job = jobs ? jobs->first : NULL; job && left > 0; job = job->next, left--) {
+            (wants_json(args) ? print_json : print_row)(job);
+        }
+        pf_str_copy(cursor, sizeof cursor, pf_json_get_str(page, "next_cursor"));
+        pf_json_free(page);
+    } while (left > 0 && cursor[0]);
+    return PF_EXIT_OK;
+}
+
+static pf_err wait_if_asked(const pf_args *args, pf_remote *remote, pf_remote_job *job, pf_why *why)
+{
+    pf_str_copy(job->id, sizeof job->id, pf_str_of(args->operands[0]));
+    return pf_arg(args, "wait") ? pf_remote_follow(remote, false, job, why) : PF_OK;
+}
+
+static int show(const pf_args *args, pf_remote *remote, const void *context)
+{
+    pf_remote_job job = {0};
+    pf_json *reply = NULL;
+    pf_why why;
+
+    (void)context;
+    if (wait_if_asked(args, remote, &job, &why) || pf_remote_job_call(remote, "GET", job.id, "", &reply, &why)) {
+        return fail(args, &why);
+    }
+    print_job(args, reply);
+    pf_json_free(reply);
+    return pf_arg(args, "wait") ? pf_summary_exit_status(&job.tally) : PF_EXIT_OK;
+}
+
+static int results(const pf_args *args, pf_remote *remote, const void *context)
+{
+    pf_remote_job job = {0};
+    bool csv;
+    pf_why why;
+
+    (void)context;
+    if (!pf_arg_wants_csv(args, &csv)) {
+        return PF_EXIT_NOT_STARTED;
+    }
+    if (wait_if_asked(args, remote, &job, &why) ||
+        pf_remote_print_results(remote, job.id, pf_arg(args, "status"), csv, &why)) {
+        return fail(args, &why);
+    }
+    return PF_EXIT_OK;
+}
+
+static int cancel(const pf_args *args, pf_remote *remote, const void *context)
+{
+    pf_json *reply = NULL;
+    pf_why why;
+
+    (void)context;
+    if (pf_remote_job_call(remote, "POST", args->operands[0], "/cancel", &reply, &why)) {
+        return fail(args, &why);
+    }
+    print_job(args, reply);
+    pf_json_free(reply);
+    return PF_EXIT_OK;
+}
+
+static int run_list(const pf_args *args)
+{
+    return pf_remote_command(args, list, NULL);
+}
+
+static int run_show(const pf_args *args)
+{
+    return pf_remote_command(args, show, NULL);
+}
+
+static int run_results(const pf_args *args)
+{
+    return pf_remote_command(args, results, NULL);
+}
+
+static int run_cancel(const pf_args *args)
+{
+    return pf_remote_command(args, cancel, NULL);
+}
+
+/* clang-format off */
+#define SERVER_FLAGS \
+    {"server", "URL", "The server (or set PUSHFAN_SERVER; default http://127.0.0.1:8030)", NULL}, \
+    {"token-file", "FILE", "Its API token (or set PUSHFAN_TOKEN)", NULL}, \
+    {"ca-file", "FILE", "Also trust these certificates", NULL}
+#define JSON_FLAG {"json", NULL, "Print JSON on a terminal too", NULL}
+#define WAIT_FLAG {"wait", NULL, "First show progress until the job has finished", NULL}
+/* clang-format on */
+
+static const pf_flag list_flags[] = {
+    {"limit", "N", "How many (default 20)", NULL},
+    {"state", "STATE", "Only draft, scheduled, running, done or cancelled ones", NULL},
+    JSON_FLAG,
+    SERVER_FLAGS,
+    {0},
+};
+static const pf_flag show_flags[] = {WAIT_FLAG, JSON_FLAG, SERVER_FLAGS, {0}};
+static const pf_flag results_flags[] = {
+    {"status", "STATUS", "Only rows with this status, such as gone", NULL},
+    {"format", "FORMAT", "ndjson (default) or csv", NULL},
+    WAIT_FLAG,
+    SERVER_FLAGS,
+    {0},
+};
+static const pf_flag cancel_flags[] = {JSON_FLAG, SERVER_FLAGS, {0}};
+
+#define TAKES_ID .operands = "ID", .min_operands = 1, .max_operands = 1
+
+static const pf_command *const subcommands[] = {
+    &(pf_command){.name = "list", .summary = "List jobs, newest first", .flags = list_flags, .run = run_list},
+    &(pf_command){.name = "show", TAKES_ID, .summary = "Show one job", .flags = show_flags, .run = run_show},
+    &(pf_command){
+        .name = "results", TAKES_ID, .summary = "Print a job's results", .flags = results_flags, .run = run_results},
+    &(pf_command){
+        .name = "cancel", TAKES_ID, .summary = "Cancel a job's unsent rows", .flags = cancel_flags, .run = run_cancel},
+    NULL,
+};
+
+const pf_command pf_jobs_command = {
+    .name = "jobs",
+    .summary = "List, show or cancel the jobs on a running server",
+    .subcommands = subcommands,
+};

@@ -1,0 +1,37 @@
+/* A job's progress and its summary, for people. */
+#ifndef PF_CLI_PROGRESS_H
+#define PF_CLI_PROGRESS_H
+
+#include <stdio.h>
+
+#include "store/job.h"
+
+enum {
+    PF_PROGRESS_PERIOD_MS = 100,
+    PF_COUNT_TEXT_SIZE = 32
+};
+
+/* A bar on stderr, drawn only if that is a terminal. */
+typedef struct {
+    bool visible;
+    int64_t started_us, drawn_us;
+    int64_t sampled_us;
+    uint64_t sampled_done;
+    double rate; /* smoothed */
+} pf_progress;
+
+void pf_progress_init(pf_progress *progress);
+void pf_progress_reading(pf_progress *progress, uint64_t rows);
+void pf_progress_sending(pf_progress *progress, const pf_tally *tally);
+void pf_progress_clear(const pf_progress *progress);
+
+/* The counts by status, and what to do about each kind of failure. An `elapsed_ms` of 0 leaves out the speed. */
+void pf_summary_print(FILE *out, const pf_tally *tally, int64_t elapsed_ms);
+
+/* PF_EXIT_OK if every row is accepted or gone. */
+int pf_summary_exit_status(const pf_tally *tally);
+
+/* With thousands separated: "1,000,000". */
+const char *pf_count_text(uint64_t count, char out[PF_COUNT_TEXT_SIZE]);
+
+#endif

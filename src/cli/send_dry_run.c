@@ -1,0 +1,128 @@
+/* `send --dry-run`: reads the input as a real run would, and prints what it made of each row. */
+#include <errno.h>
+#include <unistd.h>
+
+#include "base/file.h"
+#include "base/json_write.h"
+#include "base/mem.h"
+#include "cli/progress.h"
+#include "cli/send.h"
+#include "dispatch/screen.h"
+#include "intake/reader.h"
+
+typedef struct {
+    const pf_message *message;
+    pf_buf out;
+    pf_tally tally;
+} dry_run;
+
+static void add_base64url(pf_buf *out, const char *name, const uint8_t *bytes, size_t len)
+{
+    char text[PF_BASE64_SIZE(PF_P256_POINT_LEN)];
+    pf_base64url_encode(text, bytes, len);
+    pf_json_text(out, name, text);
+}
+
+static void add_usable_fields(pf_buf *out, const pf_row *row)
+{
+    if (row->p256dh) {
+        pf_json_open(out, "keys", '{');
+        add_base64url(out, "p256dh", row->p256dh, PF_P256_POINT_LEN);
+        add_base64url(out, "auth", row->auth, PF_AUTH_LEN);
+        pf_json_close(out, '}');
+    } else {
+        pf_json_null(out, "keys");
+    }
+    /* The default is left out, so that a file that spells it out reads like one that does not. */
+    if (row->encoding == PF_ENCODING_AESGCM) {
+        pf_json_text(out, "content_encoding", pf_encoding_name(row->encoding));
+    }
+    if (row->identity.ptr) {
+        pf_json_str(out, "identity", row->identity);
+    }
+    if (row->payload.ptr && pf_utf8_valid(row->payload)) {
+        pf_json_str(out, "payload", row->payload);
+    } else if (row->payload.ptr) {
+        char text[PF_BASE64_SIZE(PF_MAX_PAYLOAD_LEN)];
+        pf_base64_encode(text, row->payload.ptr, MIN(row->payload.len, PF_MAX_PAYLOAD_LEN));
+        pf_json_text(out, "payload_base64", text);
+    }
+}
+
+static void on_row(void *context, const pf_row *row, const char *origin)
+{
+    dry_run *run = context;
+    pf_buf *out = &run->out;
+    pf_reason reason = row->defect;
+    pf_str detail = row->defect ? row->defect_text : (pf_str){0};
+    pf_verdict verdict;
+
+    (void)origin;
+    if (!reason && !pf_row_screen(row, run->message, PF_SERVICE_OTHER, NULL, &verdict)) {
+        reason = verdict.reason;
+        detail = pf_str_of(verdict.detail);
+    }
+    pf_status status = reason ? PF_INVALID : PF_PENDING;
+    run->tally.rows[status][reason]++;
+
+    pf_json_open(out, NULL, '{');
+    pf_json_uint(out, "index", row->index);
+    pf_json_str(out, "id", row->id);
+    pf_json_str(out, "endpoint", row->endpoint);
+    pf_json_text(out, "status", pf_status_name(status));
+    pf_json_null(out, "code");
+    pf_json_uint(out, "attempts", 0);
+    pf_json_text(out, "reason", pf_reason_name(reason));
+    pf_json_str(out, "detail", detail);
+    if (!reason) {
+        add_usable_fields(out, row);
+    }
+    pf_buf_add_text(out, "}\n");
+}
+
+static pf_err flush(dry_run *run, pf_why *why)
+{
+    bool written = pf_write_all(STDOUT_FILENO, pf_buf_str(&run->out));
+    run->out.len = 0;
+    return written ? PF_OK : pf_fail(why, PF_EIO, "cannot write the results: %s", strerror(errno));
+}
+
+static pf_err read_all(const pf_send_request *request, pf_reader *reader, dry_run *run, pf_why *why)
+{
+    char buffer[PF_READ_SIZE];
+    pf_str chunk;
+    pf_err err;
+
+    while (!(err = pf_send_read(request, buffer, sizeof buffer, &chunk, why)) && chunk.len > 0) {
+        while (chunk.len > 0) {
+            if ((err = pf_reader_feed(reader, &chunk, why)) || (err = flush(run, why))) {
+                return err;
+            }
+        }
+    }
+    if (!err) {
+        err = pf_reader_finish(reader, why);
+    }
+    return err ? err : flush(run, why);
+}
+
+int pf_send_dry_run(const pf_send_request *request)
+{
+    if (request->csv) {
+        return pf_refuse(request->args, "--dry-run prints NDJSON only");
+    }
+    dry_run run = {.message = &request->spec.message};
+    pf_reader *reader =
+        pf_reader_new(&(pf_reader_options){.charset = request->charset, .on_row = on_row, .context = &run});
+    pf_why why;
+
+    pf_err err = read_all(request, reader, &run, &why);
+    pf_reader_free(reader);
+    pf_buf_deinit(&run.out);
+    if (err) {
+        return pf_refuse(request->args, "%s: %s", request->name, why.text);
+    }
+    fputs("Dry run, nothing was sent: ", stderr);
+    pf_summary_print(stderr, &run.tally, 0);
+    return pf_tally_count(&run.tally, PF_INVALID) > 0 ? PF_EXIT_FAILED : PF_EXIT_OK;
+}

@@ -1,0 +1,67 @@
+/* `send --server`: uploads the file as it is, follows the job, and prints its results. */
+#include "base/clock.h"
+#include "base/log.h"
+#include "base/mem.h"
+#include "cli/progress.h"
+#include "cli/remote.h"
+#include "cli/send.h"
+
+typedef struct {
+    const pf_send_request *request;
+    pf_err err;
+    pf_why why;
+} upload_source;
+
+static ssize_t read_input(void *context, char *out, size_t size)
+{
+    upload_source *source = context;
+    pf_str chunk;
+
+    source->err = pf_send_read(source->request, out, size, &chunk, &source->why);
+    return source->err ? -1 : (ssize_t)chunk.len;
+}
+
+static int submit_and_follow(const pf_args *args, pf_remote *remote, const void *context)
+{
+    const pf_send_request *request = context;
+    upload_source source = {.request = request};
+    int64_t started_us = pf_monotonic_us();
+    char content_type[96];
+    pf_remote_job job;
+    pf_why why;
+
+    snprintf(content_type, sizeof content_type, "application/octet-stream%s%s", request->charset ? "; charset=" : "",
+             request->charset ? request->charset : "");
+    pf_remote_call upload = {.content_type = content_type, .read_body = read_input, .context = &source};
+    if (pf_remote_submit(remote, &request->spec, &upload, &job, &why)) {
+        return source.err ? pf_refuse(args, "%s: %s", request->name, source.why.text) : pf_refuse(args, "%s", why.text);
+    }
+    pf_log(PF_LOG_INFO, "started job %s", job.id);
+
+    if (pf_remote_follow(remote, true, &job, &why) ||
+        pf_remote_print_results(remote, job.id, NULL, request->csv, &why)) {
+        pf_refuse(args, "%s; the job is still on the server: see pushfan jobs show %s", why.text, job.id);
+        return PF_EXIT_FAILED;
+    }
+    pf_summary_print(stderr, &job.tally, MAX((pf_monotonic_us() - started_us) / 1000, 1));
+    return pf_summary_exit_status(&job.tally);
+}
+
+int pf_send_to_server(const pf_send_request *request)
+{
+    static const char *const local_flags[] = {"config", "subject", "allow-private", "threads"};
+    const pf_args *args = request->args;
+
+    if (pf_arg(args, "vapid-key")) {
+        return pf_refuse(args, "a server signs with its own keys: drop --vapid-key, and choose one with --identity");
+    }
+    if (request->charset && strpbrk(request->charset, "\r\n\"; ")) {
+        return pf_refuse(args, "--charset takes a name such as windows-1252");
+    }
+    for (size_t i = 0; i < PF_COUNT(local_flags); i++) {
+        if (pf_arg(args, local_flags[i])) {
+            pf_log(PF_LOG_WARN, "--%s has no effect with --server, which has its own configuration", local_flags[i]);
+        }
+    }
+    return pf_remote_command(args, submit_and_follow, request);
+}
