@@ -283,10 +283,7 @@ static int dispatch(local_run *run)
 static int run_engine(const pf_send_request *request, const pf_config *config, pf_keyring *keyring)
 {
     local_run run = {.request = request};
-    pf_store_options scratch = {.url = "sqlite",
-                                .lease_timeout_ms = config->store.lease_timeout_ms,
-                                .retention_ms = INT32_MAX,
-                                .draft_ttl_ms = INT32_MAX};
+    pf_store_options scratch = {.url = "sqlite"};
     pf_why why;
 
     pf_progress_init(&run.progress);

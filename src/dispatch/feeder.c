@@ -411,7 +411,8 @@ pf_feeder *pf_feeder_new(pf_keeper *keeper, pf_depot *depot)
 
     feeder->keeper = keeper;
     feeder->depot = depot;
-    feeder->renew_due_us = feeder->abort_at_us = INT64_MAX;
+    feeder->renew_due_us = INT64_MAX;
+    feeder->abort_at_us = INT64_MAX;
     pf_stock_init(&feeder->stock, depot, BUDGET_BASE + (size_t)BUDGET_PER_WORKER * depot->courier_count);
     feeder->listener = (pf_store_listener){.on_event = on_event, .context = feeder};
     pf_keeper_listen(keeper, &feeder->listener);

@@ -358,7 +358,8 @@ pf_err pf_worker_start(pf_depot *depot, unsigned number, pf_keeper *keeper, cons
     }
     worker->keeper = keeper;
     worker->events = *events;
-    worker->report_until_us = worker->lease_until_us = worker->deadline_us = INT64_MAX;
+    worker->report_until_us = worker->lease_until_us = INT64_MAX;
+    worker->deadline_us = INT64_MAX;
     pf_list_init(&worker->leases);
     pthread_mutex_init(&worker->stats_lock, NULL);
 
