@@ -109,4 +109,10 @@ const pf_certificate_identity *pf_exchange_peer(const pf_exchange *exchange);
 /* Adds a query parameter's decoded value to `value`. False if there is none. */
 bool pf_exchange_param(const pf_exchange *exchange, const char *name, pf_buf *value);
 
+/* A status's reason phrase. */
+const char *pf_server_status_text(unsigned code);
+
+/* Adds the body that pf_exchange_respond_problem() sends. */
+void pf_problem_write(pf_buf *out, unsigned code, const char *detail);
+
 #endif

@@ -1,7 +1,6 @@
 #include <assert.h>
 #include <stdio.h>
 
-#include "base/json_write.h"
 #include "base/url.h"
 #include "net/server_parts.h"
 
@@ -73,14 +72,20 @@ static void recycle(pf_server_exchange *exchange, size_t max_capacity)
     }
 }
 
+void pf_server_exchange_release(pf_server_exchange *exchange)
+{
+    exchange->response = PF_RESPONSE_DROPPED;
+    if (exchange->public.on_close) {
+        exchange->public.on_close(&exchange->public);
+        exchange->public.on_close = NULL;
+    }
+}
+
 void pf_server_exchange_close(pf_server_exchange *exchange)
 {
     pf_server *server = exchange->conn->server;
 
-    exchange->response = PF_RESPONSE_DROPPED;
-    if (exchange->public.on_close) {
-        exchange->public.on_close(&exchange->public);
-    }
+    pf_server_exchange_release(exchange);
     pf_list_remove(&exchange->link);
     pf_list_remove(&exchange->due_link);
     if (server->spare_count < MAX_SPARES) {
@@ -174,13 +179,7 @@ static bool split_target(pf_exchange *request)
 static void respond_problem(pf_exchange *exchange, unsigned code, const char *detail, const char *retry_after)
 {
     pf_buf body = {0};
-    pf_json_open(&body, NULL, '{');
-    pf_json_text(&body, "type", "about:blank");
-    pf_json_text(&body, "title", pf_server_status_text(code));
-    pf_json_uint(&body, "status", code);
-    pf_json_text(&body, "detail", detail);
-    pf_json_close(&body, '}');
-    pf_buf_add_char(&body, '\n');
+    pf_problem_write(&body, code, detail);
 
     pf_header headers[] = {
         {PF_STR("content-type"), PF_STR("application/problem+json")},
@@ -276,15 +275,6 @@ void pf_server_exchange_drained(pf_server_exchange *exchange)
         exchange->drained = true;
         wake(exchange);
     }
-}
-
-bool pf_server_exchange_ends_soon(const pf_server_exchange *exchange)
-{
-    int64_t length = exchange->public.content_length;
-
-    return exchange->request >= PF_REQUEST_RECEIVED ||
-           (length >= 0 && !exchange->expects_continue &&
-            (uint64_t)length <= exchange->bytes_received + PF_SERVER_SMALL_BODY);
 }
 
 void pf_server_exchange_fail(pf_server_exchange *exchange, unsigned code, const char *detail)

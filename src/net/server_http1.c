@@ -7,7 +7,9 @@
 
 enum {
     /* Reading goes on this far ahead of the handler, so that a client that leaves is noticed. */
-    MAX_READ_AHEAD = 32 * 1024
+    MAX_READ_AHEAD = 32 * 1024,
+    /* An unwanted body up to this size is cheaper to read than a new connection is to make. */
+    SMALL_BODY = 64 * 1024,
 };
 
 typedef struct {
@@ -308,8 +310,11 @@ static void send_continue(pf_server_exchange *exchange)
 static void close_if_body_is_long(const pf_server_exchange *exchange)
 {
     http1 *self = exchange->conn->state;
+    int64_t length = exchange->public.content_length;
+    bool ends_soon =
+        length >= 0 && !exchange->expects_continue && (uint64_t)length <= exchange->bytes_received + SMALL_BODY;
 
-    if (self->expects_body && !pf_server_exchange_ends_soon(exchange)) {
+    if (self->expects_body && exchange->request < PF_REQUEST_RECEIVED && !ends_soon) {
         self->keep_alive = false;
     }
 }

@@ -11,6 +11,9 @@ enum {
     CONNECTION_WINDOW = 16 * 1024 * 1024,
     MAX_EXCESS_HEAD = 1024 * 1024, /* a head this far over the limit is a flood, and not worth a 431 */
     MAX_EXCESS_FRAMES = 10000,     /* replies owed to a client that provokes them and does not read them */
+    /* An upload that has been answered is discarded for this long. RFC 9113 §8.1 allows stopping it at once, but
+     * some clients, curl 7 among them, then lose the response. */
+    UPLOAD_LINGER_MS = 5000,
     SPARE_RESETS = 100,
     RESETS_RECOVER_MS = 10000,
 };
@@ -149,9 +152,9 @@ static int on_frame_sent(nghttp2_session *session, const nghttp2_frame *frame, v
     pf_server_exchange *exchange = exchange_of_message_frame(session, frame);
     (void)context;
 
-    /* After a complete response, this asks the client to stop its upload without failing it (RFC 9113 §8.1). */
-    if (exchange && (frame->hd.flags & NGHTTP2_FLAG_END_STREAM) && !pf_server_exchange_ends_soon(exchange)) {
-        reset_stream(exchange, NGHTTP2_NO_ERROR);
+    if (exchange && (frame->hd.flags & NGHTTP2_FLAG_END_STREAM)) {
+        exchange->writing = (pf_stall){.mark = exchange->bytes_sent};
+        pf_server_exchange_release(exchange);
     }
     return 0;
 }
@@ -166,9 +169,7 @@ static int on_stream_closed(nghttp2_session *session, int32_t stream_id, uint32_
     if (!exchange) {
         return 0;
     }
-    bool cut_short =
-        exchange->response != PF_RESPONSE_DROPPED && nghttp2_session_get_stream_local_close(session, stream_id) != 1;
-    if (cut_short && --self->resets_left < 0) {
+    if (exchange->response != PF_RESPONSE_DROPPED && --self->resets_left < 0) {
         terminate(conn, NGHTTP2_ENHANCE_YOUR_CALM);
     }
     pf_server_exchange_close(exchange);
@@ -253,24 +254,35 @@ static bool on_wake(pf_server_conn *conn)
     return !conn->peer_ended;
 }
 
+static void tick_response(pf_server_exchange *exchange)
+{
+    const pf_server *server = exchange->conn->server;
+    nghttp2_session *session = session_of(exchange->conn);
+    int64_t limit_ms = server->options.client_timeout_ms;
+
+    bool answered = nghttp2_session_get_stream_local_close(session, exchange->stream_id) == 1;
+    bool unread = output_left(exchange) > 0 && exchange->response != PF_RESPONSE_DROPPED &&
+                  (nghttp2_session_get_remote_window_size(session) <= 0 ||
+                   nghttp2_session_get_stream_remote_window_size(session, exchange->stream_id) <= 0);
+    if (answered) {
+        limit_ms = server->closing ? 0 : MIN(limit_ms, UPLOAD_LINGER_MS);
+    }
+    if (pf_stall_tick(&exchange->writing, server, answered || unread, exchange->bytes_sent, PF_SERVER_MIN_PROGRESS) >
+        limit_ms) {
+        exchange->writing.waited_ms = 0;
+        reset_stream(exchange, answered ? NGHTTP2_NO_ERROR : NGHTTP2_CANCEL);
+    }
+}
+
 static void on_tick(pf_server_conn *conn)
 {
-    const pf_server *server = conn->server;
     http2 *self = conn->state;
-
     double allowance = reset_allowance(conn);
-    self->resets_left = MIN(allowance, self->resets_left + allowance * (double)server->tick_ms / RESETS_RECOVER_MS);
 
-    bool connection_shut = nghttp2_session_get_remote_window_size(self->session) <= 0;
+    self->resets_left += allowance * (double)conn->server->tick_ms / RESETS_RECOVER_MS;
+    self->resets_left = MIN(self->resets_left, allowance);
     PF_LIST_EACH (link, &conn->exchanges) {
-        pf_server_exchange *exchange = PF_CONTAINER(link, pf_server_exchange, link);
-        bool unread =
-            output_left(exchange) > 0 && exchange->response != PF_RESPONSE_DROPPED &&
-            (connection_shut || nghttp2_session_get_stream_remote_window_size(self->session, exchange->stream_id) <= 0);
-        if (pf_stall_tick(&exchange->writing, server, unread, exchange->bytes_sent, PF_SERVER_MIN_PROGRESS) >
-            server->options.client_timeout_ms) {
-            reset_stream(exchange, NGHTTP2_CANCEL);
-        }
+        tick_response(PF_CONTAINER(link, pf_server_exchange, link));
     }
 }
 
@@ -370,12 +382,9 @@ static void time_out(pf_server_exchange *exchange)
     if (exchange->request == PF_REQUEST_HEAD) {
         terminate(exchange->conn, NGHTTP2_ENHANCE_YOUR_CALM); /* no other frame can pass an unfinished header block */
     } else if (exchange->response == PF_RESPONSE_NONE) {
-        exchange->public.content_length = -1; /* so that the stream is reset once the answer is out */
         pf_exchange_respond_problem(&exchange->public, 408, "the request came too slowly");
     } else if (exchange->response == PF_RESPONSE_STREAMING) {
         reset_stream(exchange, NGHTTP2_CANCEL);
-    } else if (exchange->response == PF_RESPONSE_ENDED && output_left(exchange) == 0) {
-        reset_stream(exchange, NGHTTP2_NO_ERROR);
     }
 }
 

@@ -22,7 +22,6 @@
 enum {
     PF_SERVER_HIGH_WATER = 128 * 1024, /* output beyond this makes its writer wait */
     PF_SERVER_MIN_PROGRESS = 1024,     /* a body must move this much in each client timeout */
-    PF_SERVER_SMALL_BODY = 64 * 1024,  /* an unwanted body up to this size is cheaper to read than to stop */
     PF_SERVER_MAX_RESPONSE_HEADERS = 48,
 };
 
@@ -45,7 +44,7 @@ typedef enum {
     PF_RESPONSE_NONE,
     PF_RESPONSE_STREAMING,
     PF_RESPONSE_ENDED,
-    PF_RESPONSE_DROPPED, /* aborted, or the exchange is closing */
+    PF_RESPONSE_DROPPED, /* aborted, or the handler's part is over */
 } pf_response_stage;
 
 typedef struct {
@@ -201,15 +200,14 @@ void pf_server_exchange_announce(pf_server_exchange *exchange);
 void pf_server_exchange_take_body(pf_server_exchange *exchange, pf_str chunk);
 void pf_server_exchange_take_end(pf_server_exchange *exchange);
 void pf_server_exchange_drained(pf_server_exchange *exchange);
+/* Releasing ends the handler's part, and closing does that too. */
+void pf_server_exchange_release(pf_server_exchange *exchange);
 void pf_server_exchange_close(pf_server_exchange *exchange);
 
 /* Makes the calls to the handler that are owed. */
 void pf_server_exchange_run(pf_server_exchange *exchange);
 /* Answers with a problem, or aborts if it is too late for that. */
 void pf_server_exchange_fail(pf_server_exchange *exchange, unsigned code, const char *detail);
-/* Whether the rest of an unwanted request body is worth reading. */
-bool pf_server_exchange_ends_soon(const pf_server_exchange *exchange);
 void pf_server_free_spares(pf_server *server);
-const char *pf_server_status_text(unsigned code);
 
 #endif

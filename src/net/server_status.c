@@ -1,4 +1,6 @@
-#include "net/server_parts.h"
+#include "base/json_write.h"
+#include "base/mem.h"
+#include "net/server.h"
 
 const char *pf_server_status_text(unsigned code)
 {
@@ -49,4 +51,15 @@ const char *pf_server_status_text(unsigned code)
         }
     }
     return code < 400 ? "Status" : "Error";
+}
+
+void pf_problem_write(pf_buf *out, unsigned code, const char *detail)
+{
+    pf_json_open(out, NULL, '{');
+    pf_json_text(out, "type", "about:blank");
+    pf_json_text(out, "title", pf_server_status_text(code));
+    pf_json_uint(out, "status", code);
+    pf_json_text(out, "detail", detail);
+    pf_json_close(out, '}');
+    pf_buf_add_char(out, '\n');
 }
