@@ -1,0 +1,283 @@
+#include <stdio.h>
+
+#include "base/clock.h"
+#include "base/json_write.h"
+#include "sink/parts.h"
+
+enum {
+    CERTIFICATE_DAYS = 365,
+    MAX_GRACE_MS = 2000,
+};
+
+int64_t pf_sink_now_ms(const pf_sink *sink)
+{
+    return pf_wall_ms() + sink->options.clock_offset_ms;
+}
+
+/* Sets the sink's `origin` to the one that the request was sent to. */
+static bool find_origin(pf_sink *sink, const pf_exchange *exchange)
+{
+    pf_str authority = exchange->authority;
+
+    if (sink->origin_fixed || (authority.len > 0 && pf_str_eq(authority, pf_buf_str(&sink->authority)))) {
+        return true;
+    }
+    pf_buf *url = &sink->scratch;
+    url->len = 0;
+    if (authority.len > 0) {
+        pf_buf_add_text(url, exchange->tls ? "https://" : "http://");
+        pf_buf_add_str(url, authority);
+    } else {
+        pf_buf_add_text(url, sink->address);
+    }
+    sink->authority.len = 0;
+    if (pf_url_parse(pf_buf_str(url), &sink->origin, NULL, NULL) != PF_OK) {
+        return false;
+    }
+    pf_buf_add_str(&sink->authority, authority);
+    return true;
+}
+
+static void on_body_end(pf_exchange *exchange)
+{
+    pf_sink_request *request = exchange->context;
+
+    exchange->on_body = NULL;
+    exchange->on_body_end = NULL;
+    if (find_origin(request->sink, exchange)) {
+        request->handle(request);
+    } else {
+        pf_exchange_respond_problem(exchange, 400, "the request's host is malformed");
+    }
+}
+
+static void on_body(pf_exchange *exchange, pf_str chunk)
+{
+    pf_sink_request *request = exchange->context;
+    size_t limit = request->sink->options.profile->max_body_len;
+
+    pf_buf_add(&request->body, chunk.ptr, MIN(chunk.len, limit + 1 - request->body.len));
+    if (request->body.len > limit) {
+        on_body_end(exchange);
+    }
+}
+
+static void on_close(pf_exchange *exchange)
+{
+    pf_sink_request *request = exchange->context;
+
+    pf_list_remove(&request->link);
+    pf_list_append(request->sink->spare_requests.next, &request->link);
+}
+
+static pf_sink_request *new_request(pf_sink *sink, pf_exchange *exchange)
+{
+    pf_list *spare = pf_list_pop(&sink->spare_requests);
+    pf_sink_request *request = spare ? PF_CONTAINER(spare, pf_sink_request, link) : PF_NEW(pf_sink_request);
+    pf_buf body = {request->body.ptr, 0, request->body.capacity};
+    pf_buf text = {request->text.ptr, 0, request->text.capacity};
+
+    *request = (pf_sink_request){.sink = sink, .exchange = exchange, .body = body, .text = text};
+    pf_list_init(&request->link);
+    return request;
+}
+
+static void on_request(void *context, pf_exchange *exchange)
+{
+    pf_sink *sink = context;
+    pf_sink_request *request = new_request(sink, exchange);
+
+    exchange->context = request;
+    exchange->on_close = on_close;
+    if (pf_exchange_ordinal(exchange) == sink->options.faults.goaway_after) {
+        pf_exchange_retire_connection(exchange);
+    }
+    if (pf_sink_route(request)) {
+        exchange->on_body = on_body;
+        exchange->on_body_end = on_body_end;
+    }
+}
+
+static pf_err make_certificate(pf_sink *sink, const pf_sink_options *options, const char *listen, pf_buf *key,
+                               pf_why *why)
+{
+    const char **hosts = pf_alloc(options->name_count + 5, sizeof *hosts);
+    size_t count = 0;
+    char host[PF_HOST_SIZE];
+    uint16_t port;
+
+    hosts[count++] = "localhost";
+    hosts[count++] = "127.0.0.1";
+    hosts[count++] = "::1";
+    if (pf_host_port_parse(pf_str_of(listen), host, &port, NULL) == PF_OK && host[0]) {
+        hosts[count++] = host;
+    }
+    if (sink->origin_fixed) {
+        hosts[count++] = sink->origin.host;
+    }
+    for (size_t i = 0; i < options->name_count; i++) {
+        hosts[count++] = options->names[i];
+    }
+    /* A trust store finds certificates by subject, so each sink needs its own for several to be trusted at once. */
+    uint32_t serial;
+    char name[32];
+    pf_random_bytes(&serial, sizeof serial);
+    snprintf(name, sizeof name, "pushfan sink %08x", serial);
+
+    pf_certificate_request request = {
+        .common_name = name, .hosts = hosts, .host_count = count, .days = CERTIFICATE_DAYS};
+    pf_err err = pf_certificate_make(&request, &sink->certificate, key, why);
+    free((void *)hosts);
+    return err;
+}
+
+static pf_err start_server(pf_sink *sink, uv_loop_t *loop, const pf_sink_options *options, pf_why *why)
+{
+    const pf_profile *profile = sink->options.profile;
+    unsigned usual_streams = profile->max_streams ? profile->max_streams : PF_SINK_MAX_STREAMS;
+    pf_server_options server = {
+        .listen = options->listen ? options->listen : "127.0.0.1:0",
+        .cert_file = options->cert_file,
+        .key_file = options->key_file,
+        .ask_client_cert = options->ask_client_cert,
+        .http1_only = options->http1_only || profile->http1_only,
+        .max_connections = PF_SINK_MAX_CONNECTIONS,
+        .max_streams = options->max_streams ? options->max_streams : usual_streams,
+        .context = sink,
+        .on_request = on_request,
+    };
+    pf_buf key = {0};
+    pf_err err = PF_OK;
+
+    if (!options->plain && !options->cert_file && !options->key_file) {
+        err = make_certificate(sink, options, server.listen, &key, why);
+        server.cert_pem = pf_buf_str(&sink->certificate);
+        server.key_pem = pf_buf_str(&key);
+    }
+    if (err == PF_OK) {
+        err = pf_server_new(loop, &server, &sink->server, why);
+    }
+    pf_buf_wipe(&key);
+    return err;
+}
+
+static void describe_address(pf_sink *sink)
+{
+    const char *scheme = sink->options.plain ? "http" : "https";
+    const char *bound = pf_server_address(sink->server);
+
+    if (pf_str_istarts(pf_str_of(bound), "0.0.0.0:") || pf_str_istarts(pf_str_of(bound), "[::]:")) {
+        snprintf(sink->address, sizeof sink->address, "%s://localhost%s", scheme, strrchr(bound, ':'));
+    } else {
+        snprintf(sink->address, sizeof sink->address, "%s://%s", scheme, bound);
+    }
+}
+
+pf_err pf_sink_start(uv_loop_t *loop, const pf_sink_options *options, pf_sink **sink, pf_why *why)
+{
+    pf_sink *made = PF_NEW(pf_sink);
+    made->options = *options;
+    made->options.profile = options->profile ? options->profile : pf_profile_find("rfc");
+    made->origin_fixed = options->origin != NULL;
+
+    pf_err err = options->origin ? pf_url_parse(pf_str_of(options->origin), &made->origin, NULL, why) : PF_OK;
+    if (err == PF_OK) {
+        err = start_server(made, loop, options, why);
+    }
+    if (err != PF_OK) {
+        pf_buf_deinit(&made->certificate);
+        free(made);
+        return err;
+    }
+    describe_address(made);
+    made->mint = pf_mint_new(options->seed);
+    made->ece = pf_ece_new(PF_CRYPTO_OPENSSL);
+    made->tokens = (pf_tokens){.mint = made->mint, .ledger = &made->ledger};
+    made->prng = (pf_prng){options->seed};
+    pf_ledger_init(&made->ledger, options->keep, options->track);
+    pf_sink_delay_init(made, loop);
+    pf_list_init(&made->spare_requests);
+    *sink = made;
+    return PF_OK;
+}
+
+static void on_timer_closed(uv_handle_t *handle)
+{
+    pf_sink *sink = handle->data;
+    void (*on_closed)(void *) = sink->on_closed;
+    void *context = sink->closed_context;
+
+    PF_LIST_EACH (link, &sink->spare_requests) {
+        pf_sink_request *request = PF_CONTAINER(link, pf_sink_request, link);
+        pf_buf_deinit(&request->body);
+        pf_buf_deinit(&request->text);
+        free(request);
+    }
+    size_t cursor = 0;
+    for (void *number; (number = pf_map_next(&sink->ended, &cursor));) {
+        free(number);
+    }
+    pf_map_deinit(&sink->ended);
+    pf_tokens_deinit(&sink->tokens);
+    pf_ledger_deinit(&sink->ledger);
+    pf_ece_free(sink->ece);
+    pf_mint_free(sink->mint);
+    pf_buf_deinit(&sink->certificate);
+    pf_buf_deinit(&sink->authority);
+    pf_buf_deinit(&sink->last_plaintext);
+    pf_buf_deinit(&sink->scratch);
+    free(sink);
+    if (on_closed) {
+        on_closed(context);
+    }
+}
+
+static void on_server_closed(void *context)
+{
+    pf_sink *sink = context;
+    uv_close((uv_handle_t *)&sink->delay.timer, on_timer_closed);
+}
+
+void pf_sink_close(pf_sink *sink, void (*on_closed)(void *context), void *context)
+{
+    const pf_faults *faults = &sink->options.faults;
+
+    sink->on_closed = on_closed;
+    sink->closed_context = context;
+    pf_server_close(sink->server, MIN(faults->latency_ms + faults->jitter_ms, MAX_GRACE_MS), on_server_closed);
+}
+
+const char *pf_sink_origin(const pf_sink *sink)
+{
+    return sink->address;
+}
+
+pf_str pf_sink_certificate(const pf_sink *sink)
+{
+    return pf_buf_str(&sink->certificate);
+}
+
+void pf_sink_mint(pf_sink *sink, uint64_t number, pf_buf *out)
+{
+    const char *origin = sink->origin_fixed ? sink->origin.text : sink->address;
+    pf_mint_add_subscription(sink->mint, pf_str_of(origin), &(pf_mint_id){.number = number}, 0, out);
+}
+
+pf_sink_counts pf_sink_get_counts(const pf_sink *sink)
+{
+    return sink->ledger.tally.counts;
+}
+
+pf_str pf_sink_last_plaintext(const pf_sink *sink)
+{
+    return pf_buf_str(&sink->last_plaintext);
+}
+
+void pf_sink_write_stats(const pf_sink *sink, pf_buf *out)
+{
+    pf_json_open(out, NULL, '{');
+    pf_json_uint(out, "connections_opened", pf_server_connections_opened(sink->server));
+    pf_ledger_write_stats(&sink->ledger, out);
+    pf_json_close(out, '}');
+    pf_buf_add_char(out, '\n');
+}
