@@ -1,0 +1,139 @@
+#include "api/query.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "base/clock.h"
+#include "base/mem.h"
+#include "store/batch.h"
+
+static bool parse_wait(pf_str value, pf_query *query)
+{
+    char with_unit[32];
+    if (value.len + 2 > sizeof with_unit) {
+        return false;
+    }
+    memcpy(with_unit, value.ptr, value.len);
+    with_unit[value.len] = 's';
+    bool has_unit = value.len > 0 && value.ptr[value.len - 1] == 's';
+    bool ok = pf_duration_parse((pf_str){with_unit, value.len + !has_unit}, &query->wait_ms);
+    query->wait_ms = MIN(query->wait_ms, PF_MAX_WAIT_MS);
+    return ok && strspn(with_unit, "0123456789.") == value.len - has_unit;
+}
+
+static bool parse_state(pf_str value, pf_query *query)
+{
+    return pf_job_state_parse(value, &query->state);
+}
+
+static bool parse_status(pf_str value, pf_query *query)
+{
+    return pf_status_parse(value, &query->status);
+}
+
+static bool parse_format(pf_str value, pf_query *query)
+{
+    query->csv = pf_str_is(value, "csv");
+    return query->csv || pf_str_is(value, "ndjson");
+}
+
+static bool parse_limit(pf_str value, pf_query *query)
+{
+    uint64_t limit = 0;
+    bool ok = pf_str_to_u64(value, &limit) && limit >= 1 && limit <= PF_MAX_LIMIT;
+    query->limit = (size_t)limit;
+    return ok;
+}
+
+static bool parse_cursor(pf_str value, pf_query *query)
+{
+    uint64_t key;
+    uint64_t row;
+
+    /* So that a paging loop needs no special first request. */
+    if (value.len == 0) {
+        return true;
+    }
+    if (!pf_str_to_u64(pf_str_cut(&value, '-'), &key) || !pf_str_to_u64(value, &row) || key == 0 || key > INT64_MAX ||
+        row >= PF_BATCH_ROWS) {
+        return false;
+    }
+    query->cursor = (pf_cursor){(int64_t)key, (uint32_t)row};
+    return true;
+}
+
+const char *pf_cursor_format(pf_cursor cursor, char out[PF_CURSOR_SIZE])
+{
+    snprintf(out, PF_CURSOR_SIZE, "%" PRId64 "-%" PRIu32, cursor.key, cursor.row);
+    return out;
+}
+
+typedef struct {
+    pf_param bit;
+    const char *name;
+    bool (*parse)(pf_str value, pf_query *query);
+    const char *takes;
+} parameter;
+
+static const parameter parameters[] = {
+    {PF_PARAM_WAIT, "wait", parse_wait, "a number of seconds"},
+    {PF_PARAM_STATE, "state", parse_state, "draft, scheduled, running, done or cancelled"},
+    {PF_PARAM_STATUS, "status", parse_status,
+     "pending, accepted, gone, invalid, rejected, failed, expired or cancelled"},
+    {PF_PARAM_FORMAT, "format", parse_format, "ndjson or csv"},
+    {PF_PARAM_LIMIT, "limit", parse_limit, "a whole number from 1 to 10000"},
+    {PF_PARAM_CURSOR, "cursor", parse_cursor, "the cursor that the previous page gave"},
+};
+
+static pf_err refuse_name(pf_str name, unsigned allowed, pf_why *why)
+{
+    pf_buf known = {0};
+    for (size_t i = 0; i < PF_COUNT(parameters); i++) {
+        if (allowed & parameters[i].bit) {
+            pf_buf_printf(&known, "%s%s", known.len ? ", " : "", parameters[i].name);
+        }
+    }
+    name.len = MIN(name.len, 40);
+    pf_why_set(why, "unknown query parameter \"%.*s\": this route takes %s", PF_STR_ARG(name),
+               known.len ? pf_buf_text(&known) : "none");
+    pf_buf_deinit(&known);
+    return PF_EINVAL;
+}
+
+static pf_err parse_pair(pf_str pair, unsigned allowed, pf_query *query, pf_why *why)
+{
+    pf_str name = pf_str_cut(&pair, '=');
+    const parameter *param = NULL;
+
+    for (size_t i = 0; i < PF_COUNT(parameters); i++) {
+        if ((allowed & parameters[i].bit) && pf_str_is(name, parameters[i].name)) {
+            param = &parameters[i];
+        }
+    }
+    if (!param) {
+        return refuse_name(name, allowed, why);
+    }
+    if (query->given & param->bit) {
+        return pf_fail(why, PF_EINVAL, "%s is given twice", param->name);
+    }
+    query->given |= param->bit;
+
+    pf_buf value = {0};
+    pf_url_decode(pair, &value);
+    bool ok = param->parse(pf_buf_str(&value), query);
+    pf_buf_deinit(&value);
+    return ok ? PF_OK : pf_fail(why, PF_EINVAL, "%s must be %s", param->name, param->takes);
+}
+
+pf_err pf_query_parse(pf_str text, unsigned allowed, pf_query *query, pf_why *why)
+{
+    *query = (pf_query){0};
+    while (text.ptr) {
+        pf_str pair = pf_str_cut(&text, '&');
+        pf_err err = pair.len > 0 ? parse_pair(pair, allowed, query, why) : PF_OK;
+        if (err) {
+            return err;
+        }
+    }
+    return PF_OK;
+}

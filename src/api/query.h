@@ -1,0 +1,44 @@
+/* The query strings of the API's routes, read and checked in one place. No I/O. */
+#ifndef PF_API_QUERY_H
+#define PF_API_QUERY_H
+
+#include "store/job.h"
+
+typedef enum {
+    PF_PARAM_WAIT = 1 << 0,
+    PF_PARAM_STATE = 1 << 1,
+    PF_PARAM_STATUS = 1 << 2,
+    PF_PARAM_FORMAT = 1 << 3,
+    PF_PARAM_LIMIT = 1 << 4,
+    PF_PARAM_CURSOR = 1 << 5,
+} pf_param;
+
+enum {
+    PF_MAX_WAIT_MS = 3600 * 1000,
+    PF_MAX_LIMIT = 10000,
+    PF_CURSOR_SIZE = 32,
+};
+
+/* A place in a listing: a job's number, or a batch's and a row in it. All zero is the beginning. */
+typedef struct {
+    int64_t key;
+    uint32_t row;
+} pf_cursor;
+
+typedef struct {
+    unsigned given; /* of pf_param; what was not given is zero */
+    int64_t wait_ms;
+    pf_job_state state;
+    pf_status status;
+    bool csv;
+    size_t limit;
+    pf_cursor cursor;
+} pf_query;
+
+/* PF_EINVAL for a bad value, and for a parameter that is repeated or not among `allowed`: a misspelt status filter
+ * must not give every subscriber to a script that deletes what it gets. A longer wait than the limit is cut to it. */
+PF_MUST_USE pf_err pf_query_parse(pf_str text, unsigned allowed, pf_query *query, pf_why *why);
+
+const char *pf_cursor_format(pf_cursor cursor, char out[PF_CURSOR_SIZE]);
+
+#endif

@@ -1,0 +1,191 @@
+/* A job's results. Batches are read a few at a time, and the next are read only when the client has taken the last.
+ * A page is gathered whole instead, since the cursor that follows it goes in its headers. */
+#include "api/routes.h"
+#include "store/render.h"
+
+enum {
+    BATCHES_PER_READ = 8,
+    MAX_PAGE_BYTES = 8 * 1024 * 1024,
+    SMALL_JOB_ROWS = 100,
+};
+
+typedef struct {
+    pf_batch *batches[BATCHES_PER_READ];
+    size_t count, next;
+    int64_t after_id;
+    bool awaiting_client;
+    pf_buf text;
+    size_t rows; /* in `text`, for a page */
+} download;
+
+static void free_download(pf_visit *visit)
+{
+    download *self = visit->state;
+    while (self->next < self->count) {
+        pf_batch_free(self->batches[self->next++]);
+    }
+    pf_buf_deinit(&self->text);
+}
+
+static pf_head head_of(const pf_visit *visit, pf_buf *disposition)
+{
+    pf_head head = {.code = 200, .type = "application/x-ndjson"};
+    if (visit->query.csv) {
+        const char *name = visit->query.given & PF_PARAM_STATUS ? pf_status_name(visit->query.status) : "results";
+        pf_buf_printf(disposition, "attachment; filename=\"%s-%s.csv\"", visit->job.id, name);
+        head.type = "text/csv; charset=utf-8";
+        head.headers[0] = (pf_header){PF_STR("content-disposition"), pf_buf_str(disposition)};
+    }
+    return head;
+}
+
+static void reply_page(pf_visit *visit, const pf_cursor *next)
+{
+    const pf_query *query = &visit->query;
+    download *self = visit->state;
+    pf_buf disposition = {0};
+    pf_buf link = {0};
+    pf_head head = head_of(visit, &disposition);
+    char cursor[PF_CURSOR_SIZE];
+
+    if (next) {
+        pf_buf_printf(&link, "</v1/jobs/%s/results?limit=%zu&cursor=%s", visit->job.id, query->limit,
+                      pf_cursor_format(*next, cursor));
+        if (query->given & PF_PARAM_STATUS) {
+            pf_buf_printf(&link, "&status=%s", pf_status_name(query->status));
+        }
+        pf_buf_printf(&link, "%s>; rel=\"next\"", query->csv ? "&format=csv" : "");
+        head.headers[1] = (pf_header){PF_STR("link"), pf_buf_str(&link)};
+        head.headers[2] = (pf_header){PF_STR("pushfan-next-cursor"), pf_str_of(cursor)};
+    }
+    pf_visit_reply(visit, &head, pf_buf_str(&self->text));
+    pf_buf_deinit(&self->text);
+    pf_buf_deinit(&link);
+    pf_buf_deinit(&disposition);
+}
+
+/* Sends what has been rendered. False if the client has enough for now. */
+static bool flush(pf_visit *visit)
+{
+    download *self = visit->state;
+
+    if (!visit->answered) {
+        pf_buf disposition = {0};
+        pf_head head = head_of(visit, &disposition);
+        pf_visit_begin_stream(visit, &head);
+        pf_buf_deinit(&disposition);
+    }
+    bool wants_more = self->text.len == 0 || pf_exchange_write(visit->exchange, pf_buf_str(&self->text));
+    self->text.len = 0;
+    return wants_more;
+}
+
+/* Renders the wanted rows. False if it met one that the page has no room for, which is then at `*next`. */
+static bool render(pf_visit *visit, const pf_batch *batch, pf_cursor *next)
+{
+    const pf_query *query = &visit->query;
+    download *self = visit->state;
+
+    for (uint32_t i = batch->id == query->cursor.key ? query->cursor.row : 0; i < batch->count; i++) {
+        if ((query->given & PF_PARAM_STATUS) && batch->outcomes[i].status != query->status) {
+            continue;
+        }
+        if (query->limit && (self->rows == query->limit || self->text.len >= MAX_PAGE_BYTES)) {
+            *next = (pf_cursor){batch->id, i};
+            return false;
+        }
+        (query->csv ? pf_render_csv_result : pf_render_result)(&self->text, batch, i);
+        self->rows++;
+    }
+    return true;
+}
+
+static pf_err run_read(pf_visit *visit, pf_store *store, pf_why *why)
+{
+    const pf_status *status = visit->query.given & PF_PARAM_STATUS ? &visit->query.status : NULL;
+    download *self = visit->state;
+    size_t count = BATCHES_PER_READ;
+
+    pf_err err = pf_store_read(store, visit->job.seq, self->after_id, status, self->batches, &count, why);
+    self->next = 0;
+    self->count = err ? 0 : count;
+    return err;
+}
+
+static void on_read(pf_visit *visit);
+
+static void proceed(pf_visit *visit)
+{
+    download *self = visit->state;
+
+    while (self->next < self->count) {
+        pf_batch *batch = self->batches[self->next++];
+        pf_cursor next;
+        bool fitted = render(visit, batch, &next);
+        self->after_id = batch->id;
+        pf_batch_free(batch);
+        if (!fitted) {
+            reply_page(visit, &next);
+            return;
+        }
+        if (!visit->query.limit && !flush(visit)) {
+            self->awaiting_client = true;
+            return;
+        }
+    }
+    pf_visit_store(visit, false, run_read, on_read);
+}
+
+static void on_read(pf_visit *visit)
+{
+    const download *self = visit->state;
+
+    if (visit->task.err && visit->answered) {
+        pf_exchange_abort(visit->exchange);
+    } else if (visit->task.err) {
+        pf_visit_fail(visit, visit->task.err, &visit->task.why);
+    } else if (self->count > 0) {
+        proceed(visit);
+    } else if (visit->answered) {
+        pf_exchange_end(visit->exchange);
+    } else {
+        reply_page(visit, NULL);
+    }
+}
+
+static void on_drain(pf_exchange *exchange)
+{
+    pf_visit *visit = exchange->context;
+    download *self = visit->state;
+
+    if (self->awaiting_client) {
+        self->awaiting_client = false;
+        proceed(visit);
+    }
+}
+
+static void on_job_read(pf_visit *visit)
+{
+    if (visit->task.err) {
+        pf_visit_fail(visit, visit->task.err, &visit->task.why);
+        return;
+    }
+    download *self = PF_NEW(download);
+    self->after_id = MAX(visit->query.cursor.key - 1, 0);
+    if (visit->query.csv) {
+        pf_render_csv_header(&self->text);
+    }
+    visit->state = self;
+    visit->on_free = free_download;
+    visit->exchange->on_drain = on_drain;
+    if (visit->job.total <= SMALL_JOB_ROWS) {
+        proceed(visit);
+    } else {
+        pf_visit_enter(visit, &visit->api->large_downloads, proceed);
+    }
+}
+
+void pf_route_results(pf_visit *visit)
+{
+    pf_visit_store(visit, false, pf_visit_read_job, on_job_read);
+}

@@ -1,0 +1,199 @@
+/* How this node stands: health, identities, origins and figures. */
+#include <math.h>
+
+#include "api/routes.h"
+#include "base/clock.h"
+#include "base/json_write.h"
+
+enum {
+    MAX_ORIGINS_SHOWN = 1000,
+    BACKLOG_PATIENCE_MS = 3000,
+};
+
+void pf_route_health(pf_visit *visit)
+{
+    pf_visit_reply(visit, &(pf_head){.code = 200, .type = "application/json"}, PF_STR("{\"status\":\"ok\"}\n"));
+}
+
+void pf_route_ready(pf_visit *visit)
+{
+    const char *reason = pf_api_unready_reason(visit->api);
+    if (reason) {
+        pf_visit_refuse(visit, (pf_head){.code = 503}, "%s", reason);
+    } else {
+        pf_route_health(visit);
+    }
+}
+
+static void add_identity(void *context, const pf_identity *identity)
+{
+    pf_buf *json = context;
+    pf_json_open(json, NULL, '{');
+    pf_json_text(json, "name", identity->name);
+    pf_json_text(json, "public_key", pf_key_public(identity->key));
+    pf_json_text(json, "subject", identity->subject);
+    pf_json_close(json, '}');
+}
+
+void pf_route_identities(pf_visit *visit)
+{
+    pf_buf json = {0};
+    pf_json_open(&json, NULL, '{');
+    pf_json_open(&json, "identities", '[');
+    pf_keyring_each(visit->api->services->keyring, add_identity, &json);
+    pf_json_close(&json, ']');
+    pf_json_close(&json, '}');
+    pf_visit_reply_json(visit, &json);
+}
+
+static void add_counters(pf_buf *json, const pf_counters *counters)
+{
+    pf_json_uint(json, "requests", counters->requests);
+    pf_json_uint(json, "retries", counters->retries);
+    pf_json_uint(json, "connections_opened", counters->connections_opened);
+    pf_json_open(json, "results", '{');
+    for (pf_status status = PF_ACCEPTED; status < PF_STATUS_COUNT; status++) {
+        pf_json_uint(json, pf_status_name(status), counters->results[status]);
+    }
+    pf_json_close(json, '}');
+}
+
+static void add_origin(pf_buf *json, const pf_origin_stats *origin)
+{
+    static const char *const protocols[] = {[PF_PROTOCOL_HTTP1] = "http/1.1", [PF_PROTOCOL_HTTP2] = "h2"};
+    const pf_histogram *latency = &origin->counters.request_latency;
+    uint64_t timed = 0;
+
+    for (size_t i = 0; i < PF_LATENCY_BUCKETS; i++) {
+        timed += latency->buckets[i];
+    }
+    pf_json_open(json, NULL, '{');
+    pf_json_text(json, "origin", origin->origin);
+    pf_json_text(json, "state", pf_origin_state_name(origin->state));
+    pf_json_text(json, "protocol", protocols[origin->protocol]);
+    pf_json_uint(json, "connections", origin->connections);
+    pf_json_uint(json, "in_flight", origin->in_flight);
+    pf_json_uint(json, "queued", origin->queued);
+    pf_json_double(json, "rate_limit", origin->rate_limit > 0 ? origin->rate_limit : NAN);
+    pf_json_time(json, "paused_until", origin->paused_until_ms);
+    pf_json_time(json, "token_expires_at", origin->token_expires_ms);
+    pf_json_text(json, "last_fault", pf_reason_name(origin->last_fault));
+    pf_json_double(json, "mean_latency_ms", timed ? latency->sum_s * 1000 / (double)timed : NAN);
+    add_counters(json, &origin->counters);
+    pf_json_close(json, '}');
+}
+
+void pf_route_origins(pf_visit *visit)
+{
+    pf_stats stats;
+    pf_buf json = {0};
+
+    pf_engine_stats(visit->api->services->engine, &stats);
+    pf_json_open(&json, NULL, '{');
+    pf_json_open(&json, "origins", '[');
+    for (size_t i = 0; i < MIN(stats.origin_count, MAX_ORIGINS_SHOWN); i++) {
+        add_origin(&json, &stats.origins[i]);
+    }
+    pf_json_close(&json, ']');
+    pf_json_uint(&json, "total", stats.origin_count);
+    pf_json_close(&json, '}');
+    pf_stats_deinit(&stats);
+    pf_visit_reply_json(visit, &json);
+}
+
+static void reply_stats(pf_visit *visit, const pf_snapshot *snapshot)
+{
+    pf_buf json = {0};
+
+    pf_json_open(&json, NULL, '{');
+    pf_json_text(&json, "version", PF_VERSION);
+    pf_json_time(&json, "time", pf_wall_ms());
+    pf_json_bool(&json, "ready", snapshot->ready);
+    pf_json_text(&json, "crypto", pf_crypto_name(snapshot->engine.crypto));
+    pf_json_uint(&json, "threads", snapshot->engine.threads);
+    add_counters(&json, &snapshot->engine.counters);
+    if (snapshot->backlog) {
+        pf_json_open(&json, "backlog", '{');
+        pf_json_uint(&json, "jobs", snapshot->backlog->jobs);
+        pf_json_uint(&json, "rows", snapshot->backlog->rows);
+        pf_json_double(&json, "age_seconds", (double)snapshot->backlog->oldest_age_ms / 1000);
+        pf_json_close(&json, '}');
+    } else {
+        pf_json_null(&json, "backlog");
+    }
+    pf_json_close(&json, '}');
+    pf_visit_reply_json(visit, &json);
+}
+
+static void reply_metrics(pf_visit *visit, const pf_snapshot *snapshot)
+{
+    pf_buf text = {0};
+    pf_metrics_render(&text, snapshot, &visit->api->labels);
+    pf_visit_reply(visit, &(pf_head){.code = 200, .type = "text/plain; version=0.0.4; charset=utf-8"},
+                   pf_buf_str(&text));
+    pf_buf_deinit(&text);
+}
+
+/* Figures matter most when the store is failing or stuck, so then they go out without the backlog. */
+
+typedef struct {
+    pf_backlog backlog;
+    void (*reply)(pf_visit *visit, const pf_snapshot *snapshot);
+} survey;
+
+static void conclude(pf_visit *visit, const pf_backlog *backlog)
+{
+    const pf_services *services = visit->api->services;
+    const survey *self = visit->state;
+
+    if (visit->answered) {
+        return;
+    }
+    pf_snapshot snapshot = {
+        .ready = !pf_api_unready_reason(visit->api),
+        .store_up = backlog && pf_keeper_healthy(services->keeper),
+        .backlog = backlog,
+        .tokens_signed = pf_keyring_tokens_signed(services->keyring),
+        .api = &visit->api->counters,
+        .webhooks = pf_webhooks_counters(services->webhooks),
+    };
+    pf_engine_stats(services->engine, &snapshot.engine);
+    self->reply(visit, &snapshot);
+    pf_stats_deinit(&snapshot.engine);
+}
+
+static pf_err run_backlog(pf_visit *visit, pf_store *store, pf_why *why)
+{
+    survey *self = visit->state;
+    return pf_store_backlog(store, &self->backlog, why);
+}
+
+static void on_backlog_read(pf_visit *visit)
+{
+    const survey *self = visit->state;
+    conclude(visit, visit->task.err ? NULL : &self->backlog);
+}
+
+static void on_backlog_late(pf_visit *visit)
+{
+    conclude(visit, NULL);
+}
+
+static void begin_survey(pf_visit *visit, void (*reply)(pf_visit *visit, const pf_snapshot *snapshot))
+{
+    survey *self = PF_NEW(survey);
+    self->reply = reply;
+    visit->state = self;
+    pf_visit_after(visit, BACKLOG_PATIENCE_MS, on_backlog_late);
+    pf_visit_store(visit, false, run_backlog, on_backlog_read);
+}
+
+void pf_route_stats(pf_visit *visit)
+{
+    begin_survey(visit, reply_stats);
+}
+
+void pf_route_metrics(pf_visit *visit)
+{
+    begin_survey(visit, reply_metrics);
+}
