@@ -7,6 +7,7 @@ enum {
     MIN_ELAPSED_US = 10000,
     MIN_CLEAN_REPLIES = 4,
     MIN_THROTTLED = 20,
+    MIN_THROTTLED_AGAIN = 6,
     MIN_RATE = 5,
     MAX_PAUSE_MS = 15 * 60 * 1000,
     MAX_FUTILE_CUTS = 3,
@@ -69,8 +70,10 @@ bool pf_throttle_observe(pf_throttle *throttle, const pf_throttle_sample *sample
     double share = window->throttled / replies;
     double excess = share - throttle->tolerated_share;
     bool widespread = excess >= WIDESPREAD_SHARE;
+    /* At a low limit, waiting for as much evidence as the first cut needed would waste many attempts. */
+    bool recurring = throttle->limit > 0 && elapsed_us >= WINDOW_US;
 
-    if (widespread && window->throttled >= MIN_THROTTLED) {
+    if (widespread && window->throttled >= (recurring ? MIN_THROTTLED_AGAIN : MIN_THROTTLED)) {
         cut(throttle, rate, share, now_us);
     } else if (widespread || elapsed_us < WINDOW_US || replies < MIN_CLEAN_REPLIES) {
         return false;
