@@ -1,0 +1,177 @@
+/* `demo`: the real server and the sink in one process, with a job sent through the HTTP API. */
+#include <errno.h>
+#include <ftw.h>
+
+#include "api/node.h"
+#include "base/clock.h"
+#include "base/file.h"
+#include "base/mem.h"
+#include "cli/commands.h"
+#include "cli/progress.h"
+#include "cli/remote.h"
+#include "sink/sink.h"
+
+enum {
+    DEFAULT_COUNT = 5000,
+    MAX_COUNT = 10000000
+};
+
+#define PAYLOAD "{\"title\":\"Hello from pushfan\"}"
+#define FAULTS "410=2%,503=1%"
+
+typedef struct {
+    const pf_args *args;
+    uv_loop_t loop;
+    pf_buf folder;
+    pf_sink *sink;
+    pf_config *config;
+    pf_node *node;
+    uint64_t count, minted;
+    pf_buf rows; /* minted, and not yet uploaded */
+} demo;
+
+static ssize_t read_rows(void *context, char *out, size_t size)
+{
+    demo *d = context;
+
+    while (d->rows.len < size && d->minted < d->count) {
+        pf_sink_mint(d->sink, d->minted++, &d->rows);
+    }
+    size_t len = MIN(size, d->rows.len);
+    memcpy(out, pf_buf_str(&d->rows).ptr, len);
+    pf_buf_consume(&d->rows, len);
+    return (ssize_t)len;
+}
+
+static pf_err start_sink(demo *d, pf_why *why)
+{
+    pf_sink_options options = {.require_vapid = true};
+    pf_err err = pf_faults_parse(&options.faults, PF_STR(FAULTS), why);
+    return err ? err : pf_sink_start(&d->loop, &options, &d->sink, why);
+}
+
+/* The user's own configuration and environment have no say here. */
+static pf_err start_server(demo *d, pf_why *why)
+{
+    pf_buf ca_file = {0};
+    pf_buf_printf(&ca_file, "%s/sink.pem", d->folder.ptr);
+    const pf_config_override settings[] = {
+        {"demo", "listen", "127.0.0.1:0"},
+        {"demo", "data_dir", d->folder.ptr},
+        {"demo", "network.ca_file", ca_file.ptr},
+        {"demo", "network.allow_private", "true"},
+        {"demo", "retry.base_delay", "50ms"},
+        {"demo", "retry.max_attempts", "10"},
+        {"demo", "identities.default.subject", "mailto:demo@example.com"},
+    };
+    pf_config_source source = {NULL, (char *const[]){NULL}, settings, PF_COUNT(settings)};
+
+    pf_err err = pf_file_create(ca_file.ptr, pf_sink_certificate(d->sink), 0600, why);
+    if (!err && !(err = pf_config_load(&source, &d->config, why))) {
+        err = pf_node_start(&d->loop, d->config, &d->node, why);
+    }
+    pf_buf_deinit(&ca_file);
+    return err;
+}
+
+static pf_err run_job(demo *d, pf_remote_job *job, pf_why *why)
+{
+    pf_job_spec spec;
+    pf_remote *remote;
+
+    pf_job_spec_init(&spec);
+    pf_err err = pf_message_set_payload(&spec.message, PF_STR(PAYLOAD), why);
+    if (err || (err = pf_remote_open(&d->loop, pf_node_url(d->node), NULL, NULL, &remote, why))) {
+        return err;
+    }
+    err = pf_remote_submit(remote, &spec, &(pf_remote_call){.read_body = read_rows, .context = d}, job, why);
+    if (!err) {
+        err = pf_remote_follow(remote, true, job, why);
+    }
+    pf_remote_close(remote);
+    return err;
+}
+
+static int show(demo *d)
+{
+    char count[PF_COUNT_TEXT_SIZE];
+    pf_remote_job job;
+    pf_why why;
+
+    if (start_sink(d, &why) || start_server(d, &why)) {
+        return pf_refuse(d->args, "%s", why.text);
+    }
+    printf("The server is at %s, and a stand-in push service at %s.\n"
+           "The service says that 2%% of subscriptions are gone, and fails 1%% of requests, which are retried.\n\n",
+           pf_node_url(d->node), pf_sink_origin(d->sink));
+    fflush(stdout);
+    if (run_job(d, &job, &why)) {
+        pf_refuse(d->args, "%s", why.text);
+        return PF_EXIT_FAILED;
+    }
+    pf_summary_print(stdout, &job.tally, 0);
+
+    pf_sink_counts seen = pf_sink_get_counts(d->sink);
+    pf_str plaintext = pf_sink_last_plaintext(d->sink);
+    printf("\nThe service checked each VAPID token and decrypted %s messages. The last reads: %.*s\n",
+           pf_count_text(seen.decrypted, count), PF_STR_ARG(plaintext));
+    if (seen.decrypted != pf_tally_count(&job.tally, PF_ACCEPTED) || !pf_str_is(plaintext, PAYLOAD)) {
+        pf_refuse(d->args, "what the service decrypted is not what was reported as accepted");
+        return PF_EXIT_FAILED;
+    }
+    puts("\nNext: pushfan send --help, or pushfan serve.");
+    return pf_summary_exit_status(&job.tally);
+}
+
+static int remove_entry(const char *path, const struct stat *status, int kind, struct FTW *walk)
+{
+    (void)status, (void)kind, (void)walk;
+    return remove(path);
+}
+
+static int run(const pf_args *args)
+{
+    demo d = {.args = args, .count = DEFAULT_COUNT};
+    const char *parent = getenv("TMPDIR");
+
+    if (!pf_arg_uint(args, "count", 1, MAX_COUNT, &d.count)) {
+        return PF_EXIT_NOT_STARTED;
+    }
+    pf_buf_printf(&d.folder, "%s/pushfan-demo-XXXXXX", parent && *parent ? parent : "/tmp");
+    if (!mkdtemp(d.folder.ptr)) {
+        pf_refuse(args, "cannot create %s: %s; set TMPDIR to a writable folder", d.folder.ptr, strerror(errno));
+        pf_buf_deinit(&d.folder);
+        return PF_EXIT_NOT_STARTED;
+    }
+    pf_log_configure(PF_LOG_WARN, PF_LOG_TEXT);
+    uv_loop_init(&d.loop);
+
+    int status = show(&d);
+
+    if (d.node) {
+        pf_node_stop(d.node, 0, NULL, NULL);
+    }
+    if (d.sink) {
+        pf_sink_close(d.sink, NULL, NULL);
+    }
+    uv_run(&d.loop, UV_RUN_DEFAULT);
+    uv_loop_close(&d.loop);
+    pf_config_free(d.config);
+    nftw(d.folder.ptr, remove_entry, 4, FTW_DEPTH | FTW_PHYS);
+    pf_buf_deinit(&d.folder);
+    pf_buf_deinit(&d.rows);
+    return status;
+}
+
+static const pf_flag flags[] = {
+    {"count", "N", "How many subscriptions (default 5000)", NULL},
+    {0},
+};
+
+const pf_command pf_demo_command = {
+    .name = "demo",
+    .summary = "Run a job from end to end against a stand-in push service",
+    .description = "Everything stays on loopback, and nothing is left behind.",
+    .flags = flags,
+    .run = run,
+};
