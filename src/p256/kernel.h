@@ -1,0 +1,45 @@
+/* Our own back ends. A kernel does one agreement in each lane of a vector, and is assembled from four layers:
+ *
+ *   batch.h                 the two scalar multiplications, for a whole batch
+ *   curve.h                 points
+ *   field.h                 numbers modulo p, with the multiplier of field29.h or field52.h
+ *   lanes.h                 integer operations, supplied by avx2.c, ifma.c or portable.c
+ *
+ * Each of those three C files includes the layers above it, so all compile the same logic. docs/cryptography.md has
+ * the design. Only this module, its tests and its benchmark include this header. */
+#ifndef PF_P256_KERNEL_H
+#define PF_P256_KERNEL_H
+
+#include "p256/p256.h"
+#include "p256/scalar.h"
+
+enum {
+    PF_KERNEL_ALIGNMENT = 64
+};
+
+typedef struct {
+    pf_crypto crypto;
+    size_t scratch_size;
+
+    /* Fills `public_key` and `secret` of 1 to PF_P256_BATCH agreements, whose peers must be valid. Leaves no secret in
+     * `scratch` or in vector registers; the stack is the caller's to wipe. */
+    void (*agree)(void *scratch, const pf_scalar *scalars, pf_agreement *const *agreements, size_t count);
+} pf_kernel;
+
+extern const uint8_t pf_p256_generator[PF_P256_POINT_LEN];
+
+/* NULL if this CPU cannot run it. */
+const pf_kernel *pf_kernel_portable(void);
+const pf_kernel *pf_kernel_avx2(void);
+const pf_kernel *pf_kernel_ifma(void);
+
+/* The same by name. NULL also for PF_CRYPTO_AUTO and PF_CRYPTO_OPENSSL. */
+const pf_kernel *pf_kernel_find(pf_crypto crypto);
+
+/* pf_p256_new() with the first of these kernels that passes its self-test. NULL entries are skipped. */
+pf_p256 *pf_p256_new_from(const pf_kernel *const *kernels, size_t count);
+
+/* Zeroes the stack that the caller's callees have used. */
+void pf_p256_wipe_stack(void);
+
+#endif
