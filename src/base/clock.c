@@ -33,9 +33,15 @@ int64_t pf_monotonic_us(void)
     return read_clock_us(CLOCK_BOOTTIME);
 }
 
+/* Never negative, even before 1970. */
+static int millisecond_of(int64_t wall_ms)
+{
+    return (int)((wall_ms % SECOND + SECOND) % SECOND);
+}
+
 static struct tm break_down(int64_t wall_ms)
 {
-    time_t seconds = wall_ms / SECOND;
+    time_t seconds = wall_ms / SECOND - (wall_ms % SECOND < 0);
     struct tm fields = {0};
     gmtime_r(&seconds, &fields);
     return fields;
@@ -54,7 +60,7 @@ const char *pf_rfc3339_format(int64_t wall_ms, char out[PF_TIME_TEXT_SIZE])
 {
     struct tm fields = break_down(wall_ms);
     size_t len = strftime(out, PF_TIME_TEXT_SIZE, "%Y-%m-%dT%H:%M:%S", &fields);
-    snprintf(out + len, PF_TIME_TEXT_SIZE - len, ".%03dZ", (int)(wall_ms % SECOND));
+    snprintf(out + len, PF_TIME_TEXT_SIZE - len, ".%03dZ", millisecond_of(wall_ms));
     return out;
 }
 
@@ -66,18 +72,20 @@ bool pf_rfc3339_parse(pf_str text, int64_t *wall_ms)
     if (!pf_str_copy(copy, sizeof copy, text)) {
         return false;
     }
+    /* strptime() takes short numbers, so the date and the time must each end in their place. */
     const char *rest = strptime(copy, "%Y-%m-%d", &fields);
-    if (rest != copy + 10 || !*rest || !strchr("Tt ", *rest) || !(rest = strptime(rest + 1, "%T", &fields))) {
+    if (rest != copy + 10 || !*rest || !strchr("Tt ", *rest) || strptime(rest + 1, "%T", &fields) != copy + 19) {
         return false;
     }
+    rest = copy + 19;
     int fraction_ms = 0;
-    if (*rest == '.') {
+    if (*rest == '.' && rest[1] >= '0' && rest[1] <= '9') {
         for (int scale = 100; *++rest >= '0' && *rest <= '9'; scale /= 10) {
             fraction_ms += (*rest - '0') * scale;
         }
     }
     rest = *rest == 'z' ? rest + 1 : strptime(rest, "%z", &fields);
-    if (rest != copy + text.len || !assemble(fields, wall_ms)) {
+    if (rest != copy + text.len || labs(fields.tm_gmtoff) >= DAY / SECOND || !assemble(fields, wall_ms)) {
         return false;
     }
     *wall_ms += fraction_ms - (int64_t)fields.tm_gmtoff * SECOND;

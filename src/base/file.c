@@ -112,5 +112,9 @@ pf_err pf_dir_create(const char *path, pf_why *why)
             free(prefix);
         }
     }
+    struct stat status;
+    if (!err && (stat(path, &status) != 0 || !S_ISDIR(status.st_mode))) {
+        err = pf_fail(why, PF_EIO, "%s is not a folder", path);
+    }
     return err;
 }
