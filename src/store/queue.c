@@ -216,7 +216,8 @@ static void record(pf_store *store, pf_checkpoint *checkpoint)
 {
     pf_db *db = store->db;
     /* Locked by a statement of its own, so that the next one sees whatever we had to wait for. */
-    pf_db_run(db, PF_SQL("{SELECT FROM leases WHERE batch = $1 FOR UPDATE}", PF_INT(checkpoint->batch_id)));
+    pf_db_run(db, PF_SQL("{SELECT FROM leases WHERE batch = $1 AND fence = $2 FOR UPDATE}",
+                         PF_INT(checkpoint->batch_id), PF_INT(checkpoint->fence)));
     pf_cursor row =
         pf_db_query(db, PF_SQL("SELECT l.job, b.pending, b.row_count, b.outcomes" LEASED_BATCH " AND l.fence = $2",
                                PF_INT(checkpoint->batch_id), PF_INT(checkpoint->fence)));
