@@ -1,0 +1,24 @@
+/* The store's small formats: a job's spec, its tally, and news between nodes. */
+#include "fuzz.h"
+#include "store/internal.h"
+#include "store/render.h"
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
+{
+    pf_str input = {(const char *)data, size};
+    pf_job job = {0};
+    if (!pf_spec_unpack(input, &job.spec)) {
+        pf_job_spec_init(&job.spec);
+    }
+    if (!pf_tally_unpack(input, &job.tally)) {
+        job.tally = (pf_tally){0};
+    }
+    pf_buf out = {0};
+    pf_render_job(&out, &job);
+    pf_buf_deinit(&out);
+
+    pf_store store = {0};
+    pf_news_parse(&store, input);
+    pf_buf_deinit(&store.news);
+    return 0;
+}

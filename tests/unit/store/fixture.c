@@ -1,0 +1,250 @@
+#include "store/fixture.h"
+
+#include <ftw.h>
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "base/log.h"
+
+pf_why store_why;
+
+static char root[] = "/tmp/pushfan-store-XXXXXX";
+static char data_dir[64];
+static pf_store *open_stores[8];
+
+static int on_entry(const char *path, const struct stat *info, int type, struct FTW *walk)
+{
+    (void)info;
+    (void)type;
+    (void)walk;
+    return remove(path);
+}
+
+void remove_tree(const char *path)
+{
+    nftw(path, on_entry, 16, FTW_DEPTH | FTW_PHYS);
+}
+
+static void make_root(void)
+{
+    ck_assert(mkdtemp(root));
+    snprintf(data_dir, sizeof data_dir, "%s/data", root);
+    pf_log_configure(PF_LOG_ERROR, PF_LOG_TEXT);
+}
+
+static void remove_root(void)
+{
+    remove_tree(root);
+}
+
+static void close_stores(void)
+{
+    for (size_t i = 0; i < PF_COUNT(open_stores); i++) {
+        pf_store_close(open_stores[i]);
+        open_stores[i] = NULL;
+    }
+}
+
+void add_store_fixture(TCase *tests, bool with_postgres)
+{
+    tcase_add_unchecked_fixture(tests, make_root, remove_root);
+    if (with_postgres) {
+        tcase_add_unchecked_fixture(tests, postgres_start, postgres_stop);
+    }
+    tcase_add_checked_fixture(tests, NULL, close_stores);
+}
+
+pf_store_options empty_store(int backend)
+{
+    pf_store_options options = {.url = "sqlite", .data_dir = data_dir, .lease_timeout_ms = HOUR_MS};
+    remove_tree(data_dir);
+    if (backend == ON_POSTGRES) {
+        postgres_sql("DROP SCHEMA IF EXISTS pushfan CASCADE");
+        options.url = postgres_url();
+    }
+    return options;
+}
+
+static void replace_open_store(const pf_store *old, pf_store *new)
+{
+    size_t i = 0;
+    while (open_stores[i] != old) {
+        ck_assert_uint_lt(++i, PF_COUNT(open_stores));
+    }
+    open_stores[i] = new;
+}
+
+pf_store *open_store(pf_store_options options)
+{
+    pf_store *store = NULL;
+    ck_assert_msg(pf_store_open(&options, &store, &store_why) == PF_OK, "%s", store_why.text);
+    replace_open_store(NULL, store);
+    return store;
+}
+
+void close_store(pf_store *store)
+{
+    replace_open_store(store, NULL);
+    pf_store_close(store);
+}
+
+void begin_or_fail(pf_store *store)
+{
+    ck_assert_msg(pf_store_begin(store, false, &store_why) == PF_OK, "%s", store_why.text);
+}
+
+pf_err commit_unless_spoilt(pf_store *store, pf_err err)
+{
+    if (err == PF_ESTORE) {
+        pf_store_rollback(store);
+        return err;
+    }
+    return pf_store_commit(store, &store_why) == PF_OK ? err : PF_ESTORE;
+}
+
+int64_t commit_number(pf_store *store, int64_t number)
+{
+    ck_assert_msg(pf_store_commit(store, &store_why) == PF_OK, "%s", store_why.text);
+    return number;
+}
+
+pf_rows *sample_rows(const char *origin, uint64_t first, uint32_t count)
+{
+    static const uint8_t keys[PF_P256_POINT_LEN] = {4};
+    pf_rows *rows = pf_rows_new(origin);
+    for (uint64_t index = first; index < first + count; index++) {
+        char id[24];
+        snprintf(id, sizeof id, "%" PRIu64, index);
+        pf_row row = {.index = index, .id = pf_str_of(id), .endpoint = pf_str_of(origin), .p256dh = keys, .auth = keys};
+        if (!origin[0]) {
+            row.defect = PF_REASON_BAD_KEYS;
+            row.defect_text = PF_STR("keys are swapped");
+        }
+        pf_rows_add(rows, &row);
+    }
+    return rows;
+}
+
+void upload_rows(pf_store *store, pf_upload *upload, const char *origin, uint32_t count)
+{
+    while (count > 0) {
+        pf_rows *rows = sample_rows(origin, upload->rows, MIN(count, PF_BATCH_ROWS));
+        DO(store, pf_store_upload_add(store, upload, rows, &store_why));
+        count -= rows->count;
+        pf_rows_free(rows);
+    }
+}
+
+pf_job_spec default_spec(void)
+{
+    pf_job_spec spec;
+    pf_job_spec_init(&spec);
+    return spec;
+}
+
+pf_job submit_job(pf_store *store, pf_job_spec spec, uint32_t rows)
+{
+    pf_upload upload = {0};
+    upload_rows(store, &upload, ORIGIN, rows);
+    pf_job job;
+    DO(store, pf_store_job_create(store, &spec, &upload, NULL, &job, &store_why));
+    return job;
+}
+
+pf_job job_now(pf_store *store, const pf_job *job)
+{
+    pf_job now;
+    DO(store, pf_store_job_get(store, job->id, &now, &store_why));
+    return now;
+}
+
+uint64_t rows_with(pf_store *store, const pf_job *job, pf_status status)
+{
+    pf_job now = job_now(store, job);
+    return pf_tally_count(&now.tally, status);
+}
+
+uint64_t results_with(pf_store *store, const pf_job *job, pf_status status)
+{
+    uint64_t found = 0;
+    for (int64_t after_id = 0;;) {
+        pf_batch *batches[2];
+        size_t count = PF_COUNT(batches);
+        DO(store, pf_store_read(store, job->seq, after_id, &status, batches, &count, &store_why));
+        if (count == 0) {
+            return found;
+        }
+        for (size_t i = 0; i < count; i++) {
+            for (uint32_t row = 0; row < batches[i]->count; row++) {
+                found += batches[i]->outcomes[row].status == status;
+            }
+            after_id = batches[i]->id;
+            pf_batch_free(batches[i]);
+        }
+    }
+}
+
+pf_flow_key flow_of(const pf_job *job)
+{
+    return (pf_flow_key){job->spec.priority, ORIGIN, job->seq};
+}
+
+held_batch lease_batch(pf_store *store, const pf_job *job)
+{
+    pf_flow_key flow = flow_of(job);
+    held_batch held = {0};
+    DO(store, pf_store_lease(store, &flow, &held.batch, &held.fence, &store_why));
+    return held;
+}
+
+bool record_accepted(pf_store *store, held_batch held, uint32_t count, bool release)
+{
+    for (uint32_t i = 0; i < count; i++) {
+        held.batch->outcomes[i] = (pf_outcome){.status = PF_ACCEPTED, .code = 201, .attempts = 1};
+    }
+    pf_buf outcomes = {0};
+    pf_batch_pack_outcomes(held.batch, &outcomes);
+    pf_checkpoint checkpoint = {held.batch->id, held.fence, pf_buf_str(&outcomes), .release = release};
+    pf_why why;
+    ck_assert_msg(pf_store_checkpoint(store, &checkpoint, 1, &why) == PF_OK, "%s", why.text);
+    pf_buf_deinit(&outcomes);
+    return !checkpoint.lost;
+}
+
+bool accept_rows(pf_store *store, held_batch held, uint32_t count, bool release)
+{
+    begin_or_fail(store);
+    return commit_number(store, record_accepted(store, held, count, release));
+}
+
+void send_whole_job(pf_store *store, const pf_job *job)
+{
+    for (held_batch held; (held = lease_batch(store, job)).batch; pf_batch_free(held.batch)) {
+        ck_assert(accept_rows(store, held, held.batch->count, true));
+    }
+}
+
+pf_holding renew_one(pf_store *store, held_batch held)
+{
+    pf_holding holding = {.batch_id = held.batch->id, .fence = held.fence};
+    DO(store, pf_store_renew(store, &holding, 1, &store_why));
+    return holding;
+}
+
+void sweep_all(pf_store *store)
+{
+    for (bool more = true; more;) {
+        DO(store, pf_store_sweep(store, &more, &store_why));
+    }
+}
+
+unsigned news_of(const pf_store *store, pf_store_event event, int64_t job_seq)
+{
+    unsigned count = 0;
+    for (size_t at = 0; at < store->news.len; at += sizeof(pf_news)) {
+        pf_news news;
+        memcpy(&news, store->news.ptr + at, sizeof news);
+        count += news.event == event && news.job_seq == job_seq;
+    }
+    return count;
+}
