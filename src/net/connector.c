@@ -57,7 +57,7 @@ size_t pf_connector_plan(const pf_address *found, size_t count, bool public_only
 
 void pf_explain_blocked(pf_why *why, const char *host, const char *kind)
 {
-    pf_why_set(why, "%s is not a public address (%s); network.allow_private permits it", host, kind);
+    pf_why_set(why, "%s is not a public address (%s); allow_private permits it", host, kind);
 }
 
 /* Returns the socket, which is then the caller's. */

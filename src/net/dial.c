@@ -1,7 +1,6 @@
 #include "net/dial.h"
 
 #include "net/connector.h"
-#include "net/network.h"
 
 typedef enum {
     CONNECTING,
@@ -34,18 +33,24 @@ static bool host_allowed(const pf_network_settings *settings, const char *host)
     return settings->allowed_host_count == 0;
 }
 
-pf_fault pf_dial_screen(const pf_network *network, const pf_origin *origin, pf_dial_purpose purpose, pf_why *why)
+static const pf_route_state *route_of(const pf_network *network, const pf_dial_options *options)
+{
+    return options->route ? options->route : pf_network_route(network, options->origin);
+}
+
+pf_fault pf_dial_screen(const pf_network *network, const pf_dial_options *options, pf_why *why)
 {
     const pf_network_settings *settings = network->settings;
+    const pf_origin *origin = options->origin;
     if (!origin->tls && !settings->allow_http) {
-        pf_why_set(why, "%s is not https; network.allow_http permits it", origin->text);
+        pf_why_set(why, "%s is not https; allow_http permits it", origin->text);
         return PF_FAULT_INSECURE;
     }
-    if (purpose == PF_DIAL_PUSH && !host_allowed(settings, origin->host)) {
-        pf_why_set(why, "%s is not in network.allowed_hosts", origin->host);
+    if (!options->any_host && !host_allowed(settings, origin->host)) {
+        pf_why_set(why, "%s is not among the allowed_hosts", origin->host);
         return PF_FAULT_BLOCKED_HOST;
     }
-    if (settings->allow_private || pf_network_route(network, origin)->settings->connect_to) {
+    if (settings->allow_private || route_of(network, options)->settings->connect_to) {
         return PF_FAULT_NONE;
     }
     /* The connector judges what a name resolves to. Behind a proxy we never learn that, and this check is all. */
@@ -210,7 +215,7 @@ static void begin(pf_task *task)
     const pf_network *network = dial->client->network;
 
     pf_why why;
-    pf_fault fault = pf_dial_screen(network, dial->options.origin, dial->options.purpose, &why);
+    pf_fault fault = pf_dial_screen(network, &dial->options, &why);
     if (fault != PF_FAULT_NONE) {
         fail(dial, fault, "%s", why.text);
         return;
@@ -235,7 +240,7 @@ pf_dial *pf_dial_start(pf_client *client, const pf_dial_options *options)
     pf_dial *dial = PF_NEW(pf_dial);
     dial->client = client;
     dial->options = *options;
-    dial->route = pf_network_route(network, origin);
+    dial->route = route_of(network, options);
     dial->host = dial->route->settings->connect_to ? dial->route->host : origin->host;
     dial->port = dial->route->settings->connect_to ? dial->route->port : origin->port;
 

@@ -4,12 +4,12 @@
 #define PF_NET_DIAL_H
 
 #include "net/channel.h"
-#include "net/client_tls.h"
+#include "net/network.h"
 
 typedef enum {
-    PF_DIAL_PUSH,  /* allowed_hosts and the origin's client certificate apply */
-    PF_DIAL_FETCH, /* they do not */
-    PF_DIAL_PROBE, /* nor is HTTP offered by ALPN */
+    PF_DIAL_PUSH,  /* offers the origin's client certificate */
+    PF_DIAL_FETCH, /* does not */
+    PF_DIAL_PROBE, /* does not, nor HTTP by ALPN */
 } pf_dial_purpose;
 
 typedef struct {
@@ -24,6 +24,8 @@ typedef struct {
 typedef struct {
     const pf_origin *origin;
     pf_dial_purpose purpose;
+    bool any_host;                 /* allowed_hosts does not apply */
+    const pf_route_state *route;   /* optional, in place of the origin's own */
     unsigned rotation;             /* see connector.h */
     const pf_tls_session *session; /* optional */
     pf_tls_judge *judge;           /* optional */
@@ -37,7 +39,7 @@ typedef struct pf_dial pf_dial;
 pf_dial *pf_dial_start(pf_client *client, const pf_dial_options *options);
 void pf_dial_cancel(pf_dial *dial);
 
-/* What can be said against an origin before any look-up. No I/O. */
-pf_fault pf_dial_screen(const pf_network *network, const pf_origin *origin, pf_dial_purpose purpose, pf_why *why);
+/* What can be said against a dial before any look-up. No I/O. */
+pf_fault pf_dial_screen(const pf_network *network, const pf_dial_options *options, pf_why *why);
 
 #endif

@@ -33,10 +33,6 @@ struct pf_fetch {
 
 static void hang_up(pf_fetch *fetch)
 {
-    if (fetch->dial) {
-        pf_dial_cancel(fetch->dial);
-        fetch->dial = NULL;
-    }
     if (fetch->conn) {
         pf_conn_free(fetch->conn);
         fetch->conn = NULL;
@@ -61,6 +57,10 @@ static void finish(pf_fetch *fetch, const pf_reply *reply)
 
 static void fail(pf_fetch *fetch, pf_fault fault, const char *text)
 {
+    if (fetch->dial) {
+        pf_dial_cancel(fetch->dial);
+        fetch->dial = NULL;
+    }
     if (!fetch->over && (fetch->fault == PF_FAULT_NONE || fault == PF_FAULT_ABORTED)) {
         fetch->fault = fault;
         pf_why_set(&fetch->why, "%s", text);
@@ -199,7 +199,12 @@ pf_fetch *pf_fetch_start(pf_client *client, const pf_fetch_options *options)
     restart_timer(fetch);
 
     pf_dial_options dial = {
-        .origin = &fetch->origin, .purpose = PF_DIAL_FETCH, .context = fetch, .on_done = on_dialled};
+        .origin = &fetch->origin,
+        .purpose = PF_DIAL_FETCH,
+        .any_host = options->any_host,
+        .context = fetch,
+        .on_done = on_dialled,
+    };
     pf_random_bytes(&dial.rotation, sizeof dial.rotation);
     fetch->dial = pf_dial_start(client, &dial);
     return fetch;

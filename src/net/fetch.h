@@ -13,6 +13,7 @@ typedef struct {
     pf_str body;
     int64_t timeout_ms;  /* for the whole exchange; with a stream callback, for each silence */
     size_t max_body_len; /* without on_body, a longer 2xx is PF_FAULT_PROTOCOL; others are cut. 0 for 64 KiB */
+    bool any_host;       /* allowed_hosts does not apply; the address policy still does */
     void *context;
 
     /* Optional, in place of `body`: fills `out` as the socket takes more. Returns 0 at the end, or -1 to abort. */

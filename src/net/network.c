@@ -1,14 +1,16 @@
 #include "net/network.h"
 
+#include "net/posh_cache.h"
+
 enum {
     DEFAULT_CONNECT_TIMEOUT_MS = 10000,
     DEFAULT_REQUEST_TIMEOUT_MS = 30000,
     DEFAULT_IDLE_TIMEOUT_MS = 90000,
 };
 
-static pf_err init_route(pf_route_state *route, pf_why *why)
+pf_err pf_route_state_init(pf_route_state *route, const pf_route *settings, pf_why *why)
 {
-    const pf_route *settings = route->settings;
+    *route = (pf_route_state){.settings = settings};
     if (settings->connect_to) {
         if (pf_host_port_parse(pf_str_of(settings->connect_to), route->host, &route->port, why) != PF_OK) {
             pf_why_prefix(why, "connect_to");
@@ -20,6 +22,15 @@ static pf_err init_route(pf_route_state *route, pf_why *why)
     }
     if (!settings->origin.tls && (settings->client_cert.cert_file || settings->posh.enabled)) {
         return pf_fail(why, PF_EINVAL, "client_cert and posh need an https origin");
+    }
+    if (settings->posh.enabled) {
+        pf_posh_source source = {.allow_sha1 = settings->posh.allow_sha1};
+        if (pf_posh_locate(settings->origin.host, settings->posh.source, settings->posh.service, &source, why) !=
+            PF_OK) {
+            pf_why_prefix(why, "posh");
+            return PF_EINVAL;
+        }
+        route->posh = pf_posh_cache_new(&source);
     }
     return PF_OK;
 }
@@ -38,8 +49,7 @@ static pf_err init_network(pf_network *network, const pf_route *routes, pf_why *
         }
     }
     for (size_t i = 0; i < network->route_count; i++) {
-        network->routes[i].settings = &routes[i];
-        if (init_route(&network->routes[i], why) != PF_OK) {
+        if (pf_route_state_init(&network->routes[i], &routes[i], why) != PF_OK) {
             pf_why_prefix(why, "origin %s", routes[i].origin.text);
             return PF_EINVAL;
         }
@@ -81,6 +91,7 @@ void pf_network_free(pf_network *network)
     }
     for (size_t i = 0; i < network->route_count; i++) {
         SSL_CTX_free(network->routes[i].identity);
+        pf_posh_cache_free(network->routes[i].posh);
     }
     if (network->proxy) {
         pf_proxy_deinit(network->proxy);

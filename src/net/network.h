@@ -19,6 +19,9 @@ typedef struct {
     struct pf_posh_cache *posh; /* or NULL */
 } pf_route_state;
 
+/* Checks `settings`, and borrows them. Loads no file. */
+PF_MUST_USE pf_err pf_route_state_init(pf_route_state *route, const pf_route *settings, pf_why *why);
+
 /* Only the TLS contexts change after pf_network_new(). */
 struct pf_network {
     const pf_network_settings *settings;

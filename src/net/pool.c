@@ -13,8 +13,7 @@
 #include "base/log.h"
 #include "base/random.h"
 #include "net/conn.h"
-#include "net/dial.h"
-#include "net/network.h"
+#include "net/posh_guard.h"
 
 enum {
     DEFAULT_MAX_STREAMS = 256,
@@ -31,6 +30,8 @@ typedef struct {
     pf_pool *pool;
     pf_permit permit;
     pf_dial *dial;
+    pf_posh_guard *guard; /* for a POSH origin, which it dials itself */
+    bool suspended;       /* by the guard */
     pf_conn *conn;
     size_t room; /* its share of the pool's */
     bool proven; /* it has carried a reply */
@@ -88,6 +89,9 @@ static void remove_line(line *l)
     if (l->dial) {
         pf_dial_cancel(l->dial);
     }
+    if (l->guard) {
+        pf_posh_guard_free(l->guard);
+    }
     if (l->conn) {
         pf_conn_free(l->conn);
     }
@@ -131,8 +135,18 @@ static void on_change(void *context)
     if (conn->state == PF_CONN_OPEN && conn->limit > 0) {
         pool->streams_per_line = conn->limit;
     }
-    set_room(l, pf_conn_room(conn));
+    set_room(l, l->suspended ? 0 : pf_conn_room(conn));
     review_later(pool);
+}
+
+static void on_trust(void *context, pf_trust trust)
+{
+    line *l = context;
+    l->suspended = trust != PF_TRUST_HELD;
+    if (trust == PF_TRUST_LOST) {
+        pf_conn_retire(l->conn);
+    }
+    on_change(l);
 }
 
 static void on_dialled(void *context, const pf_dial_result *result)
@@ -188,7 +202,11 @@ static void add_line(pf_pool *pool)
         .context = l,
         .on_done = on_dialled,
     };
-    l->dial = pf_dial_start(pool->client, &options);
+    if (pool->route->posh && pf_dial_screen(pool->client->network, &options, NULL) == PF_FAULT_NONE) {
+        l->guard = pf_posh_guard_new(pool->client, pool->route->posh, &options, on_trust);
+    } else {
+        l->dial = pf_dial_start(pool->client, &options);
+    }
 }
 
 static void on_granted(pf_claim *claim)
@@ -216,8 +234,8 @@ static size_t lines_wanted(const pf_pool *pool)
     }
     size_t coming = 0;
     PF_LIST_EACH (link, &pool->lines) {
-        const pf_conn *conn = PF_CONTAINER(link, line, link)->conn;
-        coming += !conn || (conn->state <= PF_CONN_OPEN && conn->limit == 0);
+        const line *l = PF_CONTAINER(link, line, link);
+        coming += !l->conn || (l->conn->state <= PF_CONN_OPEN && (l->conn->limit == 0 || l->suspended));
     }
     size_t needed = 1;
     if (pool->streams_per_line > 0 && pool->setbacks == 0) {
