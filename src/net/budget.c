@@ -9,7 +9,7 @@ static bool close_oldest_idle(pf_budget *budget)
 {
     pf_list *link = pf_list_pop(&budget->idle);
     if (link) {
-        pf_permit *permit = PF_CONTAINER(link, pf_permit, link);
+        pf_socket_permit *permit = PF_CONTAINER(link, pf_socket_permit, link);
         permit->give_way(permit);
     }
     return link != NULL;
@@ -22,7 +22,7 @@ static void on_timer(uv_timer_t *timer)
     const pf_list *claim = budget->claims.next;
 
     PF_LIST_EACH (link, &budget->busy) {
-        pf_permit *permit = PF_CONTAINER(link, pf_permit, link);
+        pf_socket_permit *permit = PF_CONTAINER(link, pf_socket_permit, link);
         if (claim == &budget->claims) {
             break;
         }
@@ -111,7 +111,7 @@ bool pf_budget_spare(pf_budget *budget)
     return true;
 }
 
-void pf_budget_take(pf_budget *budget, pf_permit *permit)
+void pf_budget_take(pf_budget *budget, pf_socket_permit *permit)
 {
     pf_list_init(&permit->link);
     permit->idle = false;
@@ -119,14 +119,14 @@ void pf_budget_take(pf_budget *budget, pf_permit *permit)
     budget->sockets++;
 }
 
-void pf_budget_release(pf_budget *budget, pf_permit *permit)
+void pf_budget_release(pf_budget *budget, pf_socket_permit *permit)
 {
     pf_list_remove(&permit->link);
     budget->sockets--;
     review_if_claimed(budget);
 }
 
-void pf_budget_mark(pf_budget *budget, pf_permit *permit, bool idle)
+void pf_budget_mark(pf_budget *budget, pf_socket_permit *permit, bool idle)
 {
     if (permit->since_ms == 0) {
         permit->since_ms = uv_now(budget->timer->loop);

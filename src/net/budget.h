@@ -9,14 +9,14 @@
 
 #include "net/agenda.h"
 
-typedef struct pf_permit {
+typedef struct pf_socket_permit {
     pf_list link;
     bool idle;
     uint64_t since_ms; /* when it was first usable; 0 before */
     /* Asks the holder to take no more requests, and to release the permit when it has none. An idle one does so before
      * returning. */
-    void (*give_way)(struct pf_permit *permit);
-} pf_permit;
+    void (*give_way)(struct pf_socket_permit *permit);
+} pf_socket_permit;
 
 typedef struct pf_claim {
     pf_list link;
@@ -41,10 +41,10 @@ void pf_budget_withdraw(pf_claim *claim);
 /* Whether a further permit may be taken now. May close an idle connection to make it so. */
 bool pf_budget_spare(pf_budget *budget);
 
-void pf_budget_take(pf_budget *budget, pf_permit *permit);
-void pf_budget_release(pf_budget *budget, pf_permit *permit);
+void pf_budget_take(pf_budget *budget, pf_socket_permit *permit);
+void pf_budget_release(pf_budget *budget, pf_socket_permit *permit);
 
 /* Until this is first called, a permit is never asked to give way. */
-void pf_budget_mark(pf_budget *budget, pf_permit *permit, bool idle);
+void pf_budget_mark(pf_budget *budget, pf_socket_permit *permit, bool idle);
 
 #endif

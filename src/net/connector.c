@@ -28,7 +28,7 @@ struct pf_connector {
     size_t planned, tried;
     pf_list attempts; /* oldest first */
     size_t attempt_count;
-    pf_permit second_socket; /* the first is the caller's to account for */
+    pf_socket_permit second_socket; /* the first is the caller's to account for */
     bool has_second_socket;
     int error; /* the most telling errno so far */
     uv_timer_t timer;

@@ -28,7 +28,7 @@ enum {
 typedef struct {
     pf_list link;
     pf_pool *pool;
-    pf_permit permit;
+    pf_socket_permit permit;
     pf_dial *dial;
     pf_posh_guard *guard; /* for a POSH origin, which it dials itself */
     bool suspended;       /* by the guard */
@@ -174,7 +174,7 @@ static void on_dialled(void *context, const pf_dial_result *result)
     on_change(l);
 }
 
-static void give_way(pf_permit *permit)
+static void give_way(pf_socket_permit *permit)
 {
     line *l = PF_CONTAINER(permit, line, permit);
     if (l->conn->in_flight > 0) {

@@ -216,7 +216,7 @@ pf_err pf_posh_locate(const char *host, const char *source, const char *service,
     }
     /* The draft names an SRV service "_xmpp-server._tcp", where the RFC has "xmpp-server". */
     pf_str name = pf_str_of(service);
-    if (service[0] == '_' && pf_str_iends(name, "._tcp")) {
+    if (service[0] == '_' && len > strlen("_._tcp") && pf_str_iends(name, "._tcp")) {
         name = (pf_str){service + 1, len - strlen("_._tcp")};
     }
     snprintf(located->rfc_url, sizeof located->rfc_url, "%s/.well-known/posh/%.*s.json", origin.text, PF_STR_ARG(name));
