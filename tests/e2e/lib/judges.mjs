@@ -21,6 +21,7 @@ export async function startNginx(t, overrides = {}) {
   const options = {
     tls: localhost,
     http2: true,
+    launcher: [],
     server: 'location / { return 201; }',
     logFormat: '$status $server_protocol $content_length $request_uri',
     ...overrides,
@@ -30,7 +31,7 @@ export async function startNginx(t, overrides = {}) {
     writeFileSync(
       join(dir, 'nginx.conf'),
       `daemon off; pid nginx.pid; error_log stderr;
-      events { worker_connections 1000; }
+      events { worker_connections 4000; }
       http {
         ${['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map((kind) => `${kind}_temp_path ${kind};`).join(' ')}
         log_format test '${options.logFormat}';
@@ -52,7 +53,8 @@ export async function startNginx(t, overrides = {}) {
     log: () => readFileSync(join(dir, 'access.log'), 'utf8').split('\n').slice(0, -1),
     async launch() {
       configure();
-      nginx.process = await listening(start('nginx', ['-p', dir, '-e', 'stderr', '-c', 'nginx.conf']), port);
+      const [program, ...args] = [...options.launcher, 'nginx', '-p', dir, '-e', 'stderr', '-c', 'nginx.conf'];
+      nginx.process = await listening(start(program, args), port);
     },
     reload() {
       configure();
@@ -65,12 +67,12 @@ export async function startNginx(t, overrides = {}) {
 }
 
 /** Runs nghttpd until the test `t` ends. It answers 200 to any request for /push, whatever the query. */
-export async function startNghttpd(t, { args = [], launcher = [] } = {}) {
+export async function startNghttpd(t, { launcher = [], tls = localhost } = {}) {
   const dir = tempDir();
   const port = await freePort();
   writeFileSync(join(dir, 'push'), '');
-  const [program, ...rest] = [...launcher, 'nghttpd', '-a', '127.0.0.1', '-d', dir, ...args];
-  const running = await listening(start(program, [...rest, port, localhost.key, localhost.cert]), port);
+  const [program, ...rest] = [...launcher, 'nghttpd', '-a', '127.0.0.1', '-d', dir];
+  const running = await listening(start(program, [...rest, port, tls.key, tls.cert]), port);
   t.after(() => running.stop());
   return { port, origin: `https://localhost:${port}`, process: running };
 }
