@@ -3,7 +3,7 @@ import { createCipheriv, createECDH, createHmac, randomBytes } from 'node:crypto
 import { connect } from 'node:http2';
 import { createSecureContext } from 'node:tls';
 
-import webpush from 'web-push';
+import * as webpush from 'web-push';
 
 import { ca, keys, lookup, payload, sendAll, subject } from './common.mjs';
 
@@ -18,7 +18,7 @@ const hmac = (key, ...parts) => parts.reduce((mac, part) => mac.update(part), cr
 /** @param {import('./common.mjs').Row} row */
 function encrypt(row) {
   const theirs = Buffer.from(row.keys.p256dh, 'base64url');
-  const ours = ecdh.generateKeys(); // Since Node.js 20 this keeps an existing private key, hence the reset below.
+  const ours = ecdh.generateKeys();
   const secret = ecdh.computeSecret(theirs);
   const salt = randomBytes(16);
   const prk = hmac(salt, hmac(hmac(Buffer.from(row.keys.auth, 'base64url'), secret), 'WebPush: info\0', theirs, ours, '\x01'));

@@ -2,7 +2,7 @@
 import { Agent } from 'node:https';
 import { createSecureContext } from 'node:tls';
 
-import webpush from 'web-push';
+import * as webpush from 'web-push';
 
 import { ca, keys, lookup, payload, sendAll, subject } from './common.mjs';
 

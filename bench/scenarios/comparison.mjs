@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 
-import webpush from 'web-push';
+import * as webpush from 'web-push';
 
 import { authority } from '../../tests/e2e/lib/certificates.mjs';
 import { startNginx } from '../../tests/e2e/lib/judges.mjs';
