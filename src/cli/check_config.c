@@ -1,11 +1,11 @@
-#include <openssl/err.h>
-#include <openssl/ssl.h>
+#include <stdarg.h>
 #include <stdio.h>
 #include <unistd.h>
 
 #include "base/mem.h"
 #include "cli/commands.h"
-#include "dispatch/courier.h"
+#include "dispatch/cores.h"
+#include "net/server_parts.h"
 #include "webpush/vapid.h"
 
 static pf_err check_network(const pf_network_settings *settings, const pf_route *routes, size_t count, pf_why *why)
@@ -19,26 +19,14 @@ static pf_err check_network(const pf_network_settings *settings, const pf_route 
     return err;
 }
 
-static int refuse_passphrase(char *buffer, int size, int writing, void *context)
-{
-    (void)buffer, (void)size, (void)writing, (void)context;
-    return -1;
-}
-
 static pf_err check_api_certificate(const pf_api_settings *api, pf_why *why)
 {
-    SSL_CTX *tls = pf_must(SSL_CTX_new(TLS_server_method()));
-    pf_err err = PF_OK;
+    SSL_CTX *tls = NULL;
+    pf_err err = pf_server_tls_new(&(pf_server_options){0}, api->cert_file, api->key_file, &tls, why);
 
-    SSL_CTX_set_default_passwd_cb(tls, refuse_passphrase);
-    if (SSL_CTX_use_certificate_chain_file(tls, api->cert_file) != 1) {
-        err = pf_fail(why, PF_EINVAL, "api.tls.cert_file: cannot read a PEM certificate from %s", api->cert_file);
-    } else if (SSL_CTX_use_PrivateKey_file(tls, api->key_file, SSL_FILETYPE_PEM) != 1 ||
-               SSL_CTX_check_private_key(tls) != 1) {
-        err = pf_fail(why, PF_EINVAL, "api.tls.key_file: cannot read the certificate's key, unencrypted, from %s",
-                      api->key_file);
+    if (err) {
+        pf_why_prefix(why, "api.tls");
     }
-    ERR_clear_error();
     SSL_CTX_free(tls);
     return err;
 }

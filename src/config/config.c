@@ -1,6 +1,5 @@
 #include "config/config.h"
 
-#include <arpa/inet.h>
 #include <assert.h>
 #include <stdarg.h>
 #include <stdio.h>
@@ -9,6 +8,7 @@
 #include "base/mem.h"
 #include "config/schema.h"
 #include "intake/text.h"
+#include "net/address.h"
 
 enum {
     MAX_FILE_LEN = 1024 * 1024,
@@ -202,13 +202,19 @@ void pf_config_log_warnings(const pf_config *config)
 
 static bool is_loopback(const char *host)
 {
-    struct in_addr v4;
-    struct in6_addr v6;
+    pf_address address;
 
-    if (inet_pton(AF_INET, host, &v4) == 1) {
-        return ntohl(v4.s_addr) >> 24 == IN_LOOPBACKNET;
+    if (!pf_address_parse(host, &address)) {
+        return pf_host_is_localhost(host);
     }
-    return inet_pton(AF_INET6, host, &v6) == 1 ? IN6_IS_ADDR_LOOPBACK(&v6) : pf_host_matches(host, "localhost");
+    return pf_str_is(pf_str_of(pf_address_special(&address)), "loopback");
+}
+
+void pf_config_skip_proxy_for_loopback(pf_config *config, const char *host)
+{
+    if (is_loopback(host)) {
+        config->dispatch.network.proxy = NULL;
+    }
 }
 
 pf_err pf_config_check_exposure(const pf_config *config, pf_why *why)

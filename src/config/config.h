@@ -69,6 +69,9 @@ void pf_config_log_warnings(const pf_config *config);
 /* PF_EINVAL if the API would listen beyond loopback without a token. */
 PF_MUST_USE pf_err pf_config_check_exposure(const pf_config *config, pf_why *why);
 
+/* For commands that talk to one host of the operator's choosing: a proxy could not reach it on our loopback. */
+void pf_config_skip_proxy_for_loopback(pf_config *config, const char *host);
+
 pf_identity *pf_config_default_identity(pf_config *config);
 
 /* Gives the default identity the key that `serve` keeps in the data folder. If there is none: with `create`, makes it,

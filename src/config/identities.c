@@ -11,7 +11,6 @@
 
 enum {
     MAX_KEY_FILE_LEN = 64 * 1024,
-    MAX_CLAIMS_LEN = 2048, /* the token travels in a header, and servers limit those */
 };
 
 static pf_err load_key(const char *path, pf_key **key, pf_why *why)
@@ -87,23 +86,12 @@ static pf_err read_key(pf_loader *loader, const pf_field *field, const pf_tree *
 
 static pf_err read_claims(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
-    static const char *const reserved[][2] = {
-        {"aud", "comes from each endpoint"},
-        {"exp", "comes from vapid.token_lifetime"},
-        {"sub", "comes from subject"},
-    };
     pf_buf json = {0};
-    pf_err err = PF_OK;
 
-    for (size_t i = 0; i < PF_COUNT(reserved); i++) {
-        const pf_tree *claim = pf_tree_get(node, reserved[i][0]);
-        if (claim) {
-            return pf_tree_fail(claim, loader->why, "cannot be set here: it %s", reserved[i][1]);
-        }
-    }
     pf_tree_to_json(node, NULL, &json);
-    if (json.len > MAX_CLAIMS_LEN) {
-        err = pf_tree_fail(node, loader->why, "is %zu bytes as JSON, and the limit is %d", json.len, MAX_CLAIMS_LEN);
+    pf_err err = pf_vapid_check_claims(pf_buf_text(&json), loader->why);
+    if (err) {
+        pf_tree_blame(node, loader->why);
     } else if (node->count > 0) {
         *(char **)pf_field_place(field, record) = pf_arena_text(loader->arena, pf_buf_str(&json));
     }

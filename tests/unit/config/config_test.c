@@ -353,7 +353,7 @@ static const char *const mistakes[][2] = {
     {"api:\n  tls: {cert_file: a}", "line 2: api.tls: needs both"},
     {"vapid: {token_lifetime: 25h}", "must be at most 24h"},
     {"vapid: {token_lifetime: 1h, renew_before: 1h}", "must be less than vapid.token_lifetime"},
-    {"identities: {default: {claims: {exp: 1}}}", "claims.exp: cannot be set here"},
+    {"identities: {default: {claims: {exp: 1}}}", "claims: \"exp\" cannot be an extra claim"},
     {"identities: {default: {subject: ops@example.com}}", "mailto:"},
     {"identities: {default: {key_file: none.pem}}", "cannot read etc/none.pem"},
     {"identities: {default: {key: vapid.pem}}", "a path goes in key_file"},

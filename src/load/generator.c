@@ -1,0 +1,526 @@
+/* Pushes are handed to the courier in small parcels as they fall due, but only while few of them are waiting there.
+ * When a service stalls, the rest of the backlog is therefore just the gap between `next` and the schedule, and takes no
+ * memory. Each push's latency still counts from its due time, and one that never goes out is an error that has waited
+ * until the end.
+ *
+ * All times here count from the start of the run. Other threads touch only `stop_us`, and the meter. */
+#include "load/generator.h"
+
+#include <errno.h>
+#include <stdatomic.h>
+#include <sys/timerfd.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "base/list.h"
+
+enum {
+    PARCEL_ROWS = PF_P256_BATCH,
+    MAX_WAITING_ROWS = 1024, /* in parcels that have not begun to leave */
+    MAX_HELD_ROWS = 50000,   /* with those in flight and those to be retried */
+    MIN_TICK_US = 100,       /* sends due closer together than this share a wake-up */
+    STOP_GRACE_US = 1000000,
+    MAX_BACKLOG_SAMPLES = 10000,
+};
+
+typedef struct {
+    pf_order *order;
+    int64_t made_us;
+    size_t users;
+} shared_order;
+
+typedef struct {
+    pf_parcel parcel;
+    shared_order *order;
+    pf_list link;
+    pf_rows *rows; /* until it is first given */
+    size_t origin;
+    size_t step;
+    bool waiting;
+    bool recalled;
+    int64_t retry_ms;
+    int64_t since_us[PARCEL_ROWS]; /* when each row was due, or flat out when it was first sent */
+} bundle;
+
+struct pf_generator {
+    const pf_load_plan *plan;
+    unsigned number, count;
+    int64_t start_us;
+    pthread_t thread;
+    bool started;
+    _Atomic int64_t stop_us;
+
+    uv_loop_t loop;
+    uv_poll_t alarm; /* of a timerfd, since libuv's timers are a millisecond coarse */
+    int alarm_fd;
+    uv_prepare_t refill;
+    uv_timer_t watch;
+    pf_courier *courier;
+    shared_order *order;
+
+    uint64_t next; /* the number of our next push */
+    size_t step;   /* flat out: the one we are in */
+    bool starved;  /* the last feed stopped for want of room */
+    bool closing;  /* everything has been recalled */
+    bundle **open; /* being filled, by origin */
+    pf_list filling, given, resting;
+    size_t waiting_rows, held_rows;
+    pf_buf scratch;
+    pf_meter meter;
+};
+
+static int64_t now_us(const pf_generator *self)
+{
+    return pf_monotonic_us() - self->start_us;
+}
+
+/* Counting. */
+
+static void on_outcome(void *context, pf_parcel *parcel, uint32_t row, int64_t sent_us)
+{
+    pf_generator *self = context;
+    bundle *its = PF_CONTAINER(parcel, bundle, parcel);
+    const pf_outcome *outcome = &parcel->batch->outcomes[row];
+
+    if (sent_us != 0) {
+        sent_us -= self->start_us;
+        its->since_us[row] = its->since_us[row] == PF_NOT_SENT ? sent_us : its->since_us[row];
+        pf_meter_request(&self->meter, its->step, outcome->code, sent_us);
+    } else if (outcome->status == PF_FAILED || outcome->status == PF_REJECTED) {
+        pf_meter_note_unreachable(&self->meter);
+    }
+    if (outcome->status == PF_PENDING) {
+        return;
+    }
+    size_t cause = PF_ACCEPTED_CAUSE;
+    if (outcome->status != PF_ACCEPTED) {
+        cause = outcome->status == PF_EXPIRED && !outcome->reason ? PF_CAUSE_EXPIRED : outcome->reason;
+        if (!self->meter.details[cause][0]) {
+            pf_str_copy(self->meter.details[cause], PF_DETAIL_SIZE, pf_batch_detail(parcel->batch, row));
+        }
+    }
+    pf_meter_end(&self->meter, its->step, cause, its->since_us[row], now_us(self), 1);
+}
+
+static void count_unfinished(pf_generator *self, size_t step, int64_t since_us, uint64_t times)
+{
+    pf_meter_end(&self->meter, step, PF_CAUSE_UNFINISHED, since_us, now_us(self), times);
+}
+
+/* How many of our pushes, from the next one on, have a number below this. */
+static uint64_t ours_before(const pf_generator *self, uint64_t number)
+{
+    return number > self->next ? (number - self->next + self->count - 1) / self->count : 0;
+}
+
+/* Counts the pushes that fell due and never reached the courier. There can be billions, so they go in groups. */
+static void write_off_backlog(pf_generator *self, int64_t end_us)
+{
+    const pf_schedule *schedule = &self->plan->schedule;
+
+    for (size_t step = 0; step < schedule->step_count; step++) {
+        uint64_t left = ours_before(self, pf_schedule_count_due(schedule, MIN(end_us, schedule->steps[step].to_us)));
+        for (uint64_t group = left / MAX_BACKLOG_SAMPLES + 1; left > 0; left -= group) {
+            group = MIN(group, left);
+            count_unfinished(self, step, pf_schedule_due_us(schedule, self->next), group);
+            self->next += group * self->count;
+        }
+    }
+}
+
+/* Bundles. */
+
+static void release_order(shared_order *shared)
+{
+    if (shared && --shared->users == 0) {
+        pf_order_unref(shared->order);
+        free(shared);
+    }
+}
+
+/* A TTL runs from its order's start, so there is a new order whenever a tenth of it has gone. */
+static shared_order *take_order(pf_generator *self)
+{
+    int64_t now = now_us(self);
+    int64_t ttl_us = (int64_t)MAX(self->plan->spec.message.ttl_s, 1) * 1000000;
+
+    if (!self->order || now - self->order->made_us > ttl_us / 10) {
+        release_order(self->order);
+        self->order = PF_NEW(shared_order);
+        *self->order = (shared_order){pf_order_new(&self->plan->spec, pf_wall_ms()), now, 1};
+    }
+    self->order->users++;
+    return self->order;
+}
+
+static void stop_waiting(pf_generator *self, bundle *its)
+{
+    self->waiting_rows -= its->waiting ? its->parcel.batch->count : 0;
+    its->waiting = false;
+}
+
+static void on_underway(void *context, pf_parcel *parcel)
+{
+    stop_waiting(context, PF_CONTAINER(parcel, bundle, parcel));
+}
+
+/* Flat out, a row that was never sent was never due either. */
+static void retire(pf_generator *self, bundle *its)
+{
+    pf_batch *batch = its->parcel.batch;
+
+    for (uint32_t row = 0; row < batch->count; row++) {
+        if (batch->outcomes[row].status == PF_PENDING && its->since_us[row] != PF_NOT_SENT) {
+            count_unfinished(self, its->step, its->since_us[row], 1);
+        }
+    }
+    self->held_rows -= batch->count;
+    pf_list_remove(&its->link);
+    release_order(its->order);
+    pf_batch_free(batch);
+    free(its);
+}
+
+static void on_returned(void *context, pf_parcel *parcel, int64_t due_ms)
+{
+    pf_generator *self = context;
+    bundle *its = PF_CONTAINER(parcel, bundle, parcel);
+    bool pending = false;
+
+    stop_waiting(self, its);
+    for (uint32_t row = 0; row < parcel->batch->count; row++) {
+        pending |= parcel->batch->outcomes[row].status == PF_PENDING;
+    }
+    if (!pending || its->recalled) {
+        retire(self, its);
+        return;
+    }
+    its->retry_ms = due_ms;
+    pf_list_remove(&its->link);
+    pf_list_append(&self->resting, &its->link);
+}
+
+static void give(pf_generator *self, bundle *its)
+{
+    pf_list_remove(&its->link);
+    pf_list_append(&self->given, &its->link);
+    pf_courier_give(self->courier, &its->parcel);
+}
+
+static void seal(pf_generator *self, bundle *its)
+{
+    self->open[its->origin] = NULL;
+    if (pf_batch_open(its->rows, (pf_str){0}, 0, &its->parcel.batch, NULL)) {
+        abort(); /* they were packed just now */
+    }
+    its->order = take_order(self);
+    its->parcel.order = its->order->order;
+    give(self, its);
+}
+
+static void add_next_push(pf_generator *self, size_t step, int64_t since_us)
+{
+    pf_row row;
+    size_t origin = pf_audience_row(self->plan->audience, self->next, &self->scratch, &row);
+
+    if (self->open[origin] && self->open[origin]->step != step) {
+        seal(self, self->open[origin]);
+    }
+    bundle *its = self->open[origin];
+    if (!its) {
+        its = self->open[origin] = PF_NEW(bundle);
+        its->rows = pf_rows_new(pf_audience_origin(self->plan->audience, origin)->text);
+        its->origin = origin;
+        its->step = step;
+        its->waiting = true;
+        pf_list_append(&self->filling, &its->link);
+    }
+    row.index = its->rows->count;
+    its->since_us[row.index] = since_us;
+    pf_rows_add(its->rows, &row);
+    self->waiting_rows++;
+    self->held_rows++;
+    self->next += self->count;
+    if (its->rows->count == PARCEL_ROWS) {
+        seal(self, its);
+    }
+}
+
+static void recall_all(pf_generator *self)
+{
+    PF_LIST_EACH (link, &self->given) {
+        bundle *its = PF_CONTAINER(link, bundle, link);
+        if (!its->recalled) {
+            its->recalled = true;
+            stop_waiting(self, its);
+            pf_courier_recall(self->courier, &its->parcel);
+        }
+    }
+    PF_LIST_EACH (link, &self->resting) {
+        retire(self, PF_CONTAINER(link, bundle, link));
+    }
+}
+
+/* Feeding the courier. */
+
+static bool has_room(const pf_generator *self, size_t rows)
+{
+    return self->waiting_rows + rows <= MAX_WAITING_ROWS && self->held_rows + rows <= MAX_HELD_ROWS;
+}
+
+static int64_t end_us(pf_generator *self)
+{
+    int64_t stop_us = atomic_load(&self->stop_us);
+    return MIN(self->plan->schedule.end_us, stop_us);
+}
+
+/* PF_NEVER_US once we have none left. */
+static int64_t next_due_us(pf_generator *self)
+{
+    const pf_schedule *schedule = &self->plan->schedule;
+    int64_t due_us = self->next < schedule->total ? pf_schedule_due_us(schedule, self->next) : PF_NEVER_US;
+
+    return due_us < end_us(self) ? due_us : PF_NEVER_US;
+}
+
+/* Returns when to feed again. */
+static int64_t feed_paced(pf_generator *self, int64_t now)
+{
+    int64_t due_us;
+
+    while ((due_us = next_due_us(self)) <= now && has_room(self, 1)) {
+        add_next_push(self, pf_schedule_step_at(&self->plan->schedule, due_us), due_us);
+    }
+    self->starved = due_us <= now;
+    return self->starved ? PF_NEVER_US : MAX(due_us, now + MIN_TICK_US);
+}
+
+static bool more_flat_out(const pf_generator *self)
+{
+    return self->step == 0 || self->next < self->plan->schedule.requests;
+}
+
+static int64_t feed_flat_out(pf_generator *self, int64_t now)
+{
+    const pf_schedule *schedule = &self->plan->schedule;
+
+    if (self->step == 0 && now >= schedule->steps[1].from_us) {
+        recall_all(self);
+        self->step = 1;
+        self->next = self->number;
+    }
+    /* Topping up in whole parcels keeps encryption in full batches. */
+    while (more_flat_out(self) && has_room(self, PARCEL_ROWS)) {
+        for (size_t i = 0; i < PARCEL_ROWS && more_flat_out(self); i++) {
+            add_next_push(self, self->step, PF_NOT_SENT);
+        }
+    }
+    self->starved = more_flat_out(self);
+    return schedule->steps[self->step].to_us;
+}
+
+static void set_alarm(pf_generator *self, int64_t at_us)
+{
+    int64_t us = self->start_us + at_us;
+    struct itimerspec when = {.it_value = {us / 1000000, us % 1000000 * 1000}};
+
+    /* Setting it also clears the last expiry, so the descriptor is never read. */
+    timerfd_settime(self->alarm_fd, TFD_TIMER_ABSTIME, at_us < PF_NEVER_US ? &when : &(struct itimerspec){0}, NULL);
+}
+
+static void wind_down(pf_generator *self, int64_t now)
+{
+    const pf_load_plan *plan = self->plan;
+    int64_t stop_us = atomic_load(&self->stop_us);
+    int64_t last_us = plan->schedule.paced ? MIN(plan->schedule.end_us + plan->drain_ms * 1000, stop_us + STOP_GRACE_US)
+                                           : end_us(self);
+
+    if (!self->closing && now >= last_us) {
+        self->closing = true;
+        self->starved = false;
+        recall_all(self);
+        if (plan->schedule.paced) {
+            write_off_backlog(self, end_us(self));
+        }
+    }
+}
+
+static void feed(pf_generator *self)
+{
+    int64_t now = now_us(self);
+    int64_t again_us = PF_NEVER_US;
+
+    wind_down(self, now);
+    if (!self->closing) {
+        again_us = self->plan->schedule.paced ? feed_paced(self, now) : feed_flat_out(self, now);
+    }
+    PF_LIST_EACH (link, &self->filling) {
+        seal(self, PF_CONTAINER(link, bundle, link));
+    }
+    set_alarm(self, again_us);
+}
+
+static void on_alarm(uv_poll_t *alarm, int status, int events)
+{
+    (void)status, (void)events;
+    feed(alarm->data);
+}
+
+static void on_refill(uv_prepare_t *refill)
+{
+    pf_generator *self = refill->data;
+
+    if (self->starved && has_room(self, PARCEL_ROWS)) {
+        feed(self);
+    }
+}
+
+/* Watching. */
+
+static void take_sample(pf_generator *self, int64_t now)
+{
+    const pf_schedule *schedule = &self->plan->schedule;
+    pf_stats stats;
+    pf_meter_sample sample = {
+        .now_us = now,
+        .idle_us = (int64_t)(uv_metrics_idle_time(&self->loop) / 1000),
+        .stats = &stats,
+        .counts = now > schedule->steps[1].from_us && !self->closing,
+    };
+
+    if (schedule->paced) {
+        sample.backlog = ours_before(self, pf_schedule_count_due(schedule, MIN(now, end_us(self))));
+        sample.rate = pf_schedule_rate_at(schedule, now) / self->count;
+    }
+    pf_courier_stats(self->courier, &stats);
+    pf_meter_take_sample(&self->meter, &sample);
+    pf_stats_deinit(&stats);
+}
+
+static void close_handles(pf_generator *self)
+{
+    uv_close((uv_handle_t *)&self->alarm, NULL);
+    uv_close((uv_handle_t *)&self->refill, NULL);
+    uv_close((uv_handle_t *)&self->watch, NULL);
+    if (self->courier) {
+        pf_courier_close(self->courier);
+    }
+}
+
+static void on_watch(uv_timer_t *watch)
+{
+    pf_generator *self = watch->data;
+    int64_t now = now_us(self);
+    int64_t wall_ms = pf_wall_ms();
+
+    take_sample(self, now);
+    feed(self);
+    PF_LIST_EACH (link, &self->resting) {
+        bundle *its = PF_CONTAINER(link, bundle, link);
+        if (its->retry_ms <= wall_ms) {
+            give(self, its);
+        }
+    }
+    if (self->closing && now >= atomic_load(&self->stop_us) + STOP_GRACE_US && self->meter.gauges.in_flight > 0) {
+        if (!self->plan->schedule.paced) {
+            count_unfinished(self, self->step, PF_NOT_SENT, self->meter.gauges.in_flight);
+        }
+        pf_courier_abort(self->courier);
+    }
+    bool more = self->plan->schedule.paced ? next_due_us(self) < PF_NEVER_US : more_flat_out(self);
+    if (self->held_rows == 0 && (self->closing || !more)) {
+        close_handles(self);
+    }
+}
+
+/* The thread. */
+
+static void *run(void *context)
+{
+    pf_generator *self = context;
+
+    uv_poll_start(&self->alarm, UV_READABLE, on_alarm);
+    uv_prepare_start(&self->refill, on_refill);
+    uv_update_time(&self->loop);
+    uv_timer_start(&self->watch, on_watch, PF_METER_PERIOD_MS, PF_METER_PERIOD_MS);
+    feed(self);
+    uv_run(&self->loop, UV_RUN_DEFAULT);
+    pf_meter_note_finished(&self->meter);
+    return NULL;
+}
+
+pf_err pf_generator_new(const pf_load_plan *plan, pf_depot *depot, unsigned number, unsigned count,
+                        pf_generator **generator, pf_why *why)
+{
+    pf_generator *self = PF_NEW(pf_generator);
+
+    self->alarm_fd = timerfd_create(CLOCK_BOOTTIME, TFD_NONBLOCK | TFD_CLOEXEC); /* pf_monotonic_us()'s clock */
+    int status = self->alarm_fd < 0 ? uv_translate_sys_error(errno) : uv_loop_init(&self->loop);
+    if (status < 0) {
+        if (self->alarm_fd >= 0) {
+            close(self->alarm_fd);
+        }
+        free(self);
+        return pf_fail(why, PF_EIO, "cannot start a thread's loop: %s", uv_strerror(status));
+    }
+    self->plan = plan;
+    self->next = self->number = number;
+    self->count = count;
+    self->open = pf_alloc(pf_audience_origin_count(plan->audience), sizeof(bundle *));
+    pf_meter_init(&self->meter, plan->schedule.step_count);
+    atomic_init(&self->stop_us, PF_NEVER_US);
+    pf_list_init(&self->filling);
+    pf_list_init(&self->given);
+    pf_list_init(&self->resting);
+    uv_loop_configure(&self->loop, UV_METRICS_IDLE_TIME);
+    uv_poll_init(&self->loop, &self->alarm, self->alarm_fd);
+    uv_prepare_init(&self->loop, &self->refill);
+    uv_timer_init(&self->loop, &self->watch);
+    self->alarm.data = self->refill.data = self->watch.data = self;
+
+    pf_courier_events events = {self, on_outcome, on_underway, on_returned};
+    pf_err err = pf_courier_new(&self->loop, depot, number, &events, &self->courier, why);
+    if (err) {
+        pf_generator_finish(self, NULL);
+        return err;
+    }
+    *generator = self;
+    return PF_OK;
+}
+
+void pf_generator_start(pf_generator *generator, int64_t start_us)
+{
+    generator->start_us = start_us;
+    generator->started = true;
+    if (pthread_create(&generator->thread, NULL, run, generator) != 0) {
+        abort();
+    }
+}
+
+void pf_generator_stop(pf_generator *generator, int64_t at_us)
+{
+    atomic_store(&generator->stop_us, at_us);
+}
+
+void pf_generator_look(pf_generator *generator, pf_load_gauges *gauges)
+{
+    pf_meter_look(&generator->meter, gauges);
+}
+
+void pf_generator_finish(pf_generator *generator, pf_load_result *result)
+{
+    if (generator->started) {
+        pthread_join(generator->thread, NULL);
+        pf_meter_add_to(&generator->meter, result);
+    } else {
+        close_handles(generator);
+        uv_run(&generator->loop, UV_RUN_DEFAULT);
+    }
+    uv_loop_close(&generator->loop);
+    close(generator->alarm_fd);
+    release_order(generator->order);
+    pf_meter_deinit(&generator->meter);
+    pf_buf_deinit(&generator->scratch);
+    free(generator->open);
+    free(generator);
+}
