@@ -60,9 +60,11 @@ static bool read_schedule(const pf_args *args, pf_schedule *schedule)
         !pf_arg_duration(args, "warmup", &options.warmup_ms) || !pf_arg_duration(args, "ramp", &options.ramp_ms)) {
         return false;
     }
-    pf_err err = pf_arg(args, "duration") && options.duration_ms == 0
-                     ? pf_fail(&why, PF_EINVAL, "--duration must be at least 1ms")
-                     : pf_schedule_init(schedule, &options, &why);
+    if (pf_arg(args, "duration") && options.duration_ms == 0) {
+        pf_refuse(args, "--duration must be at least 1ms");
+        return false;
+    }
+    pf_err err = pf_schedule_init(schedule, &options, &why);
     if (err) {
         pf_refuse(args, "%s", why.text);
     }
@@ -223,7 +225,8 @@ static int conclude(const pf_args *args, const pf_load_result *result, int repor
         written &= emit(args, result, pf_load_write_json, STDOUT_FILENO);
     }
     if (report_fd >= 0) {
-        written &= (ftruncate(report_fd, 0) == 0 || errno == EINVAL) && emit(args, result, pf_load_write_html, report_fd);
+        written &=
+            (ftruncate(report_fd, 0) == 0 || errno == EINVAL) && emit(args, result, pf_load_write_html, report_fd);
     }
     return written && pf_load_passed(result) ? PF_EXIT_OK : PF_EXIT_FAILED;
 }

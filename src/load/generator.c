@@ -1,7 +1,7 @@
 /* Pushes are handed to the courier in small parcels as they fall due, but only while few of them are waiting there.
- * When a service stalls, the rest of the backlog is therefore just the gap between `next` and the schedule, and takes no
- * memory. Each push's latency still counts from its due time, and one that never goes out is an error that has waited
- * until the end.
+ * When a service stalls, the rest of the backlog is therefore just the gap between `next` and the schedule, and takes
+ * no memory. Each push's latency still counts from its due time, and one that never goes out is an error that has
+ * waited until the end.
  *
  * All times here count from the start of the run. Other threads touch only `stop_us`, and the meter. */
 #include "load/generator.h"

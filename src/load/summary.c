@@ -40,15 +40,15 @@ static void add_step_table(const pf_load_result *result, pf_buf *out)
 {
     const pf_schedule *schedule = &result->plan->schedule;
 
-    pf_buf_printf(out, "\n%4s %11s %11s %10s %10s %10s %8s\n", "step", "set rate", "rate", "p50", "p99", "max", "errors");
+    pf_buf_printf(out, "\n%4s %11s %11s %10s %10s %10s %8s\n", "step", "set rate", "rate", "p50", "p99", "max",
+                  "errors");
     for (size_t i = 1; i < schedule->step_count; i++) {
         const pf_load_counts *counts = &result->steps[i].counts;
-        pf_buf_printf(out, "%4zu %11s %11s %10s %10s %10s %8s\n", i, PF_FIGURE(count, schedule->steps[i].rate),
-                      PF_FIGURE(count, pf_load_rate(result, i)),
-                      PF_FIGURE(ms, pf_latency_quantile_ms(&counts->latency, 0.5)),
-                      PF_FIGURE(ms, pf_latency_quantile_ms(&counts->latency, 0.99)),
-                      PF_FIGURE(ms, pf_latency_quantile_ms(&counts->latency, 1)),
-                      PF_FIGURE(share, pf_load_error_rate(counts)));
+        pf_buf_printf(
+            out, "%4zu %11s %11s %10s %10s %10s %8s\n", i, PF_FIGURE(count, schedule->steps[i].rate),
+            PF_FIGURE(count, pf_load_rate(result, i)), PF_FIGURE(ms, pf_latency_quantile_ms(&counts->latency, 0.5)),
+            PF_FIGURE(ms, pf_latency_quantile_ms(&counts->latency, 0.99)),
+            PF_FIGURE(ms, pf_latency_quantile_ms(&counts->latency, 1)), PF_FIGURE(share, pf_load_error_rate(counts)));
     }
 }
 

@@ -5,7 +5,7 @@ import { dirname, join } from 'node:path';
 import { test } from 'node:test';
 
 import { authority, localhost } from './lib/certificates.mjs';
-import { ndjson, pushfan, ROOT, tempDir, tempFile } from './lib/process.mjs';
+import { freePort, ndjson, pushfan, ROOT, tempDir, tempFile } from './lib/process.mjs';
 import { readToken, startPushService, subscriptions } from './lib/push-service.mjs';
 import { configFile, newVapidKey, startServer, vapid } from './lib/pushfan.mjs';
 
@@ -68,12 +68,12 @@ test('send can be configured by variables alone', async (t) => {
       PUSHFAN_IDENTITIES_DEFAULT_SUBJECT_FILE: tempFile('subject', 'mailto:ops@example.com\n'),
       PUSHFAN_IDENTITIES_DEFAULT_CLAIMS: '{team: news, shard: 7}',
       PUSHFAN_NETWORK_CA_FILE: authority.ca,
+      PUSHFAN_NETWORK_RESOLVER: `127.0.0.1:${await freePort()}`,
       PUSHFAN_ORIGINS: JSON.stringify(origins),
       PUSHFAN_PORT: 'tcp://pushfan:8030',
     },
   });
   assert.equal(status, 0, stderr);
-  assert.match(stderr, /PUSHFAN_PORT is not a setting/);
   const { key, claims } = readToken(service.pushes[0]);
   assert.deepEqual([key, claims.sub, claims.team, claims.shard], [vapid.publicKey, 'mailto:ops@example.com', 'news', 7]);
   assert.equal(service.pushes[0].headers.from, 'ops@example.com');

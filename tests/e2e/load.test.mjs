@@ -125,10 +125,11 @@ test('subscriptions are used in turn, with the configured key, and can decrypt w
 });
 
 test('public services are refused without the flag', async (t) => {
-  // The name is mapped to loopback, so nothing could leave this machine if the guard failed.
+  // The name and the resolver are both on loopback, so nothing could leave this machine if the guard failed.
   const origin = 'https://fcm.googleapis.com';
   const service = await startPushService(t, { tls: authority.issue('DNS:fcm.googleapis.com') });
-  const common = ['--config', configFile({ origins: { [origin]: { connect_to: `127.0.0.1:${service.port}` } } }), '--requests', 2];
+  const origins = { [origin]: { connect_to: `127.0.0.1:${service.port}` } };
+  const common = ['--config', configFile({ origins, network: { resolver: `127.0.0.1:${await freePort()}` } }), '--requests', 2];
   const file = tempFile('subscriptions.ndjson', ndjson([subscription(service.origin, 0), subscription(origin, 1)]));
 
   for (const audience of [target({ origin }), ['--subscriptions', file]]) {

@@ -171,8 +171,10 @@ END_TEST
 START_TEST(every_public_service_is_recognised)
 {
     static const char *const urls[] = {
-        "https://FCM.googleapis.com./fcm/send/{n}", "https://updates.push.services.mozilla.com/wpush/v2/a",
-        "https://web.push.apple.com:443/a",         "https://db5p.notify.windows.com/w/?token=a",
+        "https://FCM.googleapis.com./fcm/send/{n}",
+        "https://updates.push.services.mozilla.com/wpush/v2/a",
+        "https://web.push.apple.com:443/a",
+        "https://db5p.notify.windows.com/w/?token=a",
         "https://push.example.net/fcm.googleapis.com",
     };
     for (size_t i = 0; i < PF_COUNT(urls); i++) {
