@@ -26,6 +26,13 @@ static pf_header *fields_of(const pf_server_exchange *exchange, size_t *count)
     return (pf_header *)(void *)exchange->buffers.fields.ptr;
 }
 
+static pf_header *last_field(const pf_server_exchange *exchange)
+{
+    size_t count;
+    pf_header *fields = fields_of(exchange, &count);
+    return &fields[count - 1];
+}
+
 /* Whether the handler still has a say. */
 static bool is_open(const pf_server_exchange *exchange)
 {
@@ -113,12 +120,14 @@ static bool head_fits(pf_server_exchange *exchange, size_t more)
     return exchange->head_size <= exchange->conn->server->options.max_header_bytes;
 }
 
-bool pf_server_exchange_add_field(pf_server_exchange *exchange)
+bool pf_server_exchange_add_field(pf_server_exchange *exchange, pf_str name, pf_str value)
 {
-    if (!head_fits(exchange, FIELD_OVERHEAD)) {
+    if (!head_fits(exchange, FIELD_OVERHEAD + name.len + value.len)) {
         return false;
     }
-    pf_buf_add(&exchange->buffers.fields, &(pf_header){0}, sizeof(pf_header));
+    pf_buf_add(&exchange->buffers.fields, &(pf_header){name, value}, sizeof(pf_header));
+    pf_buf_add_str(&exchange->buffers.head, name);
+    pf_buf_add_str(&exchange->buffers.head, value);
     return true;
 }
 
@@ -127,12 +136,21 @@ bool pf_server_exchange_add_text(pf_server_exchange *exchange, bool to_value, pf
     if (!head_fits(exchange, text.len)) {
         return false;
     }
-    size_t count;
-    pf_header *last = fields_of(exchange, &count);
-    last += count - 1;
+    pf_header *last = last_field(exchange);
     (to_value ? &last->value : &last->name)->len += text.len;
     pf_buf_add_str(&exchange->buffers.head, text);
     return true;
+}
+
+void pf_server_exchange_trim_value(pf_server_exchange *exchange)
+{
+    pf_buf *head = &exchange->buffers.head;
+    pf_str *value = &last_field(exchange)->value;
+
+    while (value->len > 0 && (head->ptr[head->len - 1] == ' ' || head->ptr[head->len - 1] == '\t')) {
+        value->len--;
+        head->len--;
+    }
 }
 
 void pf_server_exchange_seal(pf_server_exchange *exchange)
@@ -145,7 +163,6 @@ void pf_server_exchange_seal(pf_server_exchange *exchange)
         fields[i].name.ptr = next;
         fields[i].value.ptr = next + fields[i].name.len;
         next += fields[i].name.len + fields[i].value.len;
-        fields[i].value = pf_str_trim(fields[i].value);
     }
     exchange->public.headers = fields;
     exchange->public.header_count = count;

@@ -50,7 +50,7 @@ static int on_message_begin(llhttp_t *parser)
     self->keep_alive = false;
     self->in_field = false;
     /* The target is kept as the value of a first, nameless field. */
-    return pf_server_exchange_add_field(pf_server_exchange_open(conn)) ? 0 : -1;
+    return pf_server_exchange_add_field(pf_server_exchange_open(conn), PF_STR(""), PF_STR("")) ? 0 : -1;
 }
 
 static int on_url(llhttp_t *parser, const char *text, size_t len)
@@ -69,7 +69,7 @@ static int add_to_field(pf_server_conn *conn, bool to_value, pf_str text)
     if (exchange->request != PF_REQUEST_HEAD) {
         return 0; /* a trailer */
     }
-    if (!(self->in_field || pf_server_exchange_add_field(exchange)) ||
+    if (!(self->in_field || pf_server_exchange_add_field(exchange, PF_STR(""), PF_STR(""))) ||
         !pf_server_exchange_add_text(exchange, to_value, text)) {
         return reject(conn, 431, "the request's headers are too large");
     }
@@ -99,8 +99,12 @@ static int on_header_value(llhttp_t *parser, const char *text, size_t len)
 
 static int on_header_value_complete(llhttp_t *parser)
 {
-    http1 *self = ((pf_server_conn *)parser->data)->state;
+    pf_server_conn *conn = parser->data;
+    http1 *self = conn->state;
 
+    if (self->in_field) {
+        pf_server_exchange_trim_value(current(conn));
+    }
     self->in_field = false;
     return 0;
 }

@@ -77,10 +77,9 @@ static int on_header(nghttp2_session *session, const nghttp2_frame *frame, const
     if (!exchange || exchange->request != PF_REQUEST_HEAD) {
         return 0;
     }
-    /* Once over the limit, these only count. */
-    pf_server_exchange_add_field(exchange);
-    pf_server_exchange_add_text(exchange, false, (pf_str){(const char *)name, name_len});
-    pf_server_exchange_add_text(exchange, true, (pf_str){(const char *)value, value_len});
+    /* Once over the limit, this only counts. */
+    pf_server_exchange_add_field(exchange, (pf_str){(const char *)name, name_len},
+                                 (pf_str){(const char *)value, value_len});
     return exchange->head_size > conn->server->options.max_header_bytes + MAX_EXCESS_HEAD ? NGHTTP2_ERR_CALLBACK_FAILURE
                                                                                           : 0;
 }
@@ -91,7 +90,7 @@ static void take_head(pf_server_exchange *exchange)
 
     /* nghttp2 has checked that the pseudo-headers come first, and that Content-Length is one number. */
     pf_server_exchange_seal(exchange);
-    for (; request->header_count > 0 && pf_str_istarts(request->headers->name, ":"); request->header_count--) {
+    for (; request->header_count > 0 && request->headers->name.ptr[0] == ':'; request->header_count--) {
         const pf_header *field = request->headers++;
         if (pf_str_is(field->name, ":method")) {
             request->method = field->value;

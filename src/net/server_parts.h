@@ -68,7 +68,7 @@ typedef struct {
     /* These keep their memory from one use to the next. */
     struct pf_exchange_buffers {
         pf_buf head;   /* names and values, end to end */
-        pf_buf fields; /* of pf_header; only the lengths are set until the head is complete */
+        pf_buf fields; /* of pf_header; only the lengths are right until the head is complete */
         pf_buf held;   /* body that arrived while paused */
         pf_buf output; /* HTTP/2 response body that waits for flow control */
     } buffers;
@@ -192,8 +192,9 @@ void pf_server_conn_free(pf_server_conn *conn);
 /* server_exchange.c, in the order that a protocol calls them. */
 pf_server_exchange *pf_server_exchange_open(pf_server_conn *conn);
 /* Each is false once the head is over its limit. Text extends the name or the value of the last field. */
-bool pf_server_exchange_add_field(pf_server_exchange *exchange);
+bool pf_server_exchange_add_field(pf_server_exchange *exchange, pf_str name, pf_str value);
 bool pf_server_exchange_add_text(pf_server_exchange *exchange, bool to_value, pf_str text);
+void pf_server_exchange_trim_value(pf_server_exchange *exchange); /* of white space at its end */
 /* Sets `headers`, which then has every field. The protocol takes out its own, and sets the request line. */
 void pf_server_exchange_seal(pf_server_exchange *exchange);
 void pf_server_exchange_announce(pf_server_exchange *exchange);

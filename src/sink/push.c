@@ -26,7 +26,7 @@ typedef struct {
     pf_str topic;
 } push;
 
-static pf_str header(const push *self, const char *name)
+static inline pf_str header(const push *self, const char *name)
 {
     return pf_header_find(self->exchange->headers, self->exchange->header_count, name);
 }

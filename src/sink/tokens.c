@@ -35,7 +35,9 @@ static pf_verified_token *remember(pf_tokens *tokens, const uint8_t *key, const 
 
     pf_verified_token *token = pf_alloc(1, sizeof *token + name.len);
     name.ptr = memcpy(token + 1, name.ptr, name.len);
+    token->name = name;
     pf_map_put(&tokens->verified, name, token);
+    tokens->last = token;
     tokens->size += sizeof *token + name.len;
 
     char key_text[PF_BASE64_SIZE(PF_P256_POINT_LEN)];
@@ -62,7 +64,10 @@ pf_err pf_tokens_check(pf_tokens *tokens, pf_str authorization, pf_str crypto_ke
         pf_buf_add_char(name, '\n');
         pf_buf_add_str(name, pf_header_param(crypto_key, "p256ecdsa"));
     }
-    const pf_verified_token *known = pf_map_get(&tokens->verified, pf_buf_str(name));
+    if (!tokens->last || !pf_str_eq(tokens->last->name, pf_buf_str(name))) {
+        tokens->last = pf_map_get(&tokens->verified, pf_buf_str(name));
+    }
+    const pf_verified_token *known = tokens->last;
     if (known && now_s <= known->expires_s && known->expires_s - now_s <= PF_MAX_TOKEN_LIFETIME_S) {
         *token = known;
         return PF_OK;

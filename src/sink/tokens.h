@@ -11,6 +11,7 @@ typedef struct {
     int64_t expires_s;
     bool has_public_subject; /* one that Apple would take */
     pf_sender *sender;
+    pf_str name; /* in the cache */
 } pf_verified_token;
 
 /* Set `mint` and `ledger`, and zero the rest. */
@@ -18,6 +19,7 @@ typedef struct {
     pf_mint *mint;
     pf_ledger *ledger;
     pf_map verified;
+    const pf_verified_token *last; /* most pushes carry the same token as the one before, and this saves hashing it */
     size_t size;
     pf_buf name;
 } pf_tokens;
