@@ -7,6 +7,7 @@ option(PUSHFAN_BENCH "Build the programs in bench/" OFF)
 option(PUSHFAN_WERROR "Treat warnings as errors" OFF)
 set(PUSHFAN_SANITIZE "" CACHE STRING "Sanitizers, such as address,undefined or thread")
 
+include(GNUInstallDirs)
 include(cmake/Compiler.cmake)
 include(cmake/Dependencies.cmake)
 include(cmake/Module.cmake)
@@ -27,6 +28,9 @@ pushfan_module(load pf_dispatch pf_intake)
 file(GLOB cli_sources CONFIGURE_DEPENDS src/cli/*.c)
 add_executable(pushfan ${cli_sources})
 target_link_libraries(pushfan PRIVATE pf_api pf_sink pf_load)
+
+include(cmake/Library.cmake)
+include(cmake/Install.cmake)
 
 if(PUSHFAN_TESTS)
   enable_testing()

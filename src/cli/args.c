@@ -156,7 +156,7 @@ static int enter_subcommand(pf_args *args, const char *name)
 
 int pf_command_main(const pf_command *root, int argc, char **argv)
 {
-    pf_args args = {.command = root};
+    pf_args args = {.root = root, .command = root};
     int status = CONTINUE;
 
     pf_str_copy(args.path, sizeof args.path, pf_str_of(root->name));

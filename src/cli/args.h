@@ -37,7 +37,7 @@ typedef struct pf_command {
 } pf_command;
 
 struct pf_args {
-    const pf_command *command;
+    const pf_command *root, *command;
     char path[64]; /* "pushfan jobs show" */
     const char *operands[PF_MAX_WORDS];
     size_t operand_count;

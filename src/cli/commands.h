@@ -1,4 +1,4 @@
-/* The commands, each defined in the file of its name. */
+/* The commands. */
 #ifndef PF_CLI_COMMANDS_H
 #define PF_CLI_COMMANDS_H
 
@@ -15,5 +15,7 @@ extern const pf_command pf_load_command;
 extern const pf_command pf_client_cert_command;
 extern const pf_command pf_posh_command;
 extern const pf_command pf_health_command;
+extern const pf_command pf_completion_command;
+extern const pf_command pf_man_command;
 
 #endif
