@@ -166,7 +166,6 @@ pf_err pf_api_new(const pf_services *services, pf_api **api, pf_why *why)
     }
     self->services = services;
     self->guard = pf_guard_new(settings);
-    pf_list_init(&self->visits);
     pf_list_init(&self->waiters);
     init_turnstile(&self->large_uploads, MAX_LARGE_UPLOADS, "too many large uploads are in progress");
     init_turnstile(&self->large_downloads, MAX_LARGE_DOWNLOADS, "too many large downloads are in progress");
@@ -237,12 +236,9 @@ void pf_api_close(pf_api *api, int64_t grace_ms, void (*on_closed)(void *context
     pf_server_close(api->server, grace_ms, on_server_closed);
 }
 
-void pf_api_abort_visits(pf_api *api)
+void pf_api_end_grace(pf_api *api)
 {
-    PF_LIST_EACH (link, &api->visits) {
-        pf_visit *visit = PF_CONTAINER(link, pf_visit, link);
-        if (visit->exchange) {
-            pf_exchange_abort(visit->exchange);
-        }
+    if (api->server) {
+        pf_server_close(api->server, 0, on_server_closed);
     }
 }

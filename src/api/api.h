@@ -40,6 +40,6 @@ void pf_api_drain(pf_api *api);
 void pf_api_close(pf_api *api, int64_t grace_ms, void (*on_closed)(void *context), void *context);
 
 /* Cuts that grace short. */
-void pf_api_abort_visits(pf_api *api);
+void pf_api_end_grace(pf_api *api);
 
 #endif

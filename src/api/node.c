@@ -103,7 +103,7 @@ static void on_deadline(uv_timer_t *timer)
 {
     pf_node *node = timer->data;
     if (node->stage == CLOSING) {
-        pf_api_abort_visits(node->api);
+        pf_api_end_grace(node->api);
         pf_webhooks_cancel(node->services.webhooks);
     }
 }

@@ -52,7 +52,6 @@ static void free_visit(pf_visit *visit)
     if (visit->on_free) {
         visit->on_free(visit);
     }
-    pf_list_remove(&visit->link);
     api->visit_count--;
     free(visit->state);
     free(visit);
@@ -107,7 +106,6 @@ pf_visit *pf_visit_new(pf_api *api, pf_exchange *exchange)
     visit->exchange = exchange;
     visit->holds = 1;
     pf_list_init(&visit->queue_link);
-    pf_list_append(&api->visits, &visit->link);
     api->visit_count++;
     exchange->context = visit;
     exchange->on_close = on_close;
@@ -198,10 +196,6 @@ static void answer(pf_visit *visit, const pf_head *head, const pf_str *body)
 
     visit->answered = true;
     visit->api->counters.responses[head->code]++;
-    /* The rest of a refused body is dropped, and must flow for the client to get as far as reading the answer. */
-    exchange->on_body = NULL;
-    exchange->on_body_end = NULL;
-    pf_exchange_pause(exchange, false);
     if (body) {
         pf_exchange_respond(exchange, head->code, headers, count, *body);
     } else {

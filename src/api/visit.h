@@ -33,7 +33,6 @@ struct pf_api {
     pf_guard *guard;
     pf_api_stage stage;
 
-    pf_list visits;
     size_t visit_count;
     pf_list waiters;
     pf_turnstile large_uploads;
@@ -60,7 +59,6 @@ struct pf_visit {
     pf_visit_step on_left;
     pf_visit_step on_free;
 
-    pf_list link;
     unsigned holds;
     pf_task task;
     pf_err (*run)(pf_visit *visit, pf_store *store, pf_why *why);

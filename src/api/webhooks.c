@@ -224,12 +224,8 @@ static void deliver(pf_webhooks *webhooks, const pf_job *job, unsigned attempt)
     pf_list_append(&webhooks->deliveries, &self->link);
     webhooks->delivery_count++;
 
-    pf_why why;
     if (webhooks->on_stopped || !webhooks->secret) {
         settle(self, 0);
-    } else if (pf_webhook_url_check(&webhooks->settings->network, job->spec.webhook_url, &why)) {
-        /* The job was taken under an earlier policy, or another node's. */
-        on_reply(self, &(pf_reply){.fault = PF_FAULT_BLOCKED_HOST, .fault_text = why.text});
     } else {
         post(self, job);
     }

@@ -1,0 +1,106 @@
+// Who may use the API, and how much of it.
+import assert from 'node:assert/strict';
+import { once } from 'node:events';
+import { connect } from 'node:net';
+import { test } from 'node:test';
+import { gzipSync } from 'node:zlib';
+
+import { assertProblem, openRequest, unsentRows } from './lib/api.mjs';
+import { ndjson, pushfan, tempDir, until } from './lib/process.mjs';
+import { startServer } from './lib/pushfan.mjs';
+
+test('with tokens, everything that holds data needs one', async (t) => {
+  const server = await startServer(t, { config: { api: { tokens: ['first-token', 'second-token'] } } });
+  const bearer = (token) => ({ authorization: `Bearer ${token}` });
+  const { id } = await server.submit({ message: {}, draft: true }, bearer('first-token'));
+
+  const reads = ['/v1/jobs', `/v1/jobs/${id}`, `/v1/jobs/${id}/results`, '/v1/identities', '/v1/origins', '/v1/stats', '/metrics'];
+  const writes = ['/v1/jobs', ...['subscriptions', 'start', 'cancel'].map((action) => `/v1/jobs/${id}/${action}`)];
+  for (const [method, paths] of [['GET', reads], ['POST', writes], ['DELETE', [`/v1/jobs/${id}`]]]) {
+    for (const path of paths) {
+      const response = await server.call(method, path);
+      assertProblem(response, 401, /Bearer/);
+      assert.match(response.headers.get('www-authenticate'), /^Bearer/);
+      assertProblem(await server.call(method, path, undefined, bearer('third-token')), 401, /api\.tokens/);
+    }
+  }
+  for (const path of reads) assert.equal((await server.call('GET', path, undefined, bearer('second-token'))).status, 200);
+  for (const path of ['/', '/dashboard.js', '/openapi.json', '/healthz', '/readyz?probe']) {
+    assert.equal((await server.call('GET', path)).status, 200);
+  }
+  assert.doesNotMatch(server.process.stderr, /-token/);
+});
+
+test('without tokens, it does not listen beyond loopback', async () => {
+  const { status, stderr } = await pushfan(['serve', '--listen', '0.0.0.0:0', '--data-dir', tempDir()]);
+  assert.equal(status, 2);
+  assert.match(stderr, /api\.tokens/);
+});
+
+test('without tokens, other sites and rebound names are refused', async (t) => {
+  const server = await startServer(t, { config: { api: { allowed_hosts: ['push.example'] } } });
+  const post = (headers) => {
+    const { outgoing, answer } = openRequest(`${server.url}/v1/jobs`, { method: 'POST', headers });
+    outgoing.end('{"message": {}, "draft": true}');
+    return answer;
+  };
+  assertProblem(await post({ host: 'site.example' }), 403, /api\.allowed_hosts/);
+  assertProblem(await post({ origin: 'https://site.example' }), 403, /another site/);
+  assertProblem(await post({ 'sec-fetch-site': 'same-site' }), 403, /another site/);
+  assert.deepEqual((await server.call('GET', '/v1/jobs')).json.jobs, []);
+  assert.equal((await post({ host: 'push.example' })).status, 202);
+  assert.equal((await post({ origin: server.url })).status, 202);
+});
+
+test('a body over the limit is refused as soon as that is known, however it comes', async (t) => {
+  const server = await startServer(t, { config: { api: { max_body_size: 200_000 } } });
+  const { id } = await server.submit({ message: {}, draft: true });
+  const path = `/v1/jobs/${id}/subscriptions`;
+  const big = ndjson(unsentRows(2000));
+
+  const announced = openRequest(server.url + path, { method: 'POST', headers: { 'content-length': 200_001 } });
+  announced.outgoing.flushHeaders();
+  assertProblem(await announced.answer, 413, /200000 bytes \(api\.max_body_size\)/);
+  const chunked = openRequest(server.url + path, { method: 'POST' });
+  chunked.outgoing.write(big);
+  assertProblem(await chunked.answer, 413, /200000/);
+  assertProblem(await server.call('POST', path, gzipSync(ndjson(unsentRows(1)).repeat(2000))), 413, /limit/);
+  assert.equal((await server.job(id)).total, 0);
+  assert.equal((await server.call('POST', path, ndjson(unsentRows(500)).padEnd(200_000, '\n'))).json.total, 500);
+});
+
+test('a full backlog gives 503 until there is room', async (t) => {
+  const server = await startServer(t, { config: { jobs: { max_backlog: 10 } } });
+  const job = { message: {}, draft: true, subscriptions: unsentRows(6) };
+  const { id } = await server.submit(job);
+
+  const refused = await server.call('POST', '/v1/jobs', job);
+  assertProblem(refused, 503, /backlog/);
+  assert.ok(Number(refused.headers.get('retry-after')) > 0);
+  await server.call('POST', `/v1/jobs/${id}/cancel`);
+  await until(async () => (await server.call('POST', '/v1/jobs', job)).status === 202);
+});
+
+test('large uploads take turns, small jobs pass them, and those broken off leave nothing', async (t) => {
+  const server = await startServer(t);
+  const { id } = await server.submit({ message: {}, draft: true });
+  const half = ndjson(unsentRows(500));
+  const uploads = Array.from({ length: 20 }, () => openRequest(`${server.url}/v1/jobs/${id}/subscriptions`, { method: 'POST' }));
+  await Promise.all(uploads.map(({ outgoing }) => new Promise((resolve) => outgoing.write(half, resolve))));
+
+  await server.submit({ message: {}, draft: true, subscriptions: unsentRows(1) });
+  assert.equal((await server.job(id)).total, 0);
+  uploads.forEach(({ outgoing }, i) => (i % 2 ? outgoing.destroy() : outgoing.end(half)));
+  for (const { answer } of uploads.filter((upload, i) => i % 2 === 0)) assert.equal((await answer).status, 200);
+  assert.equal((await server.job(id)).total, 10_000);
+});
+
+test('a client that stalls is dropped, but one that waits on a job is not', async (t) => {
+  const server = await startServer(t, { config: { api: { client_timeout: '1s' } } });
+  const { id } = await server.submit({ message: {}, draft: true });
+  const waited = server.call('GET', `/v1/jobs/${id}?wait=2`);
+  const socket = connect(new URL(server.url).port, '127.0.0.1').on('error', () => {});
+  socket.write('POST /v1/jobs HTTP/1.1\r\nhost: localhost\r\ncontent-length: 100\r\n\r\n{');
+  await once(socket.resume(), 'close');
+  assert.equal((await waited).status, 200);
+});

@@ -1,0 +1,159 @@
+// The dashboard, in headless Chromium.
+/* global document, window, PushManager */
+import assert from 'node:assert/strict';
+import { readFileSync } from 'node:fs';
+import { test } from 'node:test';
+
+import { jobFor, unsentRows } from './lib/api.mjs';
+import { launchChromium } from './lib/chromium.mjs';
+import { parseNdjson, until } from './lib/process.mjs';
+import { decrypt, startPushService, subscription } from './lib/push-service.mjs';
+import { startServer, vapid } from './lib/pushfan.mjs';
+
+const MARKUP = '<img src=x onerror="document.title=1">';
+
+test('the dashboard', async (suite) => {
+  const browser = await launchChromium(suite);
+  const answer = ({ n }) => ({ 1: 410, 2: 410, 3: { code: 400, body: MARKUP } })[n];
+  const service = await startPushService(suite, { answer });
+
+  /** Fails the test if the page throws, breaks its security policy, or asks another server for anything. */
+  async function open(t, server, prepare = () => {}) {
+    const page = await browser.newPage();
+    const faults = [];
+    page.on('pageerror', (error) => faults.push(error.message));
+    page.on('console', (message) => /Content Security Policy|Trusted/.test(message.text()) && faults.push(message.text()));
+    page.on('request', (request) => new URL(request.url()).origin === server.url || faults.push(request.url()));
+    t.after(async () => {
+      await page.close();
+      assert.deepEqual(faults, []);
+    });
+    await prepare(page);
+    await page.goto(server.url);
+    return page;
+  }
+  async function download(page, name) {
+    const [file] = await Promise.all([page.waitForEvent('download'), page.getByRole('button', { name }).click()]);
+    return readFileSync(await file.path(), 'utf8');
+  }
+
+  await suite.test('follows a job live, explains its failures, and gives its results', async (t) => {
+    const server = await startServer(t);
+    const page = await open(t, server);
+    await page.getByText('No jobs yet').waitFor();
+    const job = await server.finished((await server.submit(jobFor(service, 10))).id);
+
+    await page.getByText('7 accepted').waitFor();
+    await page.getByRole('img', { name: /peak is [1-9]/ }).waitFor();
+    await page.getByRole('row', { name: new RegExp(`${service.origin} up \\d × h2 .* in 12 h`) }).waitFor();
+    assert.deepEqual(await page.locator('.jobs rect').evaluateAll((parts) => parts.map((part) => part.getAttribute('width'))), ['70%', '20%', '10%']);
+
+    await page.getByRole('link', { name: job.id }).click();
+    for (const { reason, advice } of job.reasons) await page.locator('.reasons li', { hasText: reason }).getByText(advice).waitFor();
+    assert.equal(await page.locator('.reasons li').count(), 2);
+    assert.equal(parseNdjson(await download(page, 'Results as NDJSON')).length, 10);
+    assert.deepEqual((await download(page, 'Gone list')).match(/\bu\d+/g), ['u1', 'u2']);
+
+    await page.setViewportSize({ width: 340, height: 700 });
+    const fits = () => [document.documentElement, document.querySelector('dialog')].every((box) => box.scrollWidth <= box.clientWidth);
+    await page.waitForFunction(fits);
+    const background = () => page.evaluate(() => window.getComputedStyle(document.body).backgroundColor);
+    const light = await background();
+    await page.emulateMedia({ colorScheme: 'dark' });
+    assert.notEqual(await background(), light);
+
+    await server.process.stop();
+    await page.getByText('The server cannot be reached').waitFor();
+  });
+
+  await suite.test('is worked by keyboard, and keeps the focus while it refreshes', async (t) => {
+    const server = await startServer(t);
+    const { id } = await server.submit({ message: {}, draft: true, subscriptions: unsentRows(3) });
+    const page = await open(t, server);
+    const focused = () => page.evaluate(() => document.activeElement.matches('a, button') && document.activeElement.textContent);
+    const tabTo = (text) => until(() => page.keyboard.press('Tab').then(async () => String(await focused()).includes(text)));
+
+    await tabTo(id);
+    const newer = await server.submit({ message: {}, draft: true });
+    await page.getByText(newer.id).waitFor();
+    await page.keyboard.press('Enter');
+    await page.getByRole('dialog', { name: id }).waitFor();
+    await tabTo('Cancel job');
+    page.once('dialog', (question) => question.accept());
+    await page.keyboard.press('Enter');
+    await page.getByRole('dialog').getByText('3 cancelled').waitFor();
+    await page.keyboard.press('Escape');
+    await page.getByRole('dialog').waitFor({ state: 'hidden' });
+    assert.ok((await focused()).includes(id));
+
+    for (let i = 0; i < 7; i++) await server.submit({ message: {}, draft: true });
+    await page.getByRole('button', { name: 'Older' }).click();
+    await page.getByRole('link', { name: id }).waitFor();
+    await page.getByLabel('Show jobs in this state').selectOption('running');
+    await page.getByText('No job is running').waitFor();
+  });
+
+  await suite.test('asks for the token, and then uses it for downloads too', async (t) => {
+    const server = await startServer(t, { config: { api: { tokens: ['right'] } }, token: 'right' });
+    const { id } = await server.submit({ message: {}, draft: true, subscriptions: unsentRows(2) });
+    const page = await open(t, server);
+    const enter = (token) => page.getByLabel('API token').fill(token).then(() => page.keyboard.press('Enter'));
+
+    await enter('wrong');
+    await page.getByText('did not take that token').waitFor();
+    await enter('right');
+    await page.getByRole('link', { name: id }).click();
+    assert.equal((await download(page, 'Results as CSV')).trim().split('\n').length, 3);
+    await page.getByRole('button', { name: 'Close' }).click();
+    await page.getByRole('button', { name: 'Forget token' }).click();
+    await page.getByLabel('API token').waitFor();
+  });
+
+  await suite.test("sends a test push to a pasted subscription, and shows a service's words as text", async (t) => {
+    const server = await startServer(t);
+    const page = await open(t, server);
+    const send = async (text, outcome) => {
+      await page.getByLabel('Subscription').fill(text);
+      await page.getByRole('button', { name: 'Send', exact: true }).click();
+      await page.locator('#test-outcome').getByText(outcome).waitFor();
+    };
+    await page.getByLabel('Message').fill('Grüße');
+    await send('{', 'Paste a subscription as JSON');
+    await send(JSON.stringify(subscription(service.origin, 50)), 'accepted · 201');
+    assert.equal(String(decrypt(service.pushes.at(-1))), 'Grüße');
+    await send(JSON.stringify({ ...subscription(service.origin, 50), identity: MARKUP }), 'invalid');
+    await send(JSON.stringify(subscription(service.origin, 3)), 'rejected · 400');
+
+    const { jobs } = (await server.call('GET', '/v1/jobs')).json;
+    assert.ok((await page.locator('#test-outcome').textContent()).includes((await server.results(jobs[0].id))[0].detail));
+    assert.equal(await page.locator('main img').count(), 0);
+    await assert.rejects(page.evaluate((markup) => (document.body.innerHTML = markup), MARKUP), /TrustedHTML/);
+  });
+
+  // Chromium can subscribe only at Google's service, so the test answers for it, and hands the push to the worker.
+  await suite.test('sends a test push to this very browser', async (t) => {
+    const server = await startServer(t);
+    await browser.grantPermissions(['notifications'], { origin: server.url });
+    const page = await open(t, server, (blank) =>
+      blank.addInitScript((mine) => {
+        PushManager.prototype.getSubscription = async () => null;
+        PushManager.prototype.subscribe = async ({ applicationServerKey }) => {
+          window.subscribedWith = [...applicationServerKey];
+          return mine;
+        };
+      }, subscription(service.origin, 60)),
+    );
+    await page.getByRole('button', { name: 'Send to this browser' }).click();
+    await page.getByText('accepted · 201').waitFor();
+    assert.equal(Buffer.from(await page.evaluate(() => window.subscribedWith)).toString('base64url'), vapid.publicKey);
+
+    const devtools = await browser.newCDPSession(page);
+    let registrationId;
+    devtools.on('ServiceWorker.workerRegistrationUpdated', ({ registrations }) => (registrationId ??= registrations[0]?.registrationId));
+    await devtools.send('ServiceWorker.enable');
+    await until(() => registrationId);
+    await devtools.send('ServiceWorker.deliverPushMessage', { origin: server.url, registrationId, data: String(decrypt(service.pushes.at(-1))) });
+    const shown = () => page.evaluate(async () => (await (await navigator.serviceWorker.ready).getNotifications())[0]?.body);
+    assert.equal(await until(shown), 'Hello from pushfan');
+  });
+});

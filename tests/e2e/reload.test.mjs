@@ -1,0 +1,104 @@
+// SIGHUP.
+import assert from 'node:assert/strict';
+import { copyFileSync, readFileSync, writeFileSync } from 'node:fs';
+import { test } from 'node:test';
+
+import { Webhook } from 'standardwebhooks';
+
+import { jobFor, startHeldService, startReceiver, WEBHOOK_SECRET } from './lib/api.mjs';
+import { authority, localhost, newAuthority } from './lib/certificates.mjs';
+import { run, tempFile, until } from './lib/process.mjs';
+import { readToken, startPushService } from './lib/push-service.mjs';
+import { configFile, newVapidKey, startServer, vapid } from './lib/pushfan.mjs';
+
+const copyOf = (path) => tempFile('copy.pem', readFileSync(path));
+
+/** Rewrites the config file, with text or as configFile() would, and resolves with what the reload logged. */
+async function reload({ process, configPath }, config) {
+  if (config) writeFileSync(configPath, typeof config === 'string' ? config : readFileSync(configFile(config)));
+  const before = process.stderr.length;
+  process.child.kill('SIGHUP');
+  await until(() => /reloaded|reload failed/.test(process.stderr.slice(before)));
+  return process.stderr.slice(before);
+}
+
+test('identities and the webhook secret change without dropping work', async (t) => {
+  const [service, receiver, server] = await Promise.all([startHeldService(t), startReceiver(t), startServer(t)]);
+  const running = await server.submit(jobFor(service, 20));
+  await until(() => service.pushes.length === 20);
+
+  const fresh = newVapidKey();
+  const identities = { default: { key_file: fresh.file }, old: { key_file: vapid.file } };
+  const log = await reload(server, { identities, webhooks: { secret: WEBHOOK_SECRET } });
+  assert.match(log, /reloaded/);
+  assert.doesNotMatch(log, /restart/);
+  service.release();
+  assert.equal((await server.finished(running.id)).counts.accepted, 20);
+
+  for (const identity of ['default', 'old']) {
+    await server.finished((await server.submit(jobFor(service, 1, { identity, webhook_url: receiver.url }))).id);
+  }
+  assert.deepEqual(service.pushes.slice(19).map((push) => readToken(push).key), [vapid.publicKey, fresh.publicKey, vapid.publicKey]);
+  const { body, headers } = await until(() => receiver.calls[0]);
+  assert.equal(new Webhook(WEBHOOK_SECRET).verify(body, headers).type, 'job.finished');
+});
+
+test('tokens change, unless anything else is bad', async (t) => {
+  const trusted = copyOf(authority.ca);
+  const network = { ca_file: trusted };
+  const server = await startServer(t, { config: { network, api: { tokens: ['old'] } } });
+  const taken = async (token) => (await server.call('GET', '/v1/jobs', undefined, { authorization: `Bearer ${token}` })).status === 200;
+  const api = { tokens: ['new'] };
+  async function refused(config, complaint) {
+    const log = await reload(server, config);
+    assert.match(log, /reload failed/);
+    assert.match(log, complaint);
+    assert.deepEqual([await taken('old'), await taken('new')], [true, false]);
+  }
+
+  await refused('api: {tokens: [new]}\nthreds: 2\n', /threds/);
+  await refused({ api, identities: { default: { key_file: tempFile('key.pem', 'junk') } } }, /key/);
+  await refused({ api: { ...api, tls: { cert_file: localhost.cert, key_file: localhost.key } } }, /restart/);
+  writeFileSync(trusted, 'junk');
+  await refused({ api }, /copy\.pem/);
+
+  copyFileSync(authority.ca, trusted);
+  const log = await reload(server, { api, network, retry: { max_attempts: 2 } });
+  assert.deepEqual(log.match(/the change to \w+ needs a restart/g), ['the change to retry needs a restart']);
+  assert.deepEqual([await taken('old'), await taken('new')], [false, true]);
+});
+
+test("the API's certificate is renewed, and a mismatched one is not", async (t) => {
+  const tls = { cert_file: copyOf(localhost.cert), key_file: copyOf(localhost.key) };
+  const server = await startServer(t, { config: { api: { tls } } });
+  const trusts = async (ca) => (await run('curl', ['-sf', '--cacert', ca, `${server.url}/healthz`])).status === 0;
+  const other = newAuthority();
+  const renewed = other.issue('IP:127.0.0.1');
+
+  copyFileSync(renewed.cert, tls.cert_file);
+  assert.match(await reload(server), /reload failed/);
+  assert.deepEqual([await trusts(authority.ca), await trusts(other.ca)], [true, false]);
+  copyFileSync(renewed.key, tls.key_file);
+  assert.match(await reload(server), /reloaded/);
+  assert.deepEqual([await trusts(authority.ca), await trusts(other.ca)], [false, true]);
+});
+
+test('the trusted authorities are read again', async (t) => {
+  const trusted = copyOf(newAuthority().ca);
+  const service = await startPushService(t);
+  const server = await startServer(t, { config: { network: { ca_file: trusted }, retry: { max_attempts: 1 } } });
+  const send = async () => (await server.finished((await server.submit(jobFor(service, 1))).id)).counts;
+  assert.equal((await send()).failed, 1);
+
+  copyFileSync(authority.ca, trusted);
+  assert.match(await reload(server), /reloaded/);
+  await until(async () => (await send()).accepted === 1);
+});
+
+test('a generated key is kept through a reload', async (t) => {
+  const server = await startServer(t, { config: tempFile('pushfan.yaml', 'threads: 1\n') });
+  const identities = async () => (await server.call('GET', '/v1/identities')).json.identities;
+  const [before] = await identities();
+  assert.match(await reload(server, 'threads: 1\nidentities: {default: {subject: "mailto:ops@example.com"}}\n'), /reloaded/);
+  assert.deepEqual(await identities(), [{ ...before, subject: 'mailto:ops@example.com' }]);
+});
