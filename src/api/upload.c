@@ -1,9 +1,8 @@
 /* Submitting a job, and adding subscriptions to a draft.
  *
- * A body's first 64 KiB are gathered before anything else is done. Most bodies end there, and are imported at once.
- * A larger one, or a compressed one, which may swell, makes the importer hold megabytes; it takes its turn at a
- * turnstile, and is then streamed under back-pressure. So memory is bounded, and an alert never queues behind bulk
- * uploads. */
+ * A body is first gathered. Most are small, and are imported at once when they end. One that turns out large, or is
+ * compressed and may swell, makes the importer hold megabytes; it takes its turn at a turnstile, and is then streamed
+ * under back-pressure. So memory is bounded, and an alert does not queue behind bulk uploads. */
 #include <inttypes.h>
 #include <openssl/evp.h>
 
@@ -13,6 +12,7 @@
 
 enum {
     SMALL_BODY_BYTES = 64 * 1024,
+    SMALL_ANNOUNCED_BODY_BYTES = 1024 * 1024, /* while memory is plentiful */
     MAX_BUFFERED_BYTES = 64 * 1024 * 1024,
     MAX_KEY_LEN = 255,
 };
@@ -192,7 +192,10 @@ static void gather(pf_visit *visit, pf_str chunk)
     visit->api->buffered_bytes += chunk.len;
     self->charged_bytes += chunk.len;
     pf_buf_add_str(&self->gathered, chunk);
-    if (self->gathered.len > SMALL_BODY_BYTES) {
+
+    int64_t announced = visit->exchange->content_length;
+    bool ends_soon = announced >= 0 && announced <= SMALL_ANNOUNCED_BODY_BYTES;
+    if (self->gathered.len > SMALL_BODY_BYTES && !(ends_soon && visit->api->buffered_bytes < MAX_BUFFERED_BYTES / 2)) {
         begin_large_import(visit);
     }
 }

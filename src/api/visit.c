@@ -3,7 +3,6 @@
 #include <stdarg.h>
 #include <stdio.h>
 
-#include "base/json_write.h"
 #include "store/render.h"
 
 enum {
@@ -233,34 +232,6 @@ void pf_visit_reply_job(pf_visit *visit, pf_head head)
     reply_document(visit, &head, &json);
 }
 
-static const char *title_of(unsigned code)
-{
-    switch (code) {
-    case 400:
-        return "Bad Request";
-    case 401:
-        return "Unauthorized";
-    case 403:
-        return "Forbidden";
-    case 404:
-        return "Not Found";
-    case 405:
-        return "Method Not Allowed";
-    case 409:
-        return "Conflict";
-    case 413:
-        return "Content Too Large";
-    case 415:
-        return "Unsupported Media Type";
-    case 422:
-        return "Unprocessable Content";
-    case 503:
-        return "Service Unavailable";
-    default:
-        return "Internal Server Error";
-    }
-}
-
 void pf_visit_refuse(pf_visit *visit, pf_head head, const char *format, ...)
 {
     char detail[512];
@@ -270,14 +241,10 @@ void pf_visit_refuse(pf_visit *visit, pf_head head, const char *format, ...)
     va_end(args);
 
     pf_buf json = {0};
-    pf_json_open(&json, NULL, '{');
-    pf_json_text(&json, "type", "about:blank");
-    pf_json_text(&json, "title", title_of(head.code));
-    pf_json_uint(&json, "status", head.code);
-    pf_json_text(&json, "detail", detail);
-    pf_json_close(&json, '}');
+    pf_problem_write(&json, head.code, detail);
     head.type = "application/problem+json";
-    reply_document(visit, &head, &json);
+    pf_visit_reply(visit, &head, pf_buf_str(&json));
+    pf_buf_deinit(&json);
 }
 
 void pf_visit_fail(pf_visit *visit, pf_err err, const pf_why *why)

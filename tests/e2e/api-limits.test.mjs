@@ -88,7 +88,7 @@ test('large uploads take turns, small jobs pass them, and those broken off leave
   const uploads = Array.from({ length: 20 }, () => openRequest(`${server.url}/v1/jobs/${id}/subscriptions`, { method: 'POST' }));
   await Promise.all(uploads.map(({ outgoing }) => new Promise((resolve) => outgoing.write(half, resolve))));
 
-  await server.submit({ message: {}, draft: true, subscriptions: unsentRows(1) });
+  for (const count of [1, 2000]) await server.submit({ message: {}, draft: true, subscriptions: unsentRows(count) });
   assert.equal((await server.job(id)).total, 0);
   uploads.forEach(({ outgoing }, i) => (i % 2 ? outgoing.destroy() : outgoing.end(half)));
   for (const { answer } of uploads.filter((upload, i) => i % 2 === 0)) assert.equal((await answer).status, 200);

@@ -44,7 +44,7 @@ test('mistakes get a problem document that names them, and leave no job', async 
   assertProblem(await post({ ...job, message: { ttl: -1 } }), 400, /ttl/i);
   assertProblem(await post({ ...job, message: { payload: 'x'.repeat(3994) } }), 413, /3993/);
   assertProblem(await post({ ...job, identity: 'other' }), 400, /"other" is not configured/);
-  assertProblem(await post({ message: {}, subscriptions: unsentRows(3000), identity: 'late' }), 400, /"late" is not configured/);
+  assertProblem(await post({ message: {}, subscriptions: unsentRows(6000), identity: 'late' }), 400, /"late" is not configured/);
   assertProblem(await post({ ...job, webhook_url: 'https://localhost:1/' }), 400, /webhooks\.secret/);
   assertProblem(await post(job, { 'idempotency-key': 'k'.repeat(256) }), 400, /Idempotency-Key/);
   assertProblem(await post(job, { 'content-encoding': 'br' }), 415, /gzip/);
@@ -59,7 +59,7 @@ test('mistakes get a problem document that names them, and leave no job', async 
       assertProblem(await server.call(method, `/v1/jobs/${id}${rest}`), 404, /job/);
     }
   }
-  for (const count of [1, 3000]) {
+  for (const count of [1, 6000]) {
     assertProblem(await server.call('POST', '/v1/jobs/nope/subscriptions', ndjson(unsentRows(count))), 404, /job/);
   }
   const wrongMethod = await server.call('PUT', '/v1/jobs/x');
@@ -87,7 +87,7 @@ test('a draft takes files of any kind, and sends nothing until it is started', a
   assert.equal((await server.call('POST', `/v1/jobs/${id}/start`)).status, 200);
   assert.equal((await server.finished(id)).counts.accepted, 4);
   assert.deepEqual((await server.results(id)).map((result) => result.id), ['u0', 'u1', 'u2', 'Zoë']);
-  for (const count of [1, 3000]) assertProblem(await upload(ndjson(unsentRows(count))), 409, /draft/);
+  for (const count of [1, 6000]) assertProblem(await upload(ndjson(unsentRows(count))), 409, /draft/);
 });
 
 test('an Idempotency-Key gives the same job, across a restart and under a race, and only for the same body', async (t) => {

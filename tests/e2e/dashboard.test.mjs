@@ -14,7 +14,7 @@ const MARKUP = '<img src=x onerror="document.title=1">';
 
 test('the dashboard', async (suite) => {
   const browser = await launchChromium(suite);
-  const answer = ({ n }) => ({ 1: 410, 2: 410, 3: { code: 400, body: MARKUP } })[n];
+  const answer = ({ n }) => ({ 1: 410, 2: 410, 3: { code: 400, body: JSON.stringify({ message: MARKUP }) } })[n];
   const service = await startPushService(suite, { answer });
 
   /** Fails the test if the page throws, breaks its security policy, or asks another server for anything. */
@@ -121,12 +121,11 @@ test('the dashboard', async (suite) => {
     await send('{', 'Paste a subscription as JSON');
     await send(JSON.stringify(subscription(service.origin, 50)), 'accepted · 201');
     assert.equal(String(decrypt(service.pushes.at(-1))), 'Grüße');
-    await send(JSON.stringify({ ...subscription(service.origin, 50), identity: MARKUP }), 'invalid');
+    await send('{"endpoint": "nonsense"}', 'invalid');
     await send(JSON.stringify(subscription(service.origin, 3)), 'rejected · 400');
-
-    const { jobs } = (await server.call('GET', '/v1/jobs')).json;
-    assert.ok((await page.locator('#test-outcome').textContent()).includes((await server.results(jobs[0].id))[0].detail));
+    assert.ok((await page.locator('#test-outcome').textContent()).includes(MARKUP));
     assert.equal(await page.locator('main img').count(), 0);
+    page.removeAllListeners('console');
     await assert.rejects(page.evaluate((markup) => (document.body.innerHTML = markup), MARKUP), /TrustedHTML/);
   });
 

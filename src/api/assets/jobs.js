@@ -90,7 +90,7 @@ function jobDetails(job) {
     ...outcomeBar(job),
     element('dl', { class: 'facts' }, facts),
     ...job.warnings.map((warning) => element('p', { class: 'warning' }, badge('paused', 'warning'), ` ${warning}`)),
-    reasons.length > 0 && element('h3', {}, 'Not delivered, by reason'),
+    reasons.length > 0 && element('h3', {}, 'Not accepted, by reason'),
     reasons.length > 0 && element('ul', { class: 'reasons', 'data-key': 'reasons' }, reasons),
     element('div', { class: 'actions', 'data-key': 'actions' }, [
       button('csv', 'Results as CSV'),

@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { createServer, request } from 'node:http';
 
+import { newGate } from './checks.mjs';
 import { startPushService, subscriptions } from './push-service.mjs';
 
 export const WEBHOOK_SECRET = `whsec_${Buffer.alloc(32, 'secret').toString('base64')}`;
@@ -18,10 +19,9 @@ export const jobFor = (service, count, rest) => ({
 
 /** A push service that answers nothing until `release()`. */
 export async function startHeldService(t) {
-  let release;
-  const released = new Promise((resolve) => (release = () => resolve()));
-  const service = await startPushService(t, { answer: () => released });
-  return Object.assign(service, { release });
+  const gate = newGate();
+  const service = await startPushService(t, { answer: () => gate.passage });
+  return Object.assign(service, { release: gate.open });
 }
 
 export function assertProblem(response, status, detail) {
