@@ -32,16 +32,17 @@ typedef enum {
 struct pf_importer {
     pf_importer_options options;
     pf_reader *reader;
-    phase phase;
     uint64_t rows;
+    phase phase;
     pf_err err;
     pf_why why;
 
     pf_buf unread;
     size_t unread_from;
-    bool paused; /* the owner waits for on_resume */
     pf_mail mail;
     bool mail_posted;
+    bool task_posted;
+    bool paused; /* the owner waits for on_resume */
 
     pf_map by_origin;
     batch *recent;
@@ -52,7 +53,6 @@ struct pf_importer {
 
     /* The keeper's, while `task_posted`. */
     pf_task task;
-    bool task_posted;
     pf_list writing;
     pf_upload upload;
     bool adopts;

@@ -248,7 +248,7 @@ static size_t count_spaces(pf_str text)
 /* Besides spaces and commas: a byte-order mark, RFC 7464's record separator, and the end-of-file mark of DOS. */
 static bool is_separator(char c)
 {
-    return is_space(c) || memchr(",\xef\xbb\xbf\x1e\x1a", c, 6);
+    return is_space(c) || (c != '\0' && strchr(",\xef\xbb\xbf\x1e\x1a", c));
 }
 
 /* Parses as much of `piece` as the limit on tokens allows. */

@@ -1,5 +1,7 @@
 #include "intake/row_check.h"
 
+#include <ctype.h>
+
 #include "base/base64.h"
 #include "base/mem.h"
 #include "intake/text.h"
@@ -111,7 +113,7 @@ static bool decode_key(pf_str text, uint8_t *key, size_t wanted)
 static bool is_hex(pf_str text)
 {
     for (size_t i = 0; i < text.len; i++) {
-        if (!memchr("0123456789abcdefABCDEF", text.ptr[i], 22)) {
+        if (!isxdigit((unsigned char)text.ptr[i])) {
             return false;
         }
     }

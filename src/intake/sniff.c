@@ -73,7 +73,7 @@ bool pf_sniff_json(pf_str head)
     }
     /* A table's title may be in brackets too. */
     pf_str rest = pf_str_trim((pf_str){head.ptr + 1, head.len - 1});
-    return head.ptr[0] == '[' && (rest.len == 0 || memchr("{[]\"", rest.ptr[0], 4));
+    return head.ptr[0] == '[' && (rest.len == 0 || strchr("{[]\"", rest.ptr[0]));
 }
 
 bool pf_sniff_broken_json(pf_str head, char line_end)

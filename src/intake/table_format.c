@@ -105,7 +105,7 @@ static bool find_header(table_format *table, pf_str head)
 
     for (uint64_t number = 1; head.ptr && number <= MAX_TITLE_LINES && !at_rows; number++) {
         pf_str line = pf_str_cut(&head, table->line_end);
-        if (number == 1 && pf_str_istarts(line, "sep=") && line.len > 4 && !memchr("\"\r", line.ptr[4], 3)) {
+        if (number == 1 && pf_str_istarts(line, "sep=") && line.len > 4 && !strchr("\"\r", line.ptr[4])) {
             delimiters[3] = line.ptr[4];
         }
         for (const char *delimiter = delimiters; *delimiter; delimiter++) {
@@ -206,7 +206,7 @@ static bool is_decoration(pf_str line)
         return pf_str_iends(line, " rows)") || pf_str_is(line, "(1 row)");
     }
     size_t drawn = 0;
-    while (drawn < line.len && memchr("-+=|\x1a", line.ptr[drawn], 5)) {
+    while (drawn < line.len && strchr("-+=|\x1a", line.ptr[drawn])) {
         drawn++;
     }
     return drawn == line.len;
