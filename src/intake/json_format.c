@@ -53,6 +53,7 @@ typedef struct {
     uint64_t line;
     bool line_blank; /* so far */
     size_t indent;
+    uint64_t line_start; /* the offset past its indent */
     uint64_t row_start;
     size_t row_indent;
     bool row_is_indented; /* its second line further than its first */
@@ -296,6 +297,11 @@ static pf_err take_between(json_format *json, pf_str *piece)
         json->event_end = json->offset;
         return parse(json, piece);
     }
+    if (json->offset == json->line_start &&
+        (first == '#' || first == '/' || first == '`')) { /* a comment, or the fence around pasted code */
+        json->state = SKIP_LINE;
+        return PF_OK;
+    }
     json->saw_lone_row = true;
     pf_record_begin(json->record, json->line);
     give_up_row(json, NOT_AN_OBJECT, SKIP_LINE);
@@ -331,6 +337,7 @@ static pf_err feed(pf_format *format, pf_str piece, uint64_t line, bool ends_lin
         json->indent += spaces;
         json->line_blank = spaces == piece.len;
         if (!json->line_blank) {
+            json->line_start = json->offset + spaces;
             start_line(json, piece.ptr[spaces]);
         }
     }

@@ -82,7 +82,8 @@ bool pf_sniff_broken_json(pf_str head, char line_end)
         return true;
     }
     while (head.ptr) {
-        if (pf_str_istarts(pf_text_trim(pf_str_cut(&head, line_end)), "{\"")) {
+        pf_str line = pf_text_trim(pf_str_cut(&head, line_end));
+        if (pf_str_istarts(line, "{\"") || pf_str_istarts(line, "[{") || pf_str_is(line, "{") || pf_str_is(line, "[")) {
             return true;
         }
     }

@@ -198,7 +198,7 @@ static bool parse(table_format *table, pf_str text)
     return csv_parse(&table->csv, text.ptr, text.len, on_cell, on_row_end, table) == text.len;
 }
 
-/* What database shells draw around a table: rules, and psql's "(3 rows)". */
+/* What gets drawn around a table: rules, psql's "(3 rows)", and the fence around pasted code. */
 static bool is_decoration(pf_str line)
 {
     line = pf_text_trim(line);
@@ -206,7 +206,7 @@ static bool is_decoration(pf_str line)
         return pf_str_iends(line, " rows)") || pf_str_is(line, "(1 row)");
     }
     size_t drawn = 0;
-    while (drawn < line.len && strchr("-+=|\x1a", line.ptr[drawn])) {
+    while (drawn < line.len && strchr("-+=|`\x1a", line.ptr[drawn])) {
         drawn++;
     }
     return drawn == line.len;

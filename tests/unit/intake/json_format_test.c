@@ -12,7 +12,7 @@ static const char *read_late(const char *input)
 {
     pf_buf text = {0};
 
-    add_repeated(&text, "\x1e", 33000);
+    add_repeated(&text, input[0] == '`' ? " " : "\x1e", 33000);
     pf_buf_add_text(&text, input);
     const char *listed = read_text(pf_buf_text(&text));
     pf_buf_deinit(&text);
@@ -26,6 +26,7 @@ static const char *const two_rows[] = {
     A B,
     A ",\n" B ",\n",
     A "," B,
+    "```json\n// Exported today\n[\n" A ",\n" B "\n]\n  # the end\n```\n",
     "\x1e" A "\n\x1e" B "\n",
     A "\n\xef\xbb\xbf" B "\n\x1a",
     PRETTY("a") PRETTY("b"),

@@ -23,6 +23,7 @@ static const char *const two_rows[] = {
     TABLE("\xc2\xa0;", "\xc2\xa0\n"),
     TABLE(",", ",,\n,,,,,\n\n"),
     TOP A "\n" B,
+    "```csv\n" TABLE(",", "\n") "```\n",
     TOP A "\n\xef\xbb\xbf" TOP B "\n\x1a",
     "\"" HEADER("\",\"") "\"\n\"" CELLS("a", "\", \"") "\"\n\"" CELLS("b", "\" ,\"") "\"\n",
     "sep=;\r\n" TABLE(";", "\r\n"),
