@@ -101,6 +101,8 @@ END_TEST
 
 START_TEST(a_broken_array_fails_with_its_line)
 {
+    assert_contains(read_late("[\n" A ",\n]"),
+                    "error: line 3: not valid JSON: \"]\" is out of place; is there a comma");
     assert_contains(read_late("[\n" A "\n" B "\n]"), "error: line 3: not valid JSON");
     ck_assert_str_eq(read_late("[\n" A ",\n"), LISTED("a") "error: line 2: " CUT_SHORT);
     ck_assert_str_eq(read_late("{\"subscriptions\":[" A "]"), LISTED("a") "error: line 1: " CUT_SHORT);
