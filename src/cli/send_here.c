@@ -340,6 +340,7 @@ int pf_send_here(const pf_send_request *request)
         return pf_refuse(request->args, "%s", why.text);
     }
     pf_log_configure(config->log_level, config->log_format == PF_LOG_JSON ? PF_LOG_JSON : PF_LOG_TEXT);
+    pf_config_log_warnings(config);
 
     pf_keyring *keyring = pf_keyring_new();
     int status = load_keys(request->spec.identity, config, keyring, &why) ? pf_refuse(request->args, "%s", why.text)
