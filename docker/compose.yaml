@@ -1,5 +1,4 @@
 # Two nodes sharing PostgreSQL, watched by Prometheus. Run ./make-secrets once, then: docker compose up --build
-name: pushfan
 
 x-node: &node
   build:
