@@ -1,4 +1,5 @@
-/* The schema, as the list of steps that build it. Never edit a migration that has been released: add another. */
+/* The schema, as the list of steps that build it. Never edit a migration that has been released: add another.
+ * Add one too, even if empty, for a new packed format or reason, so that older nodes are refused and never meet it. */
 #include <inttypes.h>
 
 #include "base/mem.h"
@@ -54,7 +55,7 @@ static const char *const migration_1[] = {
     "CREATE TABLE nodes (id" KEY ", expires_ms" NUMBER ")" BUSY,
     "CREATE TABLE identities (node" NUMBER ", name" TEXT ", public_key" TEXT ", PRIMARY KEY (node, name))" CLUSTERED,
     "CREATE TABLE pauses (origin" TEXT " PRIMARY KEY, until_ms" NUMBER ")" CLUSTERED,
-    "CREATE TABLE probes (node" NUMBER ", filler" BYTES ")",
+    "CREATE TABLE probes (filler" BYTES ")",
     "{ALTER TABLE probes ALTER filler SET STORAGE EXTERNAL}",
     NULL,
 };

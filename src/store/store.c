@@ -173,8 +173,7 @@ static pf_err write_probe(pf_store *store, pf_str filler, pf_why *why)
     pf_ledger_lock(store);
     pf_db_run(store->db, PF_SQL("DELETE FROM probes"));
     if (filler.ptr) {
-        pf_db_run(store->db,
-                  PF_SQL("INSERT INTO probes VALUES ($1, $2)", PF_INT(store->session.node), PF_BLOB(filler)));
+        pf_db_run(store->db, PF_SQL("INSERT INTO probes VALUES ($1)", PF_BLOB(filler)));
     }
     return pf_store_commit(store, why);
 }

@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { readdirSync } from 'node:fs';
 import { createServer } from 'node:http';
+import { connect, createServer as createTcpServer } from 'node:net';
 import { test } from 'node:test';
 
 import { newGate, tally } from './lib/checks.mjs';
@@ -174,6 +175,27 @@ test("a node that was frozen sends no more, and cannot overwrite its successor's
   assert.equal(await nodes[0].process.stop(), 0);
   await assertAllAccepted(b, id, 500);
   assert.equal(senders().a, STREAMS);
+});
+
+test('a node that is cut off has stopped sending by the time another takes over', async (t) => {
+  const { postgres, service, join, job, senders } = await startCluster(t, [], { leaseTimeout: '2s' });
+  let severed = false;
+  const relay = createTcpServer((near) => {
+    const far = connect(postgres.port, '127.0.0.1');
+    for (const [from, to] of [[near, far], [far, near]]) {
+      from.on('data', (bytes) => severed || to.write(bytes)).on('error', () => {}).on('close', () => to.destroy());
+    }
+  });
+  await once(relay.listen(0, '127.0.0.1'), 'listening');
+  t.after(() => relay.close());
+
+  const a = await startNode(t, 'a', { url: urlOf(relay.address()), service, leaseTimeout: '2s', origin: { rate: 50 } });
+  const { id } = await a.submit(job(1000));
+  await until(() => service.pushes.length > 0);
+  severed = true;
+  await assertAllAccepted(await join('b'), id, 1000);
+  assert.equal(await a.process.stop('SIGKILL'), 'SIGKILL');
+  assert.ok(service.pushes.slice(senders().a).every((push) => push.headers.from === 'b'));
 });
 
 test('a node with another key, or none, is refused', async (t) => {
