@@ -70,7 +70,18 @@ pf_err pf_base64_decode(pf_str text, void *out, size_t size, size_t *len)
     uint32_t bits = 0;
     unsigned seen = 0; /* the top bit is set by any character that is not base64 */
 
-    for (size_t i = 0; i < text.len; i++) {
+    size_t i = 0;
+    for (; text.len - i >= 4 && size - count >= 3; i += 4, count += 3) {
+        const uint8_t *c = (const uint8_t *)text.ptr + i;
+        uint32_t v[] = {values[c[0] & 0x7f], values[c[1] & 0x7f], values[c[2] & 0x7f], values[c[3] & 0x7f]};
+        seen |= c[0] | c[1] | c[2] | c[3] | v[0] | v[1] | v[2] | v[3];
+        bits = v[0] << 18 | v[1] << 12 | v[2] << 6 | v[3];
+        bytes[count] = (uint8_t)(bits >> 16);
+        bytes[count + 1] = (uint8_t)(bits >> 8);
+        bytes[count + 2] = (uint8_t)bits;
+    }
+    /* The last characters, and any that there is no room for. */
+    for (; i < text.len; i++) {
         uint8_t c = (uint8_t)text.ptr[i];
         uint8_t value = values[c & 0x7f];
         seen |= (unsigned)c | value;

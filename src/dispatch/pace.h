@@ -1,7 +1,7 @@
 /* A rate limit that threads share without a lock.
  *
  * The limit is a timeline on which each message occupies 1/rate seconds. A sender books the next free stretch and
- * sleeps until it begins. So senders are served in turn, and each is woken once, however many are waiting. */
+ * sleeps until it begins. So senders are served in turn, and are not all woken for every message. */
 #ifndef PF_DISPATCH_PACE_H
 #define PF_DISPATCH_PACE_H
 

@@ -36,8 +36,21 @@ START_TEST(idle_time_earns_only_a_small_burst)
 }
 END_TEST
 
+START_TEST(senders_that_book_and_leave_hold_up_the_next_only_briefly)
+{
+    pf_pace pace = {0};
+    pf_credit credit = {0};
+
+    for (int i = 0; i < 10000; i++) {
+        pf_pace_allow(&pace, &(pf_credit){0}, 100, 1, START_US);
+    }
+    ck_assert_uint_eq(pf_pace_allow(&pace, &credit, 100, 1, START_US + 1100000), 1);
+}
+END_TEST
+
 void add_tests(TCase *tests)
 {
+    tcase_add_test(tests, senders_that_book_and_leave_hold_up_the_next_only_briefly);
     tcase_add_loop_test(tests, senders_share_the_rate_equally, 0, 3);
     tcase_add_test(tests, idle_time_earns_only_a_small_burst);
 }
