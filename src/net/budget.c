@@ -5,14 +5,19 @@ enum {
     REVIEW_MS = 100,
 };
 
+static void ask_to_give_way(pf_budget *budget, pf_socket_permit *permit)
+{
+    pf_budget_mark(budget, permit, PF_SOCKET_PASSING);
+    permit->give_way(permit);
+}
+
 static bool close_oldest_idle(pf_budget *budget)
 {
-    pf_list *link = pf_list_pop(&budget->idle);
-    if (link) {
-        pf_socket_permit *permit = PF_CONTAINER(link, pf_socket_permit, link);
-        permit->give_way(permit);
+    if (pf_list_empty(&budget->idle)) {
+        return false;
     }
-    return link != NULL;
+    ask_to_give_way(budget, PF_CONTAINER(budget->idle.next, pf_socket_permit, link));
+    return true;
 }
 
 /* Asks one holder for each claim. Those asked may be slow to finish, so each tick asks others. */
@@ -20,15 +25,15 @@ static void on_timer(uv_timer_t *timer)
 {
     pf_budget *budget = timer->data;
     const pf_list *claim = budget->claims.next;
+    size_t candidates = budget->busy_count - MIN(budget->busy_count, budget->max_sockets / 2);
 
     PF_LIST_EACH (link, &budget->busy) {
         pf_socket_permit *permit = PF_CONTAINER(link, pf_socket_permit, link);
-        if (claim == &budget->claims) {
+        if (claim == &budget->claims || candidates-- == 0) {
             break;
         }
         if (uv_now(timer->loop) - permit->since_ms >= TURN_MS) {
-            pf_list_remove(link);
-            permit->give_way(permit);
+            ask_to_give_way(budget, permit);
             claim = claim->next;
         }
     }
@@ -114,29 +119,31 @@ bool pf_budget_spare(pf_budget *budget)
 void pf_budget_take(pf_budget *budget, pf_socket_permit *permit)
 {
     pf_list_init(&permit->link);
-    permit->idle = false;
+    permit->use = PF_SOCKET_PASSING;
     permit->since_ms = 0;
     budget->sockets++;
 }
 
 void pf_budget_release(pf_budget *budget, pf_socket_permit *permit)
 {
-    pf_list_remove(&permit->link);
+    pf_budget_mark(budget, permit, PF_SOCKET_PASSING);
     budget->sockets--;
     review_if_claimed(budget);
 }
 
-void pf_budget_mark(pf_budget *budget, pf_socket_permit *permit, bool idle)
+void pf_budget_mark(pf_budget *budget, pf_socket_permit *permit, pf_socket_use use)
 {
     if (permit->since_ms == 0) {
         permit->since_ms = uv_now(budget->timer->loop);
-    } else if (permit->idle == idle) {
-        return;
     }
-    permit->idle = idle;
+    budget->busy_count -= permit->use == PF_SOCKET_BUSY;
+    permit->use = use;
     pf_list_remove(&permit->link);
-    pf_list_append(idle ? &budget->idle : &budget->busy, &permit->link);
-    if (idle) {
+    if (use == PF_SOCKET_BUSY) {
+        budget->busy_count++;
+        pf_list_append(&budget->busy, &permit->link);
+    } else if (use == PF_SOCKET_IDLE) {
+        pf_list_append(&budget->idle, &permit->link);
         review_if_claimed(budget);
     }
 }

@@ -1,17 +1,25 @@
 /* Shares a limited number of sockets among one loop's pools.
  *
  * Every connection holds a permit. A pool with no connection queues for one, first come first served. While anyone
- * queues, idle connections are closed, least recently used first, and then busy ones that have had their turn are asked
- * to finish. Further connections of a pool never queue, and leave a quarter of the budget to first ones, so that a few
- * slow origins cannot take it all. */
+ * queues, idle connections are closed, least recently used first. Then busy ones that have had their turn are asked to
+ * finish, starting with those longest without a reply. The liveliest are spared, up to half the budget, so that a crowd
+ * of dead origins cannot send a working one to the back of the queue.
+ *
+ * Further connections of a pool never queue, and leave a quarter of the budget to first ones. */
 #ifndef PF_NET_BUDGET_H
 #define PF_NET_BUDGET_H
 
 #include "net/agenda.h"
 
+typedef enum {
+    PF_SOCKET_PASSING, /* being dialled or wound up, and so not to be disturbed */
+    PF_SOCKET_BUSY,
+    PF_SOCKET_IDLE,
+} pf_socket_use;
+
 typedef struct pf_socket_permit {
     pf_list link;
-    bool idle;
+    pf_socket_use use;
     uint64_t since_ms; /* when it was first usable; 0 before */
     /* Asks the holder to take no more requests, and to release the permit when it has none. An idle one does so before
      * returning. */
@@ -24,7 +32,7 @@ typedef struct pf_claim {
 } pf_claim;
 
 typedef struct {
-    size_t max_sockets, sockets;
+    size_t max_sockets, sockets, busy_count;
     pf_list claims, idle, busy;
     pf_agenda *agenda;
     pf_task review;
@@ -44,7 +52,7 @@ bool pf_budget_spare(pf_budget *budget);
 void pf_budget_take(pf_budget *budget, pf_socket_permit *permit);
 void pf_budget_release(pf_budget *budget, pf_socket_permit *permit);
 
-/* Until this is first called, a permit is never asked to give way. */
-void pf_budget_mark(pf_budget *budget, pf_socket_permit *permit, bool idle);
+/* Makes the permit the last of its kind to be asked to give way. */
+void pf_budget_mark(pf_budget *budget, pf_socket_permit *permit, pf_socket_use use);
 
 #endif

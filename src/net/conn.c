@@ -2,12 +2,17 @@
  * again. So a request costs no timer work.
  *
  * We never send PING. A connection is suspected when a request times out and nothing at all has come for half the
- * timeout. It then takes no more requests, and those it has get a last chance. */
+ * timeout. It then takes no more requests, and those it has get a last chance. One that makes noise but gives no
+ * replies is retired too. */
 #include "net/conn.h"
 
 #include <assert.h>
 
 #include "net/network.h"
+
+enum {
+    MAX_TIMEOUTS = 3 /* with no reply in between */
+};
 
 static uint64_t now_ms(const pf_conn *conn)
 {
@@ -60,6 +65,8 @@ static void time_out(pf_conn *conn, pf_call *call)
     if (now_ms(conn) - conn->heard_ms >= timeout_ms / 2 && conn->last_chance_ms == 0) {
         conn->last_chance_ms = now_ms(conn) + timeout_ms / 4;
         pf_conn_drain(conn, PF_FAULT_TIMEOUT, "the service has stopped answering");
+    } else if (++conn->timeouts >= MAX_TIMEOUTS || !call->written) {
+        pf_conn_drain(conn, PF_FAULT_TIMEOUT, "the service keeps the connection alive, but does not answer");
     }
     if (call->written) {
         pf_call_fail(call, PF_FAULT_TIMEOUT, "timed out waiting for the reply");
@@ -223,7 +230,10 @@ void pf_conn_drain(pf_conn *conn, pf_fault fault, const char *text)
 
 void pf_conn_end_call(pf_conn *conn, pf_call *call)
 {
-    conn->replies += call->code != 0;
+    if (call->code != 0) {
+        conn->replies++;
+        conn->timeouts = 0;
+    }
     if (--conn->in_flight == 0) {
         conn->unused_ms = now_ms(conn);
     }

@@ -35,8 +35,9 @@ typedef struct pf_conn {
     size_t in_flight;
     pf_list calls; /* oldest first, and so in the order of their deadlines */
     uint64_t replies;
-    bool opened;    /* it got past PF_CONN_STARTING */
-    pf_fault fault; /* why it ended; none if that was our choice */
+    unsigned timeouts; /* since the last reply */
+    bool opened;       /* it got past PF_CONN_STARTING */
+    pf_fault fault;    /* why it ended; none if that was our choice */
     pf_why why;
 
     uv_timer_t timer;

@@ -5,7 +5,7 @@
 enum {
     DEFAULT_CONNECT_TIMEOUT_MS = 10000,
     DEFAULT_REQUEST_TIMEOUT_MS = 30000,
-    DEFAULT_IDLE_TIMEOUT_MS = 90000,
+    DEFAULT_IDLE_TIMEOUT_MS = 180000,
 };
 
 pf_err pf_route_state_init(pf_route_state *route, const pf_route *settings, pf_why *why)

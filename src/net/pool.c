@@ -23,6 +23,10 @@ enum {
     MAX_PAUSE_MS = 10000,    /* while other connections carry on */
     MAX_LONE_PAUSE_MS = 200, /* with none, the owner hears of failures and sets the pace */
     BUDGET_RETRY_MS = 250,
+    /* A connection that has carried this many replies is likely to be used again soon, so it is idle only after a lull.
+     */
+    WELL_USED_REPLIES = 16,
+    LULL_MS = 500,
 };
 
 typedef struct {
@@ -33,8 +37,8 @@ typedef struct {
     pf_posh_guard *guard; /* for a POSH origin, which it dials itself */
     bool suspended;       /* by the guard */
     pf_conn *conn;
-    size_t room; /* its share of the pool's */
-    bool proven; /* it has carried a reply */
+    size_t room;      /* its share of the pool's */
+    uint64_t replies; /* as last seen */
 } line;
 
 struct pf_pool {
@@ -124,14 +128,17 @@ static void on_change(void *context)
     pf_pool *pool = l->pool;
     const pf_conn *conn = l->conn;
 
-    if (!l->proven && conn->replies > 0) {
-        l->proven = true;
+    if (l->replies == 0 && conn->replies > 0) {
         pool->setbacks = 0;
         /* A TLS 1.3 ticket follows the handshake, and has come by now. */
         if (pool->origin.tls) {
             pf_tls_session_save(&pool->session, pf_channel_ssl(conn->channel));
         }
     }
+    if (l->replies != conn->replies && l->permit.use == PF_SOCKET_BUSY) {
+        pf_budget_mark(&pool->client->budget, &l->permit, PF_SOCKET_BUSY);
+    }
+    l->replies = conn->replies;
     if (conn->state == PF_CONN_OPEN && conn->limit > 0) {
         pool->streams_per_line = conn->limit;
     }
@@ -281,7 +288,7 @@ static void remove_closed_lines(pf_pool *pool)
         line *l = PF_CONTAINER(link, line, link);
         const pf_conn *conn = l->conn;
         if (conn && conn->state == PF_CONN_CLOSED) {
-            if (conn->fault != PF_FAULT_NONE && (!l->proven || !conn->opened)) {
+            if (conn->fault != PF_FAULT_NONE && (conn->replies == 0 || !conn->opened)) {
                 note_setback(pool, conn->fault, conn->why.text, !conn->opened);
             }
             remove_line(l);
@@ -294,8 +301,18 @@ static void mark_lines(pf_pool *pool)
 {
     PF_LIST_EACH (link, &pool->lines) {
         line *l = PF_CONTAINER(link, line, link);
-        if (l->conn && l->conn->state == PF_CONN_OPEN && l->conn->limit > 0) {
-            pf_budget_mark(&pool->client->budget, &l->permit, l->conn->in_flight == 0 && pool->demand == 0);
+        const pf_conn *conn = l->conn;
+        if (!conn || conn->state != PF_CONN_OPEN || conn->limit == 0) {
+            continue;
+        }
+        pf_socket_use use = conn->in_flight == 0 && pool->demand == 0 ? PF_SOCKET_IDLE : PF_SOCKET_BUSY;
+        if (use == PF_SOCKET_IDLE && conn->replies >= WELL_USED_REPLIES &&
+            uv_now(pool->client->loop) < conn->unused_ms + LULL_MS) {
+            use = PF_SOCKET_BUSY;
+            uv_timer_start(&pool->timer, on_timer, LULL_MS, 0);
+        }
+        if (use != l->permit.use) {
+            pf_budget_mark(&pool->client->budget, &l->permit, use);
         }
     }
 }
@@ -377,8 +394,8 @@ void pf_pool_submit(pf_pool *pool, pf_request *request)
         pool->cursor = pool->cursor->next;
     }
     line *l = PF_CONTAINER(pool->cursor, line, link);
-    if (l->permit.idle) {
-        pf_budget_mark(&pool->client->budget, &l->permit, false);
+    if (l->permit.use == PF_SOCKET_IDLE) {
+        pf_budget_mark(&pool->client->budget, &l->permit, PF_SOCKET_BUSY);
     }
     pf_conn_submit(l->conn, request, NULL);
     set_room(l, l->room - 1);

@@ -169,6 +169,12 @@ describe('HTTP/2', () => {
     assertEvery(outcome, 1, { status: 'accepted', attempts: 2 });
     assert.equal(service.connections, 1);
   });
+
+  test('a connection that makes noise but never replies is replaced', async (t) => {
+    const onRequest = (peer, id) => (peer.number > 1 ? peer.reply(id) : flood(peer.socket, () => peer.frame(0xfa, 0, 0)));
+    const outcome = await sendTo(await startRawHttp2(t, { onRequest }), 3, { ...IMPATIENT, origin: { max_connections: 1 } });
+    assertEvery(outcome, 3, { status: 'accepted' });
+  });
 });
 
 describe('HTTP/1.1', () => {

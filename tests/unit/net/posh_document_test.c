@@ -60,8 +60,10 @@ static const struct {
     {"{'fingerprints': [{'sha-1': '" SHA1 "'}], 'expires': 60}", "sha-1 is not allowed"},
     {"{'fingerprints': [{'sha-256': '" SHA1 "'}], 'expires': 60}", "32 bytes"},
     {"{'fingerprints': [{'sha-256': ''}], 'expires': 60}", "32 bytes"},
-    {"{'fingerprints': [{'sha-256': '-_AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA'}], 'expires': 60}", "standard base64"},
-    {"{'fingerprints': [{'sha-256': 'AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAB='}], 'expires': 60}", "standard base64"},
+    {"{'fingerprints': [{'sha-256': '-_AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA'}], 'expires': 60}",
+     "standard base64"},
+    {"{'fingerprints': [{'sha-256': 'AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAB='}], 'expires': 60}",
+     "standard base64"},
 };
 
 START_TEST(a_document_that_breaks_a_rule_is_refused_with_that_rule)
@@ -73,7 +75,8 @@ END_TEST
 
 START_TEST(padding_is_optional_and_the_unknown_is_ignored)
 {
-    assert_ok(parse("{'fingerprints': [{'sha3-256': 1}, {'SHA-256': '" SHA256_UNPADDED "'}], 'expires': 1e30, 'x': 1}", false));
+    assert_ok(parse("{'fingerprints': [{'sha3-256': 1}, {'SHA-256': '" SHA256_UNPADDED "'}], 'expires': 1e30, 'x': 1}",
+                    false));
     ck_assert_uint_eq(document.fingerprints.count, 1);
     ck_assert_str_eq(document.fingerprints.items[0].base64, SHA256_UNPADDED "=");
     ck_assert_uint_eq(document.expires_s, UINT32_MAX);
@@ -82,7 +85,9 @@ END_TEST
 
 START_TEST(sha1_needs_consent_and_never_overrules_a_stronger_hash)
 {
-    assert_ok(parse("{'fingerprints': [{'sha-1': '" SHA1 "'}, {'sha-256': '" SHA256_UNPADDED "', 'sha-1': '" SHA1 "'}], 'expires': 1}", true));
+    assert_ok(parse("{'fingerprints': [{'sha-1': '" SHA1 "'}, {'sha-256': '" SHA256_UNPADDED "', 'sha-1': '" SHA1
+                    "'}], 'expires': 1}",
+                    true));
     ck_assert_uint_eq(document.fingerprints.count, 2);
     ck_assert_int_eq(document.fingerprints.items[0].hash, PF_POSH_SHA1);
     ck_assert_int_eq(document.fingerprints.items[1].hash, PF_POSH_SHA256);

@@ -49,13 +49,26 @@ START_TEST(no_proxy_covers_names_domains_ranges_and_ports)
         const char *list, *host;
         bool covered;
     } cases[] = {
-        {NULL, "a.example", false}, {" , ", "a.example", false}, {"*", "a.example", true},
-        {"b.example, A.Example", "a.example", true}, {"example", "a.example", true}, {".example", "example", true},
-        {"*.example", "a.b.example", true}, {"ample", "example", false}, {"a.example", "example", false},
-        {"a.example:443", "a.example", true}, {"a.example:444", "a.example", false},
-        {"11.0.0.0/8", "11.2.3.4", true}, {"11.0.0.0/9", "11.128.0.0", false}, {"11.0.0.0/x", "11.0.0.0", false},
-        {"0.1", "11.0.0.1", false}, {"::1", "::1", true}, {"[::1]:443", "::1", true}, {"[::1]:80", "::1", false},
-        {"2600::/16", "2600:1::1", true}, {"::/0", "11.0.0.1", false},
+        {NULL, "a.example", false},
+        {" , ", "a.example", false},
+        {"*", "a.example", true},
+        {"b.example, A.Example", "a.example", true},
+        {"example", "a.example", true},
+        {".example", "example", true},
+        {"*.example", "a.b.example", true},
+        {"ample", "example", false},
+        {"a.example", "example", false},
+        {"a.example:443", "a.example", true},
+        {"a.example:444", "a.example", false},
+        {"11.0.0.0/8", "11.2.3.4", true},
+        {"11.0.0.0/9", "11.128.0.0", false},
+        {"11.0.0.0/x", "11.0.0.0", false},
+        {"0.1", "11.0.0.1", false},
+        {"::1", "::1", true},
+        {"[::1]:443", "::1", true},
+        {"[::1]:80", "::1", false},
+        {"2600::/16", "2600:1::1", true},
+        {"::/0", "11.0.0.1", false},
     };
     for (size_t i = 0; i < PF_COUNT(cases); i++) {
         ck_assert_msg(pf_proxy_bypassed(cases[i].list, cases[i].host, 443) == cases[i].covered, "case %zu", i);
