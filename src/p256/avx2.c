@@ -7,6 +7,7 @@
 
 #define INLINE static inline __attribute__((target("avx2"), always_inline))
 #define FUNCTION static __attribute__((target("avx2"), noinline))
+#define UNROLLED _Pragma("GCC unroll 16")
 
 enum {
     LANES = 4

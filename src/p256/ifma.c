@@ -7,6 +7,7 @@
 
 #define INLINE static inline __attribute__((target("avx512f,avx512ifma"), always_inline))
 #define FUNCTION static __attribute__((target("avx512f,avx512ifma"), noinline))
+#define UNROLLED _Pragma("GCC unroll 16")
 
 enum {
     LANES = 8
@@ -57,12 +58,12 @@ INLINE lane lane_and(lane a, lane b)
 
 INLINE lane lane_shl(lane a, int bits)
 {
-    return _mm512_sllv_epi64(a, lane_set((uint64_t)bits));
+    return _mm512_slli_epi64(a, (unsigned)bits);
 }
 
 INLINE lane lane_shr(lane a, int bits)
 {
-    return _mm512_srlv_epi64(a, lane_set((uint64_t)bits));
+    return _mm512_srli_epi64(a, (unsigned)bits);
 }
 
 INLINE lane lane_mul_low(lane sum, lane a, lane b)

@@ -11,6 +11,7 @@
  *   lane_entry   an integer type that holds a limb, for tables that all lanes share
  *   INLINE       how to declare a function that must be inlined to keep its operands in registers
  *   FUNCTION     how to declare any other function that touches lanes
+ *   UNROLLED     what to put before a loop that must be unrolled, for the same reason as INLINE
  *
  * The multiplications are declared by the field that needs them. No sum, difference or left shift ever wraps. */
 #ifndef PF_P256_LANES_H
@@ -18,8 +19,6 @@
 
 #include <stdbool.h>
 #include <stdint.h>
-
-#define UNROLLED _Pragma("GCC unroll 16")
 
 enum {
     LOOKUP_ENTRIES = 64

@@ -3,6 +3,7 @@
 
 #define INLINE static inline
 #define FUNCTION static __attribute__((noinline))
+#define UNROLLED /* with a loop in every operation too, sanitized builds would take minutes */
 
 enum {
     LANES = 8

@@ -13,6 +13,7 @@
 
 #define INLINE static inline
 #define FUNCTION static __attribute__((noinline))
+#define UNROLLED
 
 typedef struct {
     uint64_t min, max;
