@@ -442,6 +442,9 @@ static pf_str unwrap(pf_str text)
     while (text.len >= 2 && is_one_of(text.ptr[0], "\"'") && text.ptr[text.len - 1] == text.ptr[0]) {
         text = pf_str_trim((pf_str){text.ptr + 1, text.len - 2});
     }
+    while (pf_str_iends(text, "\\n") || pf_str_iends(text, "\\r")) {
+        text.len -= 2;
+    }
     return text;
 }
 

@@ -89,21 +89,20 @@ static pf_str end_string(pf_buf *text, size_t *start)
     return added;
 }
 
-static entry *entry_new(pf_str jwt, const char *public_key, const char *origin)
+static entry *entry_new(pf_str jwt, const char *public_key, pf_str origin)
 {
     entry *item = PF_NEW(entry);
     pf_buf *text = &item->text;
     size_t start = 0;
 
     atomic_init(&item->refs, 1);
-    pf_buf_reserve(text,
-                   2 * jwt.len + strlen(public_key) + strlen(origin) + sizeof "vapid t=, k=" + sizeof "WebPush " + 1);
+    pf_buf_reserve(text, 2 * jwt.len + strlen(public_key) + origin.len + sizeof "vapid t=, k=" + sizeof "WebPush " + 1);
     pf_buf_printf(text, "vapid t=%.*s, k=%s", PF_STR_ARG(jwt), public_key);
     item->token.authorization = end_string(text, &start);
     item->token.public_key = pf_str_of(text->ptr + start - 1 - strlen(public_key));
     pf_buf_printf(text, "WebPush %.*s", PF_STR_ARG(jwt));
     item->token.legacy_authorization = end_string(text, &start);
-    pf_buf_add_text(text, origin);
+    pf_buf_add_str(text, origin);
     item->origin = end_string(text, &start);
     return item;
 }
@@ -124,7 +123,7 @@ static pf_err sign(const signer *owner, const pf_origin *origin, int64_t now_ms,
     int64_t expires_ms = request.expires_s * 1000;
     int64_t renew_ms = expires_ms - MAX(owner->policy.renew_before_ms, 0);
 
-    *item = entry_new(pf_buf_str(&jwt), pf_key_public(identity->key), origin->text);
+    *item = entry_new(pf_buf_str(&jwt), pf_key_public(identity->key), pf_str_of(origin->text));
     (*item)->token.expires_ms = expires_ms;
     (*item)->signed_ms = now_ms;
     /* A token born due for renewal would be signed again for every push. */

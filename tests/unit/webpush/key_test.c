@@ -52,6 +52,7 @@ static const char *const spellings[][2] = {
     {PRIVATE "\\n", PUBLIC},
     {PRIVATE_31, PUBLIC_31},
     {PRIVATE_31 "==", PUBLIC_31},
+    {PRIVATE_31 "\\r\\n", PUBLIC_31},
     {"{\"publicKey\":\"" PUBLIC_30 "\",\"privateKey\":\"" PRIVATE_30 "\"}", PUBLIC_30},
     {"'{\"publicKey\":\"" PUBLIC "=\",\r\n\"privateKey\":\"" PRIVATE "\"}'", PUBLIC},
     {"{\"vapid\":{\"subject\":\"x\",\"public_key\":\"\",\"private_key\":\" " PRIVATE "\"}}", PUBLIC},
