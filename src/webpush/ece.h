@@ -10,6 +10,7 @@ enum {
     PF_SALT_LEN = 16
 };
 
+/* NOLINTNEXTLINE(clang-analyzer-optin.performance.Padding): grouped by direction, and there is only a batch of them */
 typedef struct {
     /* In. */
     const uint8_t *p256dh; /* PF_P256_POINT_LEN bytes */
