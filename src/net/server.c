@@ -167,7 +167,7 @@ static pf_err open_listener(const char *listen, int *fd, pf_why *why)
     struct addrinfo hints = {.ai_socktype = SOCK_STREAM, .ai_flags = AI_PASSIVE | AI_NUMERICSERV};
     struct addrinfo *found;
     int result = getaddrinfo(host[0] ? host : NULL, service, &hints, &found);
-    if (result != 0) {
+    if (result != 0 || !found) {
         return pf_fail(why, PF_EINVAL, "cannot listen on %s: %s", listen, gai_strerror(result));
     }
 

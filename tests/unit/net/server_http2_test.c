@@ -9,14 +9,14 @@ enum {
 };
 
 typedef struct {
-    int32_t id;
     size_t to_send, sent;
-    bool endless; /* the request stays open after `to_send` */
-    bool unread;  /* the stream's window is not reopened */
     uint64_t status, interim_status;
     pf_buf body;
-    bool answered, closed;
+    int32_t id;
     uint32_t error;
+    bool endless; /* the request stays open after `to_send` */
+    bool unread;  /* the stream's window is not reopened */
+    bool answered, closed;
 } call;
 
 static rig_client client;
