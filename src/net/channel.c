@@ -3,10 +3,7 @@
  * one recv() and one send() a turn.
  *
  *   in:   socket -> hub.received -> TLS -> hub.decrypted -> on_read        (or `held`, while paused)
- *   out:  pf_channel_write -> staged -> TLS -> wire -> socket              (straight to `wire` without TLS)
- *
- * All the channels of a loop share a hub, which has the input buffers, lends output buffers, and serves the channels
- * that have work just before the loop polls. An idle channel owns no buffer and costs the loop nothing. */
+ *   out:  pf_channel_write -> staged -> TLS -> wire -> socket              (straight to `wire` without TLS) */
 #include "net/channel.h"
 
 #include <errno.h>
@@ -17,28 +14,11 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
-#include "base/list.h"
+#include "net/channel_hub.h"
 
 enum {
-    READ_SIZE = 64 * 1024,
-    SMALL_BACKLOG = 64 * 1024,
-    SPARE_BUFFERS = 32,
-    MAX_SPARE_CAPACITY = 512 * 1024,
+    SMALL_BACKLOG = 64 * 1024
 };
-
-typedef struct {
-    pf_list link;
-    uv_loop_t *loop;
-    size_t channel_count;
-    unsigned open_handles;
-    uv_prepare_t before_poll;
-    uv_idle_t stay_awake; /* active while `due` has members, since one may be added after before_poll has run */
-    pf_list due;
-    pf_buf spare[SPARE_BUFFERS];
-    size_t spare_count;
-    char received[READ_SIZE];
-    char decrypted[READ_SIZE + 2 * SSL3_RT_MAX_PLAIN_LENGTH]; /* also fits a record begun in an earlier read */
-} channel_hub;
 
 typedef enum {
     CHANNEL_OPEN,
@@ -53,7 +33,7 @@ typedef enum {
 } output_state;
 
 struct pf_channel {
-    channel_hub *hub;
+    pf_channel_hub *hub;
     pf_list due_link;
     channel_state state;
     int fd;
@@ -83,107 +63,10 @@ struct pf_channel {
     uint64_t sent;
 };
 
-static pthread_mutex_t hubs_lock = PTHREAD_MUTEX_INITIALIZER;
-static pf_list hubs = {&hubs, &hubs};
-
-static void serve(pf_channel *channel);
-
-static void on_awake(uv_idle_t *handle)
-{
-    (void)handle;
-}
-
-static void on_before_poll(uv_prepare_t *handle)
-{
-    channel_hub *hub = handle->data;
-
-    /* Work added meanwhile waits for the next turn, so that a busy writer cannot keep the loop from reading. */
-    pf_list turn;
-    pf_list_init(&turn);
-    pf_list_splice(&turn, &hub->due);
-    while (!pf_list_empty(&turn)) {
-        serve(PF_CONTAINER(turn.next, pf_channel, due_link));
-    }
-    if (pf_list_empty(&hub->due)) {
-        uv_prepare_stop(&hub->before_poll);
-        uv_idle_stop(&hub->stay_awake);
-    }
-}
-
-static channel_hub *hub_join(uv_loop_t *loop)
-{
-    channel_hub *hub = NULL;
-
-    pthread_mutex_lock(&hubs_lock);
-    PF_LIST_EACH (link, &hubs) {
-        if (PF_CONTAINER(link, channel_hub, link)->loop == loop) {
-            hub = PF_CONTAINER(link, channel_hub, link);
-        }
-    }
-    if (!hub) {
-        hub = PF_NEW(channel_hub);
-        hub->loop = loop;
-        hub->open_handles = 2;
-        uv_prepare_init(loop, &hub->before_poll);
-        uv_idle_init(loop, &hub->stay_awake);
-        hub->before_poll.data = hub;
-        hub->stay_awake.data = hub;
-        pf_list_init(&hub->due);
-        pf_list_append(&hubs, &hub->link);
-    }
-    pthread_mutex_unlock(&hubs_lock);
-
-    hub->channel_count++;
-    return hub;
-}
-
-static void on_hub_handle_closed(uv_handle_t *handle)
-{
-    channel_hub *hub = handle->data;
-
-    if (--hub->open_handles == 0) {
-        for (size_t i = 0; i < hub->spare_count; i++) {
-            pf_buf_deinit(&hub->spare[i]);
-        }
-        free(hub);
-    }
-}
-
-static void hub_leave(channel_hub *hub)
-{
-    if (--hub->channel_count == 0) {
-        pthread_mutex_lock(&hubs_lock);
-        pf_list_remove(&hub->link);
-        pthread_mutex_unlock(&hubs_lock);
-        uv_close((uv_handle_t *)&hub->before_poll, on_hub_handle_closed);
-        uv_close((uv_handle_t *)&hub->stay_awake, on_hub_handle_closed);
-    }
-}
-
-static void add_output(channel_hub *hub, pf_buf *buf, pf_str bytes)
-{
-    if (!buf->ptr && hub->spare_count > 0) {
-        *buf = hub->spare[--hub->spare_count];
-    }
-    pf_buf_add_str(buf, bytes);
-}
-
-static void give_back(channel_hub *hub, pf_buf *buf)
-{
-    if (buf->ptr && hub->spare_count < SPARE_BUFFERS && buf->capacity <= MAX_SPARE_CAPACITY) {
-        hub->spare[hub->spare_count++] = (pf_buf){buf->ptr, 0, buf->capacity};
-        *buf = (pf_buf){0};
-    } else {
-        pf_buf_deinit(buf);
-    }
-}
-
 static void schedule(pf_channel *channel)
 {
     if (pf_list_empty(&channel->due_link) && channel->state != CHANNEL_CLOSED) {
-        pf_list_append(&channel->hub->due, &channel->due_link);
-        uv_prepare_start(&channel->hub->before_poll, on_before_poll);
-        uv_idle_start(&channel->hub->stay_awake, on_awake);
+        pf_channel_hub_schedule(channel->hub, &channel->due_link);
     }
 }
 
@@ -206,7 +89,7 @@ static int bio_write(BIO *bio, const char *bytes, size_t size, size_t *len)
 {
     pf_channel *channel = BIO_get_data(bio);
 
-    add_output(channel->hub, &channel->wire, (pf_str){bytes, size});
+    pf_channel_hub_add(channel->hub, &channel->wire, (pf_str){bytes, size});
     schedule(channel);
     *len = size;
     return 1;
@@ -297,7 +180,7 @@ static pf_str decrypt(pf_channel *channel, pf_str received)
 /* Reads once and delivers. Returns whether there might be more. */
 static bool receive(pf_channel *channel)
 {
-    ssize_t len = recv(channel->fd, channel->hub->received, READ_SIZE, 0);
+    ssize_t len = recv(channel->fd, channel->hub->received, PF_CHANNEL_READ_SIZE, 0);
     if (len < 0 && (errno == EAGAIN || errno == EINTR)) {
         return false;
     }
@@ -362,7 +245,7 @@ static void encrypt_staged(pf_channel *channel)
         note_tls_result(channel, 0);
         note_error(channel, "the peer closed the TLS session");
     }
-    give_back(channel->hub, &channel->staged);
+    pf_channel_hub_give_back(channel->hub, &channel->staged);
 }
 
 static void transmit(pf_channel *channel)
@@ -382,7 +265,7 @@ static void transmit(pf_channel *channel)
         channel->blocked = channel->wire_offset < wire->len && !channel->write_failed;
     }
     if (channel->wire_offset == wire->len || channel->write_failed) {
-        give_back(channel->hub, wire);
+        pf_channel_hub_give_back(channel->hub, wire);
         channel->wire_offset = 0;
     } else if (channel->wire_offset > wire->len / 2) {
         pf_buf_consume(wire, channel->wire_offset);
@@ -436,8 +319,10 @@ static void report_end(pf_channel *channel)
 }
 
 /* Does all that is due. The channel stays listed meanwhile, so that its own output does not earn it another turn. */
-static void serve(pf_channel *channel)
+static void serve(pf_list *link)
 {
+    pf_channel *channel = PF_CONTAINER(link, pf_channel, due_link);
+
     if (channel->state == CHANNEL_OPEN && channel->shaking_hands && SSL_in_before(channel->ssl) &&
         !channel->input_ended) {
         shake_hands(channel);
@@ -486,7 +371,7 @@ pf_channel *pf_channel_new(uv_loop_t *loop, int fd, const pf_channel_events *eve
     channel->linger.data = channel;
     channel->open_handles = 2;
     channel->fd = fd;
-    channel->hub = hub_join(loop);
+    channel->hub = pf_channel_hub_join(loop, serve);
     pf_list_init(&channel->due_link);
     pf_channel_set_events(channel, events, context);
     watch(channel);
@@ -525,7 +410,7 @@ SSL *pf_channel_ssl(const pf_channel *channel)
 void pf_channel_write(pf_channel *channel, pf_str bytes)
 {
     if (channel->state == CHANNEL_OPEN && channel->output == OUTPUT_OPEN && bytes.len > 0) {
-        add_output(channel->hub, channel->ssl ? &channel->staged : &channel->wire, bytes);
+        pf_channel_hub_add(channel->hub, channel->ssl ? &channel->staged : &channel->wire, bytes);
         schedule(channel);
     }
 }
@@ -560,7 +445,7 @@ void pf_channel_end_output(pf_channel *channel)
         return;
     }
     encrypt_staged(channel);
-    give_back(channel->hub, &channel->staged);
+    pf_channel_hub_give_back(channel->hub, &channel->staged);
     if (channel->ssl && !channel->shaking_hands && channel->error.len == 0) {
         SSL_shutdown(channel->ssl);
         ERR_clear_error();
@@ -581,11 +466,11 @@ static void on_handle_closed(uv_handle_t *handle)
         SSL_set_shutdown(channel->ssl, SSL_SENT_SHUTDOWN | SSL_RECEIVED_SHUTDOWN);
     }
     SSL_free(channel->ssl);
-    give_back(channel->hub, &channel->staged);
-    give_back(channel->hub, &channel->wire);
+    pf_channel_hub_give_back(channel->hub, &channel->staged);
+    pf_channel_hub_give_back(channel->hub, &channel->wire);
     pf_buf_deinit(&channel->held);
     pf_buf_deinit(&channel->error);
-    hub_leave(channel->hub);
+    pf_channel_hub_leave(channel->hub);
     free(channel);
 }
 
