@@ -61,6 +61,9 @@ static pf_err add_file(pf_loader *loader, const char *path)
         !(err = pf_yaml_parse(loader->arena, pf_buf_str(&text), source, &tree, loader->why))) {
         err = pf_layer_merge(loader, tree);
     }
+    if (!err && pf_str_trim(pf_buf_str(&text)).len == 0) {
+        pf_loader_warn(loader, "%s is empty", path);
+    }
     pf_buf_wipe(&text);
     return err;
 }

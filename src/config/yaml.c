@@ -60,6 +60,10 @@ static pf_err fail_syntax(const reader *self)
         hint = "; indent with spaces, not tabs";
     } else if (pf_str_icontains(content, "*.")) {
         hint = "; put quotes around a value that starts with *";
+    } else if (pf_str_istarts(content, "```")) {
+        hint = "; remove the ``` lines";
+    } else if (memmem(self->text.ptr, self->text.len, "// ", strlen("// "))) {
+        hint = "; comments start with #, not //";
     }
     const char *cause = parser->problem ? parser->problem : "not YAML";
     if (parser->context && parser->context_mark.line + 1 != line) {

@@ -127,7 +127,7 @@ static void add_step_table(const pf_load_result *result, pf_buf *out)
     static const double shares[] = {0.5, 0.9, 0.99, 0.999, 1};
     const pf_schedule *schedule = &result->plan->schedule;
 
-    pf_buf_add_text(out, "<section><h2>Steps</h2><table>\n<tr><th>Step<th>Set rate<th>Rate<th>Sent"
+    pf_buf_add_text(out, "<section><h2>Steps</h2><table>\n<tr><th>Step<th>Set rate<th>Mean rate<th>Sent"
                          "<th>p50<th>p90<th>p99<th>p99.9<th>Max<th>Errors\n");
     for (size_t i = schedule->steps[0].to_us > 0 ? 0 : 1; i < schedule->step_count; i++) {
         const pf_load_counts *counts = &result->steps[i].counts;

@@ -40,7 +40,7 @@ static void add_step_table(const pf_load_result *result, pf_buf *out)
 {
     const pf_schedule *schedule = &result->plan->schedule;
 
-    pf_buf_printf(out, "\n%4s %11s %11s %10s %10s %10s %8s\n", "step", "set rate", "rate", "p50", "p99", "max",
+    pf_buf_printf(out, "\n%4s %11s %11s %10s %10s %10s %8s\n", "step", "set rate", "mean rate", "p50", "p99", "max",
                   "errors");
     for (size_t i = 1; i < schedule->step_count; i++) {
         const pf_load_counts *counts = &result->steps[i].counts;

@@ -97,6 +97,8 @@ START_TEST(no_file_and_an_empty_file_give_the_defaults)
 {
     assert_ok(pf_config_load(&(pf_config_source){0}, &config, &why));
     assert_defaults();
+    load("\n", NULL);
+    assert_contains(config->warnings[0], "etc/p.yaml is empty");
     load("# nothing\n---\n", NULL);
     assert_defaults();
     load("listen:\nnetwork: {proxy: null, ca_file: ~}\nretry:\n", NULL);
@@ -240,7 +242,7 @@ END_TEST
 
 START_TEST(an_unknown_variable_is_only_a_warning)
 {
-    load("", VARIABLES("PUSHFAN_PORT=tcp://svc:8030", "PUSHFAN_API_TOKEN_FILE=x", "PUSHFAN_IDENTITIES_A_SUBJCT=x",
+    load("{}", VARIABLES("PUSHFAN_PORT=tcp://svc:8030", "PUSHFAN_API_TOKEN_FILE=x", "PUSHFAN_IDENTITIES_A_SUBJCT=x",
                        "PUSHFAN_CONFIG=ignored", "PUSHFAN=1", "PUSHFAN_=1"));
     ck_assert_uint_eq(config->warning_count, 4);
     assert_contains(config->warnings[1], "the nearest is PUSHFAN_API_TOKENS_FILE");
@@ -329,6 +331,8 @@ static const char *const mistakes[][2] = {
     {"threads: 1\nlisten: a:1\nthreads: 2", "line 3: the key \"threads\" is already on line 1"},
     {"retry:\n\tmax_attempts: 1", "line 2: found character that cannot start any token; indent with spaces"},
     {"network:\n  allowed_hosts: [*.example.net]", "put quotes around a value that starts with *"},
+    {"```yaml\nthreads: 1\n```", "remove the ``` lines"},
+    {"// mine\n{\"threads\": 1}", "comments start with #"},
     {"a: &a [*a]", "no anchor"},
     {"a: [[[[[[[[[[[[[[[[[[[[[[[[[[[[[[[[[[[[]]]]]]]]]]]]]]]]]]]]]]]]]]]]]]]]]]]]", "nested too deeply"},
     {"threads: 1\n---\nthreads: 2", "line 2: a second document"},
