@@ -210,7 +210,8 @@ static bool is_loopback(const char *host)
     if (!pf_address_parse(host, &address)) {
         return pf_host_is_localhost(host);
     }
-    return pf_str_is(pf_str_of(pf_address_special(&address)), "loopback");
+    const char *kind = pf_address_special(&address);
+    return kind && strcmp(kind, "loopback") == 0;
 }
 
 void pf_config_skip_proxy_for_loopback(pf_config *config, const char *host)

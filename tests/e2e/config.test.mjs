@@ -74,6 +74,7 @@ test('send can be configured by variables alone', async (t) => {
     },
   });
   assert.equal(status, 0, stderr);
+  assert.match(stderr, /PUSHFAN_PORT is not a setting/);
   const { key, claims } = readToken(service.pushes[0]);
   assert.deepEqual([key, claims.sub, claims.team, claims.shard], [vapid.publicKey, 'mailto:ops@example.com', 'news', 7]);
   assert.equal(service.pushes[0].headers.from, 'ops@example.com');

@@ -243,7 +243,7 @@ END_TEST
 START_TEST(an_unknown_variable_is_only_a_warning)
 {
     load("{}", VARIABLES("PUSHFAN_PORT=tcp://svc:8030", "PUSHFAN_API_TOKEN_FILE=x", "PUSHFAN_IDENTITIES_A_SUBJCT=x",
-                       "PUSHFAN_CONFIG=ignored", "PUSHFAN=1", "PUSHFAN_=1"));
+                         "PUSHFAN_CONFIG=ignored", "PUSHFAN=1", "PUSHFAN_=1"));
     ck_assert_uint_eq(config->warning_count, 4);
     assert_contains(config->warnings[1], "the nearest is PUSHFAN_API_TOKENS_FILE");
     assert_contains(config->warnings[2], "the nearest is PUSHFAN_IDENTITIES_A_SUBJECT");
