@@ -25,17 +25,21 @@ async function finish(running) {
 
 const load = (service, flags, ...more) => finish(begin(target(service), words(flags), more));
 
-for (const [protocol, logged] of [['http2', 'HTTP/2.0'], ['http1', 'HTTP/1.1']]) {
-  test(`counts equal nginx's log over ${logged}`, async (t) => {
+for (const [protocol, logged, length] of [
+  ['http2', 'HTTP/2.0', '--requests 1000'],
+  ['http1', 'HTTP/1.1', '--requests 1000'],
+  ['auto', 'HTTP/2.0', '--duration 500ms'],
+]) {
+  test(`counts equal nginx's log over ${logged}, with ${length}`, async (t) => {
     const server = 'keepalive_requests 100000; location ~ 7$ { return 410; } location ~ 3$ { return 503; } location / { return 201; }';
     const nginx = await startNginx(t, { server });
-    const result = await load(nginx, `--duration 500ms --warmup 200ms --threads 2 --connections 4 --payload-size 100 --protocol ${protocol}`);
+    const result = await load(nginx, `${length} --warmup 200ms --threads 2 --connections 4 --payload-size 100 --protocol ${protocol}`);
     const total = result.sent + result.warmup.sent;
     await until(() => nginx.log().length >= total);
 
     const codes = {};
-    for (const [code, version, length] of nginx.log().map(words)) {
-      assert.deepEqual([version, length], [logged, '203']);
+    for (const [code, version, size] of nginx.log().map(words)) {
+      assert.deepEqual([version, size], [logged, '203']);
       codes[code] = (codes[code] ?? 0) + 1;
     }
     assert.equal(nginx.log().length, total);
