@@ -39,7 +39,4 @@ const pf_kernel *pf_kernel_find(pf_crypto crypto);
 /* pf_p256_new() with the first of these kernels that passes its self-test. NULL entries are skipped. */
 pf_p256 *pf_p256_new_from(const pf_kernel *const *kernels, size_t count);
 
-/* Zeroes the stack that the caller's callees have used. */
-void pf_p256_wipe_stack(void);
-
 #endif

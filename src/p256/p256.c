@@ -59,8 +59,9 @@ bool pf_crypto_supported(pf_crypto crypto)
     return crypto == PF_CRYPTO_AUTO || crypto == PF_CRYPTO_OPENSSL || pf_kernel_find(crypto);
 }
 
-/* AddressSanitizer would move the array off the stack, and a stack protector would keep it from the frame's edge. */
-__attribute__((noinline, no_sanitize_address, no_stack_protector)) void pf_p256_wipe_stack(void)
+/* Zeroes the stack that the caller's callees have used. AddressSanitizer would move the array off the stack, and a
+ * stack protector would keep it from the edge of the frame. */
+__attribute__((noinline, no_sanitize_address, no_stack_protector)) static void wipe_stack(void)
 {
     uint8_t below[STACK_WIPE_SIZE];
     explicit_bzero(below, sizeof below);
@@ -187,8 +188,9 @@ static void agree_batch(pf_p256 *p256, pf_agreement *const *batch, size_t count,
     explicit_bzero(p256->scalars, count * sizeof(pf_scalar));
 }
 
-/* Bad peers are weeded out here, so no back end ever sees one. */
-static void agree_all(pf_p256 *p256, pf_agreement *agreements, size_t count, bool use_kernel)
+/* Bad peers are weeded out here, so no back end ever sees one. Never inlined, so that all the work happens in the part
+ * of the stack that is wiped afterwards. */
+__attribute__((noinline)) static void agree_all(pf_p256 *p256, pf_agreement *agreements, size_t count, bool use_kernel)
 {
     pf_agreement *batch[PF_P256_BATCH];
     size_t filled = 0;
@@ -214,5 +216,5 @@ void pf_p256_agree(pf_p256 *p256, pf_agreement *agreements, size_t count)
         /* A fault was found meanwhile, by this thread or another. None of that work leaves, nor any of its keys. */
         agree_all(p256, agreements, count, false);
     }
-    pf_p256_wipe_stack();
+    wipe_stack();
 }
