@@ -1,5 +1,6 @@
 // Several servers on one PostgreSQL. CLUSTER_ROWS sets the size of the job that suffers every fault.
 import assert from 'node:assert/strict';
+import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { readdirSync } from 'node:fs';
 import { createServer } from 'node:http';
@@ -23,6 +24,13 @@ async function startNode(t, name, { url, service, origin, leaseTimeout = '10m', 
   node.signal = (signal) => node.process.child.kill(signal);
   node.readiness = async () => (await node.call('GET', '/readyz')).status;
   node.queued = async () => (await node.call('GET', '/v1/origins')).json.origins[0]?.queued;
+  /** Posts as a careful client does: with a short lease timeout, a busy machine can cause a 503. */
+  node.insist = (path, body, headers, key = randomUUID()) =>
+    until(async () => {
+      const { status, text, json } = await node.call('POST', path, body, { 'idempotency-key': key, ...headers });
+      assert.ok(status < 300 || status === 503, text);
+      return status < 300 && json;
+    });
   return node;
 }
 
@@ -162,7 +170,7 @@ test("a node that was frozen sends no more, and cannot overwrite its successor's
   const gate = newGate();
   const answer = (push) => (push.headers.from === 'a' ? gate.passage.then(() => 410) : 201);
   const { nodes, service, join, job, senders } = await startCluster(t, ['a'], { answer, leaseTimeout: '2s' });
-  const { id } = await nodes[0].submit(job(500));
+  const { id } = await nodes[0].insist('/v1/jobs', job(500));
   await until(() => service.pushes.length === STREAMS);
   nodes[0].signal('SIGSTOP');
   const b = await join('b');
@@ -179,6 +187,7 @@ test("a node that was frozen sends no more, and cannot overwrite its successor's
 
 test('a node that is cut off has stopped sending by the time another takes over', async (t) => {
   const { postgres, service, join, job, senders } = await startCluster(t, [], { leaseTimeout: '2s' });
+  const body = job(1000);
   let severed = false;
   const relay = createTcpServer((near) => {
     const far = connect(postgres.port, '127.0.0.1');
@@ -190,7 +199,7 @@ test('a node that is cut off has stopped sending by the time another takes over'
   t.after(() => relay.close());
 
   const a = await startNode(t, 'a', { url: urlOf(relay.address()), service, leaseTimeout: '2s', origin: { rate: 50 } });
-  const { id } = await a.submit(job(1000));
+  const { id } = await a.insist('/v1/jobs', body);
   await until(() => service.pushes.length > 0);
   severed = true;
   await assertAllAccepted(await join('b'), id, 1000);
@@ -275,13 +284,12 @@ test(`${ROWS} rows survive a killed node, a crash of the database and a frozen n
     return until(() => sent >= Math.min(allowed, ROWS), `${share} of the job`, 120_000 + ROWS);
   }
 
-  const { id } = await a.submit({ message: { payload: 'hi' }, draft: true });
+  const { id } = await a.insist('/v1/jobs', { message: { payload: 'hi' }, draft: true });
   for (let first = 0; first < ROWS; first += 50_000) {
     const rows = ndjson(subscriptions(service.origin, Math.min(50_000, ROWS - first), first));
-    const reply = await b.call('POST', `/v1/jobs/${id}/subscriptions`, rows, { 'content-type': 'application/x-ndjson' });
-    assert.ok(reply.status < 300, reply.text);
+    await b.insist(`/v1/jobs/${id}/subscriptions`, rows, { 'content-type': 'application/x-ndjson' });
   }
-  await c.call('POST', `/v1/jobs/${id}/start`);
+  await c.insist(`/v1/jobs/${id}/start`);
 
   await advanceTo(0.2);
   assert.equal(await a.process.stop('SIGKILL'), 'SIGKILL');

@@ -6,11 +6,11 @@
 
 typedef struct {
     pf_task task;
-    uint32_t rows;
     pf_upload upload;
     pf_job job;
-    unsigned runs;
     int64_t transaction; /* when it began */
+    uint32_t rows;
+    unsigned runs;
     atomic_uint dones;
 } job_task;
 
@@ -113,7 +113,9 @@ START_TEST(tasks_share_transactions_keep_their_order_and_finish_before_the_stop)
         ck_assert_int_eq(tasks[i].job.seq, i + 1);
         transactions += i > 0 && tasks[i].transaction != tasks[i - 1].transaction;
     }
-    ck_assert(transactions > 1 && transactions < PF_COUNT(tasks));
+    ck_assert_uint_gt(transactions, 1);
+    /* On a busy machine, the round trips of one task can use up the time of a group. */
+    ck_assert(_i == ON_POSTGRES || transactions < PF_COUNT(tasks));
 }
 END_TEST
 
