@@ -67,6 +67,7 @@ origins:
   #   rate: 500               # messages a second
   #   connect_to: 127.0.0.1:9443
   #   headers: {From: ops@example.com}
+  #   vapid: true             # false sends no token
   #   client_cert: {cert_file: id.crt, key_file: id.key, allow_tls12: false}
   #   posh: {service: webpush, source: "https://push.example.net", allow_sha1: false}
 

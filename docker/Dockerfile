@@ -7,11 +7,11 @@ WORKDIR /src
 COPY scripts/setup.sh scripts/packages scripts/
 RUN bash -ec '. scripts/setup.sh; install_packages build'
 COPY . .
-RUN scripts/run --version && docker/make-root build/pushfan /image
+RUN scripts/run --version && docker/make-root build/pushfan /image && mkdir /empty
 
 FROM scratch
 COPY --from=build /image/ /
-COPY --from=build --chown=65532:65532 /image/data/ /data/
+COPY --from=build --chown=65532:65532 /empty/ /data/
 USER 65532:65532
 WORKDIR /data
 VOLUME /data

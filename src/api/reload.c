@@ -131,7 +131,7 @@ static bool same_origins(const pf_dispatch_settings *a, const pf_dispatch_settin
         const pf_origin_settings *x = &a->origins[i];
         const pf_origin_settings *y = &b->origins[i];
         same = same_route(&a->routes[i], &b->routes[i]) && x->max_connections == y->max_connections &&
-               x->rate == y->rate && x->header_count == y->header_count;
+               x->rate == y->rate && x->vapid == y->vapid && x->header_count == y->header_count;
         for (size_t j = 0; same && j < x->header_count; j++) {
             same = pf_str_eq(x->headers[j].name, y->headers[j].name) &&
                    pf_str_eq(x->headers[j].value, y->headers[j].value);

@@ -326,6 +326,11 @@ static pf_err load_keys(const char *identity, pf_config *config, pf_keyring *key
     if (strcmp(identity, PF_DEFAULT_IDENTITY) != 0) {
         return pf_fail(why, PF_ENOTFOUND, "identity: \"%s\" is not in the configuration", identity);
     }
+    for (size_t i = 0; i < config->dispatch.origin_count; i++) {
+        if (!config->dispatch.origins[i].vapid) {
+            return PF_OK; /* rows for other origins will be invalid, and say why */
+        }
+    }
     return pf_fail(why, PF_ENOTFOUND,
                    "no VAPID key: give --vapid-key FILE with the key that the subscriptions were made for "
                    "(pushfan keygen makes a new one)");

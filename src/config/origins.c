@@ -11,7 +11,6 @@ enum {
 
 /* Those of a push, and those that would change how the connection or the message is framed. */
 static const char *const reserved_headers[] = {
-    "authorization",
     "content-encoding",
     "content-length",
     "content-type",
@@ -113,10 +112,15 @@ static pf_err read_headers(pf_loader *loader, const pf_field *field, const pf_tr
     return PF_OK;
 }
 
-static pf_err check_route(pf_loader *loader, const pf_tree *entry, const pf_route *route)
+static pf_err check_origin(pf_loader *loader, const pf_tree *entry, const pf_route *route,
+                           const pf_origin_settings *settings)
 {
     const pf_tree *cert = pf_tree_get(entry, "client_cert");
 
+    if (settings->vapid && pf_header_find(settings->headers, settings->header_count, "authorization").ptr) {
+        return pf_tree_fail(pf_tree_get(entry, "headers"), loader->why,
+                            "pushfan controls the Authorization header itself, unless the origin has vapid: false");
+    }
     if (!route->client_cert.cert_file != !route->client_cert.key_file) {
         return pf_tree_fail(cert, loader->why, "needs both cert_file and key_file");
     }
@@ -140,7 +144,8 @@ static pf_err read_origins(pf_loader *loader, const pf_field *field, const pf_tr
         pf_origin_entry entry = {0};
         pf_err err;
         if ((err = pf_url_parse(pf_str_of(item->name), &entry.route.origin, NULL, loader->why)) ||
-            (err = pf_section_read(loader, field, item, &entry)) || (err = check_route(loader, item, &entry.route))) {
+            (err = pf_section_read(loader, field, item, &entry)) ||
+            (err = check_origin(loader, item, &entry.route, &entry.settings))) {
             return err;
         }
         dispatch->routes[dispatch->origin_count] = entry.route;

@@ -201,6 +201,7 @@ static const pf_field origin_fields[] = {
     {"rate", &pf_rate_type, ORIGIN(settings.rate)},
     {"connect_to", &pf_text_type, ORIGIN(route.connect_to), .check = check_destination},
     {"headers", &pf_headers_type, ORIGIN(settings)},
+    {"vapid", &pf_bool_type, ORIGIN(settings.vapid), "true"},
     {"client_cert", &pf_section_type, .fields = client_cert_fields},
     {"posh", &pf_option_type, ORIGIN(route.posh.enabled), .fields = posh_fields},
     {0},

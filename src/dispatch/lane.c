@@ -182,7 +182,7 @@ static void load_row(pf_lane *lane, pf_pass *pass, uint32_t i, pf_tray *tray)
 
     pf_batch_row(pass->parcel->batch, i, &row);
     pf_str identity = row.identity.ptr ? row.identity : pf_str_of(order->identity);
-    pf_err err = find_token(lane, identity, &push->token, &why);
+    pf_err err = !plan.settings || plan.settings->vapid ? find_token(lane, identity, &push->token, &why) : PF_OK;
     if (err == PF_ENOTFOUND) {
         pf_verdict_unknown_identity(&verdict, identity);
     } else if (err) {

@@ -68,7 +68,10 @@ void pf_push_prepare(pf_push *push, const pf_push_plan *plan, pf_sealing *sealin
     push->request = (pf_request){.method = "POST", .target = pf_url_target(row->endpoint), .headers = push->headers};
 
     bool legacy = push->encrypted && encoding == PF_ENCODING_AESGCM;
-    add_header(push, PF_STR("authorization"), legacy ? push->token->legacy_authorization : push->token->authorization);
+    const pf_token *token = push->token;
+    if (token) {
+        add_header(push, PF_STR("authorization"), legacy ? token->legacy_authorization : token->authorization);
+    }
     add_delivery_headers(push, plan);
     if (!push->encrypted) {
         return;
@@ -99,8 +102,10 @@ static void add_legacy_headers(pf_push *push, const pf_sealing *sealing)
     start = buffer->len;
     pf_buf_add_text(buffer, "dh=");
     pf_buf_add_base64url(buffer, sealing->public_key, sizeof sealing->public_key);
-    pf_buf_add_text(buffer, ";p256ecdsa=");
-    pf_buf_add_str(buffer, push->token->public_key);
+    if (push->token) {
+        pf_buf_add_text(buffer, ";p256ecdsa=");
+        pf_buf_add_str(buffer, push->token->public_key);
+    }
     add_header(push, PF_STR("crypto-key"), (pf_str){buffer->ptr + start, buffer->len - start});
     assert(buffer->ptr == push->request.body.ptr);
 }

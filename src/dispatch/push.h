@@ -15,7 +15,7 @@ typedef struct {
     pf_pass *pass;
     uint32_t row;
     pf_str endpoint;
-    pf_token *token;
+    pf_token *token; /* NULL for an origin without VAPID */
     bool encrypted;
     bool probe;
     unsigned round; /* see pf_lane */

@@ -16,6 +16,7 @@ typedef struct {
     double rate;              /* messages a second; 0 for no limit */
     pf_header *headers;       /* added to every push; at most PF_MAX_ORIGIN_HEADERS */
     size_t header_count;
+    bool vapid; /* false: pushes carry no token, as when a client certificate identifies us */
 } pf_origin_settings;
 
 enum {

@@ -40,6 +40,7 @@ static void adapt_settings(const pf_load_plan *plan, pf_dispatch_settings *setti
         pf_origin_settings *origin = &settings->origins[i];
 
         route->origin = *pf_audience_origin(plan->audience, i);
+        origin->vapid = true;
         for (size_t j = 0; j < given->origin_count; j++) {
             if (strcmp(given->routes[j].origin.text, route->origin.text) == 0) {
                 *route = given->routes[j];

@@ -104,6 +104,16 @@ test('the audience of an IDN host is its Unicode form, and WNS is told not to ca
   assert.deepEqual([idn.headers['x-wns-cache-policy'], wns.headers['x-wns-cache-policy'], wns.headers.ttl], [undefined, 'no-cache', '0']);
 });
 
+test('an origin can do without VAPID, and then without a key', async (t) => {
+  const [plain, other] = [await startPushService(t), await startPushService(t)];
+  const origins = { [plain.origin]: { vapid: false, headers: { Authorization: 'Bearer app' } } };
+  const rows = [subscription(plain.origin, 0), { ...subscription(plain.origin, 1), content_encoding: 'aesgcm' }, subscription(other.origin, 2)];
+  const { results } = await send(rows, { config: { origins, identities: { default: {} } } });
+
+  assert.deepEqual(results.map((result) => result.reason ?? result.status), ['accepted', 'accepted', 'unknown_identity']);
+  assert.deepEqual(tally(plain.pushes, (push) => `${push.headers.authorization}: ${decrypt(push)}`), { 'Bearer app: hello': 2 });
+});
+
 test('the exit status and the summary say how it went', async (t) => {
   const service = await startPushService(t, { answer: ({ n }) => [201, 410, 404, 403][n] });
   const placeholder = subscription('https://permanently-removed.invalid', 9);
