@@ -122,15 +122,15 @@ static void on_request(void *context, pf_exchange *exchange)
     pf_why why;
 
     const route *found = find_route(exchange, &id);
-    if (found && found->open) {
-        found->handle(visit);
-    } else if (!authorise(visit)) {
+    if (!(found && found->open) && !authorise(visit)) {
         return;
-    } else if (!found) {
+    }
+    if (!found) {
         refuse_route(visit);
-    } else if (api->visit_count > MAX_VISITS) {
+    } else if (api->visit_count > MAX_VISITS && found->handle != pf_route_health) {
+        /* A failed liveness probe would have a server restarted for being busy. */
         pf_visit_refuse(visit, (pf_head){.code = 503}, "more than %d requests are in progress", MAX_VISITS);
-    } else if (pf_query_parse(exchange->query, found->params, &visit->query, &why)) {
+    } else if (!found->open && pf_query_parse(exchange->query, found->params, &visit->query, &why)) {
         pf_visit_fail(visit, PF_EINVAL, &why);
     } else if (id.ptr && (!pf_str_copy(visit->job_id, sizeof visit->job_id, id) || !pf_utf8_valid(id))) {
         pf_visit_refuse(visit, (pf_head){.code = 404}, "there is no such job");

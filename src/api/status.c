@@ -141,7 +141,7 @@ typedef struct {
     void (*reply)(pf_visit *visit, const pf_snapshot *snapshot);
 } survey;
 
-static void conclude(pf_visit *visit, const pf_backlog *backlog)
+static void conclude(pf_visit *visit, bool backlog_known)
 {
     const pf_services *services = visit->api->services;
     const survey *self = visit->state;
@@ -151,8 +151,8 @@ static void conclude(pf_visit *visit, const pf_backlog *backlog)
     }
     pf_snapshot snapshot = {
         .ready = !pf_api_unready_reason(visit->api),
-        .store_up = backlog && pf_keeper_healthy(services->keeper),
-        .backlog = backlog,
+        .store_up = backlog_known && pf_keeper_healthy(services->keeper),
+        .backlog = backlog_known ? &self->backlog : NULL,
         .tokens_signed = pf_keyring_tokens_signed(services->keyring),
         .api = &visit->api->counters,
         .webhooks = pf_webhooks_counters(services->webhooks),
@@ -170,13 +170,12 @@ static pf_err run_backlog(pf_visit *visit, pf_store *store, pf_why *why)
 
 static void on_backlog_read(pf_visit *visit)
 {
-    const survey *self = visit->state;
-    conclude(visit, visit->task.err ? NULL : &self->backlog);
+    conclude(visit, !visit->task.err);
 }
 
 static void on_backlog_late(pf_visit *visit)
 {
-    conclude(visit, NULL);
+    conclude(visit, false);
 }
 
 static void begin_survey(pf_visit *visit, void (*reply)(pf_visit *visit, const pf_snapshot *snapshot))
