@@ -7,6 +7,7 @@ import { Webhook } from 'standardwebhooks';
 
 import { jobFor, startHeldService, startReceiver, WEBHOOK_SECRET } from './lib/api.mjs';
 import { authority, localhost, newAuthority } from './lib/certificates.mjs';
+import { startPostgres } from './lib/postgres.mjs';
 import { run, tempFile, until } from './lib/process.mjs';
 import { readToken, startPushService } from './lib/push-service.mjs';
 import { configFile, newVapidKey, startServer, vapid } from './lib/pushfan.mjs';
@@ -101,4 +102,26 @@ test('a generated key is kept through a reload', async (t) => {
   const [before] = await identities();
   assert.match(await reload(server, 'threads: 1\nidentities: {default: {subject: "mailto:ops@example.com"}}\n'), /reloaded/);
   assert.deepEqual(await identities(), [{ ...before, subject: 'mailto:ops@example.com' }]);
+});
+
+test('on PostgreSQL, a key may not come to differ between nodes, and tokens change even without the database', async (t) => {
+  const postgres = await startPostgres(t);
+  const store = postgres.url;
+  const [node, other] = await Promise.all([1, 2].map(() => startServer(t, { config: { store, drain_timeout: 0 } })));
+  const keys = async () => (await node.call('GET', '/v1/identities')).json.identities.map(({ public_key }) => public_key);
+  const fresh = newVapidKey();
+
+  assert.match(await reload(node, { store, identities: { default: { key_file: fresh.file } } }), /reload failed.*default/);
+  assert.deepEqual(await keys(), [vapid.publicKey]);
+  const identities = { next: { key_file: fresh.file } };
+  assert.match(await reload(node, { store, identities }), /reloaded/);
+  assert.deepEqual(await keys(), [vapid.publicKey, fresh.publicKey]);
+  assert.match(await reload(other, { store, identities: { next: { key_file: newVapidKey().file } } }), /reload failed.*next/);
+  assert.equal(await other.process.stop(), 0);
+
+  await postgres.crash();
+  assert.match(await reload(node, { store, identities, api: { tokens: ['new'] } }), /reloaded/);
+  const { text } = await node.call('GET', '/metrics', undefined, { authorization: 'Bearer new' });
+  assert.match(text, /^pushfan_store_up 0$/m);
+  assert.equal((await node.call('GET', '/metrics')).status, 401);
 });
