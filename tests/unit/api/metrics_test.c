@@ -25,12 +25,15 @@ static void reset(void)
 
 static const char *render_strangers(unsigned first)
 {
-    static pf_origin_stats origins[100];
-    for (unsigned i = 0; i < PF_COUNT(origins); i++) {
+    const unsigned count = 100;
+    pf_origin_stats *origins = pf_alloc(count, sizeof *origins);
+    for (unsigned i = 0; i < count; i++) {
         origins[i].connections = 1;
         snprintf(origins[i].origin, PF_ORIGIN_SIZE, "https://host%u.example", first + i);
     }
-    return render(origins, PF_COUNT(origins));
+    const char *page = render(origins, count);
+    free(origins);
+    return page;
 }
 
 START_TEST(origin_labels_are_bounded_over_time)
