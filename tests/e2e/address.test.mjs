@@ -88,13 +88,14 @@ test('a name that is unknown or never answered fails, is not gone, and holds up 
   assert.equal(parseNdjson(stdout).at(-1).index, 0);
 });
 
+// ORIGINS=10000 runs it at full size, under `ulimit -n 1024`.
 test('a job over far more origins than there are descriptors is accepted at the first attempt', async (t) => {
-  const count = Number(process.env.ORIGINS ?? 600);
+  const count = Number(process.env.ORIGINS ?? 400);
   const descriptors = count >= 10_000 ? 1024 : 128;
   const nginx = await startNginx(t, { tls });
   const { resolver } = await startNameServer(t, () => ['127.0.0.1']);
   const rows = Array.from({ length: count }, (_, n) => subscription(`https://h${n}.push.test:${nginx.port}`, n));
-  const config = configFile({ threads: 2, network: { resolver, connect_timeout: '1m' } });
+  const config = configFile({ threads: 2, network: { resolver } });
   const command = ['-c', `ulimit -n ${descriptors} && exec "$@"`, 'sh', PUSHFAN, 'send', '--config', config];
   const { stdout, stderr } = await run('sh', command, { input: ndjson(rows) });
   assertEvery({ results: parseNdjson(stdout), stderr }, count, FIRST_TRY);

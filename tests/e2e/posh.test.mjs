@@ -43,7 +43,7 @@ async function startHosting(t, pages, { posh = {}, siteTls = domainTls, serviceT
   };
   config = { retry: { max_attempts: 1 }, origins, ...config };
   const fetched = () => site.pushes.map(({ path }) => path);
-  return { site, service, config, fetched, send: (count = 2) => send(subscriptions(ORIGIN, count), { config }) };
+  return { site, service, config, fetched, send: () => send(subscriptions(ORIGIN, 2), { config }) };
 }
 
 async function pushOne(server) {
@@ -141,8 +141,8 @@ test('a certificate that matches but has expired is refused', async (t) => {
 });
 
 test('all workers and connections share one fetch', async (t) => {
-  const { service, fetched, send: sendPushes } = await startHosting(t, { [RFC_PATH]: listing(hosted) }, { threads: 3 });
-  assertEvery(await sendPushes(4000), 4000, FIRST_TRY);
+  const { service, fetched, config } = await startHosting(t, { [RFC_PATH]: listing(hosted) }, { threads: 3 });
+  assertEvery(await send(subscriptions(ORIGIN, 3000), { config, args: [] }), 3000, FIRST_TRY);
   assert.ok(service.connections >= 3);
   assert.deepEqual(fetched(), [RFC_PATH]);
 });

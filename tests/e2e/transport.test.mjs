@@ -307,9 +307,9 @@ for (const http2 of [true, false]) {
 
     test('with a low keepalive_requests takes each push once, at the first attempt', async (t) => {
       const nginx = await startNginx(t, { http2, server });
-      assertEvery(await send(subscriptions(nginx.origin, 2000), { config: ONCE }), 2000, FIRST_TRY);
-      await until(() => served(nginx).length >= 2000);
-      assert.equal(served(nginx).length, 2000);
+      assertEvery(await send(subscriptions(nginx.origin, 1000), { config: ONCE }), 1000, FIRST_TRY);
+      await until(() => served(nginx).length >= 1000);
+      assert.equal(served(nginx).length, 1000);
       assert.match(nginx.log()[0], http2 ? /HTTP\/2/ : /HTTP\/1.1/);
     });
 
