@@ -97,6 +97,6 @@ test('a job over far more origins than there are descriptors is accepted at the 
   const rows = Array.from({ length: count }, (_, n) => subscription(`https://h${n}.push.test:${nginx.port}`, n));
   const config = configFile({ threads: 2, network: { resolver } });
   const command = ['-c', `ulimit -n ${descriptors} && exec "$@"`, 'sh', PUSHFAN, 'send', '--config', config];
-  const { stdout, stderr } = await run('sh', command, { input: ndjson(rows) });
+  const { stdout, stderr } = await run('sh', command, { input: ndjson(rows), deadlineMs: count * 300 });
   assertEvery({ results: parseNdjson(stdout), stderr }, count, FIRST_TRY);
 });
