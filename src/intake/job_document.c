@@ -166,6 +166,13 @@ static pf_err set_webhook_url(pf_job_spec *spec, pf_str url, pf_why *why)
     return pf_str_copy(spec->webhook_url, sizeof spec->webhook_url, url) ? PF_OK : refuse_value(WEBHOOK_URL, why);
 }
 
+/* Python writes a whole number of seconds that came from a timedelta as 3600.0. */
+static pf_str without_zero_fraction(pf_str number)
+{
+    number.len -= pf_str_iends(number, ".0") ? 2 : 0;
+    return number;
+}
+
 static pf_err set_scalar(pf_job_spec *spec, member which, pf_json_type type, pf_str text, pf_why *why)
 {
     bool good = true;
@@ -193,7 +200,7 @@ static pf_err set_scalar(pf_job_spec *spec, member which, pf_json_type type, pf_
     case PAYLOAD_BASE64:
         return set_payload_base64(&spec->message, text, why);
     case TTL:
-        return pf_message_set_ttl(&spec->message, text, why);
+        return pf_message_set_ttl(&spec->message, without_zero_fraction(text), why);
     case URGENCY:
         return pf_urgency_parse(text, &spec->message.urgency, why);
     case TOPIC:
@@ -201,7 +208,7 @@ static pf_err set_scalar(pf_job_spec *spec, member which, pf_json_type type, pf_
     case ENCODING:
         return pf_encoding_parse(text, &spec->message.encoding, why);
     default:
-        return pf_message_set_pad_to(&spec->message, text, why);
+        return pf_message_set_pad_to(&spec->message, without_zero_fraction(text), why);
     }
     return good ? PF_OK : refuse_value(which, why);
 }

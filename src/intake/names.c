@@ -38,6 +38,9 @@ static const struct {
     NAME("webauth", AUTH),
     NAME("authkey", AUTH),
     NAME("authtoken", AUTH),
+    NAME("pushsubscription", SUBSCRIPTION),
+    NAME("subscriptioninfo", SUBSCRIPTION), /* as pywebpush calls it */
+    NAME("subscriptionjson", SUBSCRIPTION),
     NAME("data", DATA),
     NAME("fields", DATA), /* this and "pk" are from Django's dumpdata */
     NAME("pk", ID),

@@ -43,6 +43,7 @@ struct pf_record {
     slot slots[LAYER_COUNT][PF_FIELD_COUNT];
     unsigned filled[LAYER_COUNT]; /* a bit for each slot */
     bool endpoint_named;          /* among the row's own fields, with a value or without */
+    bool endpoint_passed_over;    /* within a value that holds no fields */
 
     scope scopes[MAX_SCOPES];
     unsigned scope_count;
@@ -84,7 +85,7 @@ void pf_record_begin(pf_record *record, uint64_t line)
     record->line = line;
     record->bytes.len = 0;
     memset(record->filled, 0, sizeof record->filled);
-    record->endpoint_named = false;
+    record->endpoint_named = record->endpoint_passed_over = false;
     record->scope_count = 0;
     record->skipped = 0;
     record->copying = false;
@@ -152,8 +153,9 @@ static void take_name(pf_record *record, const scope *within, pf_str text)
     if (within->holder == PF_FIELD_KEYS) {
         name.field = name.field == PF_FIELD_P256DH || name.field == PF_FIELD_AUTH ? name.field : PF_FIELD_NONE;
     } else if (within->holder == PF_FIELD_ID) {
-        /* MongoDB's form of an id. */
-        name = (pf_name){.field = pf_str_is(text, "$oid") ? PF_FIELD_ID : PF_FIELD_NONE, .rank = 2 * OUTER_RANKS};
+        /* MongoDB's forms of an id. */
+        bool is_id = pf_str_is(text, "$oid") || pf_str_istarts(text, "$number");
+        name = (pf_name){.field = is_id ? PF_FIELD_ID : PF_FIELD_NONE, .rank = 2 * OUTER_RANKS};
     } else {
         name.rank += OUTER_RANKS;
     }
@@ -195,6 +197,7 @@ static void skip_event(pf_record *record, const scope *within, pf_json_type type
     record->skipped += type == PF_JSON_OBJECT || type == PF_JSON_ARRAY;
     record->skipped -= type == PF_JSON_OBJECT_END || type == PF_JSON_ARRAY_END;
     if (!record->copying) {
+        record->endpoint_passed_over |= type == PF_JSON_NAME && pf_str_is(text, "endpoint");
         return;
     }
     if (record->scratch.len <= PF_MAX_ROW_LEN) {
@@ -281,6 +284,9 @@ static pf_err choose_layer(pf_record *record, layer *chosen, pf_why *why)
         err = has(record, LAYER_ROW, PF_FIELD_ENDPOINT) ? PF_OK : err;
     } else if (err == PF_OK) {
         err = unfold(record, LAYER_ROW, PF_FIELD_DATA, why);
+        if (err == PF_OK && !has(record, LAYER_DATA, PF_FIELD_ENDPOINT)) {
+            err = unfold(record, LAYER_DATA, PF_FIELD_SUBSCRIPTION, why);
+        }
         *chosen = LAYER_DATA;
     }
     return err == PF_OK ? unfold(record, *chosen, PF_FIELD_KEYS, why) : err;
@@ -308,6 +314,10 @@ static void report(pf_record *record, layer chosen, bool readable, pf_why *why)
     gather(record, chosen, values);
     pf_reason defect = readable ? pf_row_check(values, &record->space, &row, why) : PF_REASON_BAD_ROW;
     if (defect != PF_REASON_NONE) {
+        if (!values[PF_FIELD_ENDPOINT].text.ptr && record->endpoint_passed_over) {
+            pf_why_set(why, "the endpoint is nested where it is not looked for; name the member \"subscription\", or "
+                            "\"subscriptions\" if it is a list, or export only the subscriptions");
+        }
         pf_why_prefix(why, "line %" PRIu64, record->line);
         row = pf_row_invalid(values, defect, pf_str_of(why->text));
     }

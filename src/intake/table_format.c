@@ -3,7 +3,8 @@
  * A quoted cell may span lines, so one stray quote could swallow the rows that follow it. A row's text is therefore
  * kept until the row is complete. If a row of several lines breaks the quoting rules, outgrows the limits or has the
  * wrong number of cells, only its first line is invalid, and the others are read again as rows of their own.
- * Within a single line, stray quotes are taken as they stand. */
+ * Within a single line, stray quotes are taken as they stand; between tabs all its quotes then are, since databases
+ * write such tables without quoting. */
 #include <csv.h>
 
 #include "base/mem.h"
@@ -39,7 +40,9 @@ typedef struct {
     size_t cells;
     size_t cells_filled; /* up to the last one that is not empty */
     bool complete;
-    bool repeats_header;
+    /* Of the cells that locate a subscription: */
+    bool has_name; /* one holds its column's name */
+    bool has_value;
 } table_format;
 
 static void reset_parser(table_format *table, unsigned char options)
@@ -48,6 +51,7 @@ static void reset_parser(table_format *table, unsigned char options)
     csv_fini(&table->csv, NULL, NULL, NULL);
     csv_set_opts(&table->csv, options);
     csv_set_delim(&table->csv, (unsigned char)table->delimiter);
+    csv_set_quote(&table->csv, '"');
 }
 
 /* The header. */
@@ -150,6 +154,26 @@ static pf_str with_leading_spaces(const table_format *table, pf_str cell)
     return cell;
 }
 
+/* Between tabs, MySQL and PostgreSQL write a backslash as two, and a line break as \n. That cannot be told in general,
+ * but it can in JSON whose URL has escaped slashes, as PHP writes it, or which is indented. */
+static pf_str unescape_json(char *bytes, size_t len)
+{
+    pf_str cell = {bytes, len};
+    size_t kept = 0;
+
+    if (!pf_str_istarts(cell, "{\\") && !memmem(bytes, len, ":\\\\/", 4)) {
+        return cell;
+    }
+    for (size_t i = 0; i < len; i++) {
+        char c = bytes[i];
+        if (c == '\\' && i + 1 < len && strchr("\\nrt", bytes[i + 1])) {
+            c = bytes[++i] == '\\' ? '\\' : ' ';
+        }
+        bytes[kept++] = c;
+    }
+    return (pf_str){bytes, kept};
+}
+
 static void on_cell(void *bytes, size_t len, void *context)
 {
     table_format *table = context;
@@ -165,8 +189,13 @@ static void on_cell(void *bytes, size_t len, void *context)
     pf_name name = table->columns[column];
     if (name.field == PF_FIELD_AUTH && len > 0 && len < (cell.ptr[len - 1] == '=' ? PADDED_AUTH_LEN : BARE_AUTH_LEN)) {
         cell = with_leading_spaces(table, cell);
-    } else if (name.field == PF_FIELD_ENDPOINT || name.field == PF_FIELD_SUBSCRIPTION) {
-        table->repeats_header |= len < 32 && pf_name_find(pf_text_trim(cell)).field == name.field;
+    } else if (name.field >= PF_FIELD_KEYS && len > 0 && table->delimiter == '\t') {
+        cell = unescape_json(bytes, len);
+    }
+    if (len > 0 && (name.field == PF_FIELD_ENDPOINT || name.field >= PF_FIELD_SUBSCRIPTION)) {
+        bool is_name = len < 32 && pf_name_find(pf_text_trim(cell)).field == name.field;
+        table->has_name |= is_name;
+        table->has_value |= !is_name;
     }
     pf_record_cell(table->record, name, cell);
 }
@@ -183,7 +212,7 @@ static void begin_row(table_format *table, unsigned char options)
     reset_parser(table, options | CSV_REPALL_NL);
     pf_record_begin(table->record, table->line);
     table->cells = table->cells_filled = 0;
-    table->complete = table->repeats_header = false;
+    table->complete = table->has_name = table->has_value = false;
 }
 
 static void next_row(table_format *table)
@@ -214,9 +243,10 @@ static bool is_decoration(pf_str line)
 
 static void end_row(table_format *table, bool unterminated)
 {
+    bool repeats_header = table->has_name && !table->has_value;
     pf_why why;
 
-    if (table->cells_filled == 0 || table->repeats_header || is_decoration(row_text(table))) {
+    if (table->cells_filled == 0 || repeats_header || is_decoration(row_text(table))) {
         /* Not a row. */
     } else if (table->cells_filled > table->column_count) {
         pf_why_set(&why, "the row has %zu cells, but the header has %zu; a cell that holds the separator needs quotes",
@@ -235,10 +265,14 @@ static void retreat(table_format *table, bool unterminated)
 {
     const char *first = table->text.ptr + table->start;
     const char *end = memchr(first, '\n', table->text.len - table->start);
+    bool unquoted = table->delimiter == '\t' && table->lines == 1 && csv_error(&table->csv) == CSV_EPARSE;
 
     table->parsed = (size_t)(end + 1 - table->text.ptr);
     table->lines = 1;
     begin_row(table, 0);
+    if (unquoted) {
+        csv_set_quote(&table->csv, '\0');
+    }
     if (parse(table, row_text(table)) && table->complete) {
         end_row(table, unterminated && table->parsed == table->text.len);
     } else {

@@ -9,7 +9,7 @@
     "\"identity\":\"old\",\"priority\":\"high\",\"send_at\":\"2030-01-01T01:00:00.5+01:00\",\"rate\":2.5," \
     "\"webhook_url\":\"http://hooks.example/x\",\"draft\":true,\"message\":{\"payload\":{\"a\": [1, " \
     "{\"ttl\":\"b\"}]}," \
-    "\"ttl\":0,\"urgency\":\"low\",\"topic\":\"news\",\"encoding\":\"aesgcm\",\"pad_to\":100}"
+    "\"ttl\":0,\"urgency\":\"low\",\"topic\":\"news\",\"encoding\":\"aesgcm\",\"pad_to\":100.0}"
 
 static pf_job_spec spec;
 
@@ -109,6 +109,7 @@ static const struct {
     {MESSAGE("\"payload_base64\":\"*\""), "payload_base64 must be"},
     {MESSAGE("\"ttl\":\"60\""), "message.ttl must be a number"},
     {MESSAGE("\"ttl\":-1"), "ttl"},
+    {MESSAGE("\"ttl\":1.50"), "ttl must be a whole number"},
     {MESSAGE("\"topic\":\"a b\""), "topic"},
     {MESSAGE("\"urgency\":\"now\""), "urgency"},
     {JOB("\"priority\":\"top\""), "priority"},

@@ -37,6 +37,11 @@ static const char *const two_rows[] = {
     "id,subscription\na,\"" ESCAPED_JSON "\"\nb,\"" ESCAPED_JSON "\"\n",
     "id\tdata\na\t{" JSON_FIELDS "}\nb\t{" JSON_FIELDS "}\n",
     "id,endpoint,keys\na," TEST_URL ",\"" ESCAPED_JSON "\"\nb," TEST_URL ",\"" ESCAPED_JSON "\"\n",
+    HEADER(",") ",subscription\n" A ",Subscription\n" HEADER(",") ",subscription\n" B ",one-off\n",
+    "agent\t" HEADER("\t") "\n\"Bob\" Smith\t" CELLS("a", "\t") "\n\"Chromium\";v=1\t" CELLS("b", "\t") "\n",
+    "id\tsubscription\na\t{\"endpoint\":\"https:\\\\/\\\\/push.example\\\\/a\"," JSON_KEYS "}\n"
+    "b\t{\\n\\t\"note\":\"5\\\\\"\",\\n\\t" JSON_FIELDS "\\n}\n",
+    "id\tsubscription\na\t{\"note\":\"C:\\\\\\n\"," JSON_FIELDS "}\nb\t{" JSON_FIELDS "}\n",
     HEADER(",") ",data,payload\n" A ",{broken,NULL\n" B ",,\\N\n",
 };
 
@@ -72,6 +77,14 @@ END_TEST
 START_TEST(a_payload_keeps_its_quoted_spaces_and_line_breaks)
 {
     assert_contains(read_text("payload," TOP "\" a,\r\n\"\"b\"\" \"," A), " payload= a,\\x0d\\x0a\"b\" \n");
+}
+END_TEST
+
+START_TEST(a_payload_between_tabs_keeps_quotes_that_do_not_enclose_it)
+{
+    assert_contains(read_text(HEADER("\t") "\tpayload\n" CELLS("a", "\t") "\t\"Jaws\" or \"Alien\"\n"),
+                    " payload=\"Jaws\" or \"Alien\"\n");
+    assert_contains(read_text(HEADER("\t") "\tpayload\n" CELLS("a", "\t") "\t\"cut sho"), "a !bad_row line 2: a quote");
 }
 END_TEST
 
@@ -147,6 +160,7 @@ void add_tests(TCase *tests)
     tcase_add_test(tests, rows_beyond_the_sniffed_start_read_the_same);
     tcase_add_test(tests, missing_keys_are_fine);
     tcase_add_test(tests, a_payload_keeps_its_quoted_spaces_and_line_breaks);
+    tcase_add_test(tests, a_payload_between_tabs_keeps_quotes_that_do_not_enclose_it);
     tcase_add_test(tests, a_plus_that_became_a_leading_space_is_restored);
     tcase_add_test(tests, a_stray_quote_swallows_no_other_row);
     tcase_add_test(tests, shifted_or_lost_cells_make_the_row_invalid);
