@@ -48,6 +48,9 @@ static pf_err read_path(pf_loader *loader, const pf_field *field, const pf_tree 
     if (trimmed(node).len == 0 || strstr(node->text, "-----BEGIN")) {
         return pf_tree_fail(node, loader->why, "takes a path%s", trimmed(node).len ? ", not a file's contents" : "");
     }
+    if (pf_str_istarts(trimmed(node), "~/")) {
+        return pf_tree_fail(node, loader->why, "~ is not expanded; write the whole path");
+    }
     *(char **)pf_field_place(field, record) = pf_tree_path(loader->arena, node);
     return PF_OK;
 }

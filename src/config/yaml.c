@@ -118,6 +118,13 @@ static pf_err copy_node(reader *self, const pf_tree *original, unsigned depth, p
     return PF_OK;
 }
 
+/* Other tools expand ${NAME}. Taken as it stands, it would make a token that anyone can guess. */
+static bool refers_to_variable(const char *text)
+{
+    const char *start = strstr(text, "${");
+    return start && start[2] >= 'A' && start[2] <= 'Z' && strchr(start, '}');
+}
+
 static pf_err read_scalar(reader *self, pf_tree *node)
 {
     pf_str text = {(const char *)self->event.data.scalar.value, self->event.data.scalar.length};
@@ -132,6 +139,10 @@ static pf_err read_scalar(reader *self, pf_tree *node)
     /* Other tools' !env and !secret would otherwise pass for the text that follows them. */
     if (tag && !pf_str_istarts(pf_str_of(tag), "tag:yaml.org,")) {
         return fail_at(self, node->line, "tags are not supported; put quotes around a value that starts with !");
+    }
+    if (refers_to_variable(text.ptr)) {
+        return fail_at(self, node->line,
+                       "variables are not expanded here; give the setting in its own, such as PUSHFAN_API_TOKENS");
     }
     node->plain = self->event.data.scalar.style == YAML_PLAIN_SCALAR_STYLE && !(tag && !strcmp(tag, YAML_STR_TAG));
     text = node->plain ? pf_text_trim(text) : text;
