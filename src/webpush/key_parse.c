@@ -387,25 +387,59 @@ static pf_err read_json_value(halves *found, const pf_json *value)
     return err;
 }
 
+typedef struct {
+    half which;
+    bool says_vapid;
+    pf_str value; /* all of a line that has no label */
+} labelled_line;
+
+static labelled_line take_line(pf_str *rest)
+{
+    pf_str line = pf_str_trim(pf_str_cut(rest, '\n'));
+    pf_str name = {line.ptr, 0};
+
+    while (name.len < line.len && !is_one_of(line.ptr[name.len], ":=")) {
+        name.len++;
+    }
+    half which = name.len < line.len && line.ptr[0] != '#' ? half_named(pf_str_trim(name)) : HALF_NEITHER;
+    if (which == HALF_NEITHER) {
+        return (labelled_line){.value = line};
+    }
+    line = skip(line, name.len + 1);
+    pf_str before_comment = take_until(&line, " #");
+    return (labelled_line){which, pf_str_icontains(name, "vapid"), before_comment.ptr ? before_comment : line};
+}
+
+/* An application's settings hold other services' keys too, some of them on P-256. Where one line is the VAPID key by
+ * its name, and has room for all of it, the others are no concern of ours. */
+static bool has_vapid_line(pf_str rest)
+{
+    while (rest.ptr) {
+        labelled_line line = take_line(&rest);
+        if (line.says_vapid && line.which == HALF_PRIVATE && line.value.len > FIELD_LEN &&
+            pf_str_icontains(line.value, "-----BEGIN ") == pf_str_icontains(line.value, "-----END ")) {
+            return true;
+        }
+    }
+    return false;
+}
+
 /* "Private Key:" with its value on the next line, as `web-push generate-vapid-keys` prints; or a .env file's lines. */
-static pf_err read_labelled(halves *found, pf_str rest)
+static pf_err read_labelled(halves *found, pf_str rest, bool only_vapid)
 {
     half awaited = HALF_NEITHER;
     pf_err err = PF_OK;
 
     while (rest.ptr && !err) {
-        pf_str line = pf_str_trim(pf_str_cut(&rest, '\n'));
-        size_t name_len = 0;
-        while (name_len < line.len && !is_one_of(line.ptr[name_len], ":=")) {
-            name_len++;
+        labelled_line line = take_line(&rest);
+        if ((only_vapid && !line.says_vapid) || pf_str_icontains(line.value, "${")) {
+            continue; /* such as VITE_VAPID_PUBLIC_KEY="${VAPID_PUBLIC_KEY}" */
         }
-        half named = name_len < line.len ? half_named(pf_str_trim((pf_str){line.ptr, name_len})) : HALF_NEITHER;
-        if (named != HALF_NEITHER && line.ptr[0] != '#') {
-            line = skip(line, name_len + 1);
-            err = read_half(found, named, line);
-            awaited = line.len == 0 && line.ptr[-1] == ':' ? named : HALF_NEITHER;
-        } else if (line.len > 0) {
-            err = read_half(found, awaited, line);
+        if (line.which != HALF_NEITHER) {
+            err = read_half(found, line.which, line.value);
+            awaited = line.value.len == 0 && line.value.ptr[-1] == ':' ? line.which : HALF_NEITHER;
+        } else if (line.value.len > 0) {
+            err = read_half(found, awaited, line.value);
             awaited = HALF_NEITHER;
         }
     }
@@ -460,10 +494,12 @@ static pf_err read_text(halves *found, pf_str text)
         err = refuse(found, "the key is encoded too many times over");
     } else if (text.ptr[0] == '{') {
         err = read_json(found, text);
+    } else if (has_vapid_line(text)) {
+        err = read_labelled(found, text, true);
     } else if (pf_str_icontains(text, "-----BEGIN ")) {
         err = read_pem(found, text);
     } else if (is_labelled(text)) {
-        err = read_labelled(found, text);
+        err = read_labelled(found, text, false);
     } else {
         err = read_encoded(found, text);
     }

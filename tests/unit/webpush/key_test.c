@@ -62,11 +62,33 @@ static const char *const spellings[][2] = {
     {"\r\n=====\r\n\r\nPublic Key:\r\n" PUBLIC "\r\n\r\nPrivate Key:\r\n" PRIVATE "\r\n\r\n=====\r\n", PUBLIC},
     {"# VAPID_PRIVATE_KEY=old\nAPP=x\nVAPID_PUBLIC_KEY=" PUBLIC "\nexport VAPID_PRIVATE_KEY=\"" PRIVATE "=\"\n",
      PUBLIC},
+    {"STRIPE_PUBLIC_KEY=pk_test_1\nVAPID_PUBLIC_KEY=" PUBLIC "\nVAPID_PRIVATE_KEY='" PRIVATE "' # since May\n"
+     "VITE_VAPID_PUBLIC_KEY=\"${VAPID_PUBLIC_KEY}\"\n",
+     PUBLIC},
 };
 
 START_TEST(scalar_is_read_in_every_spelling)
 {
     check_reads_as(pf_str_of(spellings[_i][0]), spellings[_i][1]);
+}
+END_TEST
+
+START_TEST(another_services_key_in_the_same_env_file_is_passed_over)
+{
+    char pem[PF_KEY_EXPORT_SIZE];
+    pf_key *other;
+    pf_buf text = {0};
+
+    assert_ok(pf_key_generate(&other, NULL));
+    assert_ok(pf_key_export(other, PF_KEY_PEM, pem, NULL));
+    pf_buf_printf(&text, "APNS_PRIVATE_KEY=\"%s\"\nVAPID_PRIVATE_KEY=" PRIVATE "\n", pem);
+    check_reads_as(pf_buf_str(&text), PUBLIC);
+
+    text.len = 0;
+    pf_buf_printf(&text, "APP=x\nVAPID_PRIVATE_KEY=\"%s\"\n", pem);
+    check_reads_as(pf_buf_str(&text), pf_key_public(other));
+    pf_buf_deinit(&text);
+    pf_key_free(other);
 }
 END_TEST
 
@@ -273,6 +295,7 @@ END_TEST
 
 void add_tests(TCase *tests)
 {
+    tcase_add_test(tests, another_services_key_in_the_same_env_file_is_passed_over);
     tcase_add_loop_test(tests, scalar_is_read_in_every_spelling, 0, PF_COUNT(spellings));
     tcase_add_loop_test(tests, refusal_says_what_is_wrong, 0, PF_COUNT(refusals));
     tcase_add_loop_test(tests, sec1_and_pkcs8_are_read_as_pem_der_and_base64, 0, 16);
