@@ -21,12 +21,6 @@ enum {
 };
 
 typedef enum {
-    CHANNEL_OPEN,
-    CHANNEL_FINISHING, /* the owner has left; sending what remains, and waiting for the peer to close */
-    CHANNEL_CLOSED,
-} channel_state;
-
-typedef enum {
     OUTPUT_OPEN,
     OUTPUT_ENDING, /* `wire` has the last bytes */
     OUTPUT_ENDED,
@@ -35,12 +29,10 @@ typedef enum {
 struct pf_channel {
     pf_channel_hub *hub;
     pf_list due_link;
-    channel_state state;
+    bool closed;
     int fd;
     int watched; /* the UV_READABLE and UV_WRITABLE bits being polled */
-    unsigned open_handles;
     uv_poll_t poll;
-    uv_timer_t linger;
     pf_channel_events events;
     void *context;
 
@@ -65,7 +57,7 @@ struct pf_channel {
 
 static void schedule(pf_channel *channel)
 {
-    if (pf_list_empty(&channel->due_link) && channel->state != CHANNEL_CLOSED) {
+    if (pf_list_empty(&channel->due_link) && !channel->closed) {
         pf_channel_hub_schedule(channel->hub, &channel->due_link);
     }
 }
@@ -162,7 +154,7 @@ static pf_str decrypt(pf_channel *channel, pf_str received)
     if (channel->shaking_hands) {
         shake_hands(channel);
     }
-    if (!channel->shaking_hands && channel->state == CHANNEL_OPEN) {
+    if (!channel->shaking_hands && !channel->closed) {
         ERR_clear_error();
         while (channel->ciphertext.len > 0) {
             size_t len;
@@ -191,9 +183,6 @@ static bool receive(pf_channel *channel)
         channel->input_ended = true;
         return false;
     }
-    if (channel->state != CHANNEL_OPEN) {
-        return false;
-    }
 
     pf_str bytes = {channel->hub->received, (size_t)len};
     if (channel->ssl) {
@@ -201,10 +190,10 @@ static bool receive(pf_channel *channel)
     }
     if (channel->paused || channel->held.len > 0) {
         pf_buf_add_str(&channel->held, bytes);
-    } else if (bytes.len > 0 && channel->state == CHANNEL_OPEN) {
+    } else if (bytes.len > 0 && !channel->closed) {
         channel->events.on_read(channel->context, bytes);
     }
-    return channel->state == CHANNEL_OPEN && !channel->input_ended && !channel->paused;
+    return !channel->closed && !channel->input_ended && !channel->paused;
 }
 
 static void on_ready(uv_poll_t *handle, int status, int events)
@@ -279,13 +268,13 @@ static void transmit(pf_channel *channel)
 
 static bool may_write(const pf_channel *channel)
 {
-    return channel->state == CHANNEL_OPEN && channel->wants_write && !channel->shaking_hands &&
-           channel->error.len == 0 && pf_channel_backlog(channel) < SMALL_BACKLOG;
+    return !channel->closed && channel->wants_write && !channel->shaking_hands && channel->error.len == 0 &&
+           pf_channel_backlog(channel) < SMALL_BACKLOG;
 }
 
 static void deliver_held(pf_channel *channel)
 {
-    if (channel->held.len > 0 && !channel->paused && channel->state == CHANNEL_OPEN) {
+    if (channel->held.len > 0 && !channel->paused && !channel->closed) {
         pf_buf held = channel->held;
         channel->held = (pf_buf){0};
         channel->events.on_read(channel->context, pf_buf_str(&held));
@@ -312,7 +301,7 @@ static void report_end(pf_channel *channel)
     if (channel->shaking_hands) {
         note_error(channel, "the peer closed the connection during the TLS handshake");
     }
-    if (channel->state == CHANNEL_OPEN) {
+    if (!channel->closed) {
         channel->end_reported = true;
         channel->events.on_end(channel->context, channel->error.len > 0 ? pf_buf_text(&channel->error) : NULL);
     }
@@ -323,8 +312,7 @@ static void serve(pf_list *link)
 {
     pf_channel *channel = PF_CONTAINER(link, pf_channel, due_link);
 
-    if (channel->state == CHANNEL_OPEN && channel->shaking_hands && SSL_in_before(channel->ssl) &&
-        !channel->input_ended) {
+    if (channel->shaking_hands && SSL_in_before(channel->ssl) && !channel->input_ended) {
         shake_hands(channel);
     }
     deliver_held(channel);
@@ -334,22 +322,19 @@ static void serve(pf_list *link)
             channel->events.on_writable(channel->context);
         }
     }
-    if (channel->state == CHANNEL_CLOSED) {
+    if (channel->closed) {
         return;
     }
     encrypt_staged(channel);
     transmit(channel);
     pf_list_remove(&channel->due_link);
 
-    if (channel->state == CHANNEL_OPEN && !channel->end_reported) {
+    if (!channel->end_reported) {
         report_end(channel);
-    } else if (channel->state == CHANNEL_FINISHING &&
-               (channel->write_failed || (channel->output == OUTPUT_ENDED && channel->input_ended))) {
-        pf_channel_close(channel);
     }
-    if (channel->state != CHANNEL_CLOSED) {
+    if (!channel->closed) {
         watch(channel);
-        if (may_write(channel) || (channel->held.len > 0 && !channel->paused && channel->state == CHANNEL_OPEN)) {
+        if (may_write(channel) || (channel->held.len > 0 && !channel->paused)) {
             schedule(channel);
         }
     }
@@ -366,10 +351,7 @@ pf_channel *pf_channel_new(uv_loop_t *loop, int fd, const pf_channel_events *eve
     /* Output is gathered here, so Nagle's algorithm could only delay it. */
     setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
 
-    uv_timer_init(loop, &channel->linger);
     channel->poll.data = channel;
-    channel->linger.data = channel;
-    channel->open_handles = 2;
     channel->fd = fd;
     channel->hub = pf_channel_hub_join(loop, serve);
     pf_list_init(&channel->due_link);
@@ -409,7 +391,7 @@ SSL *pf_channel_ssl(const pf_channel *channel)
 
 void pf_channel_write(pf_channel *channel, pf_str bytes)
 {
-    if (channel->state == CHANNEL_OPEN && channel->output == OUTPUT_OPEN && bytes.len > 0) {
+    if (!channel->closed && channel->output == OUTPUT_OPEN && bytes.len > 0) {
         pf_channel_hub_add(channel->hub, channel->ssl ? &channel->staged : &channel->wire, bytes);
         schedule(channel);
     }
@@ -433,7 +415,7 @@ uint64_t pf_channel_sent(const pf_channel *channel)
 
 void pf_channel_pause_reading(pf_channel *channel, bool paused)
 {
-    if (channel->state == CHANNEL_OPEN && channel->paused != paused) {
+    if (!channel->closed && channel->paused != paused) {
         channel->paused = paused;
         schedule(channel);
     }
@@ -441,7 +423,7 @@ void pf_channel_pause_reading(pf_channel *channel, bool paused)
 
 void pf_channel_end_output(pf_channel *channel)
 {
-    if (channel->state != CHANNEL_OPEN || channel->output != OUTPUT_OPEN) {
+    if (channel->closed || channel->output != OUTPUT_OPEN) {
         return;
     }
     encrypt_staged(channel);
@@ -458,9 +440,6 @@ static void on_handle_closed(uv_handle_t *handle)
 {
     pf_channel *channel = handle->data;
 
-    if (--channel->open_handles > 0) {
-        return;
-    }
     if (channel->ssl && channel->error.len == 0) {
         /* OpenSSL forbids resuming a session that ended without this. */
         SSL_set_shutdown(channel->ssl, SSL_SENT_SHUTDOWN | SSL_RECEIVED_SHUTDOWN);
@@ -476,39 +455,18 @@ static void on_handle_closed(uv_handle_t *handle)
 
 void pf_channel_close(pf_channel *channel)
 {
-    if (channel->state != CHANNEL_CLOSED) {
-        channel->state = CHANNEL_CLOSED;
+    if (!channel->closed) {
+        channel->closed = true;
         pf_list_remove(&channel->due_link);
         uv_close((uv_handle_t *)&channel->poll, on_handle_closed);
-        uv_close((uv_handle_t *)&channel->linger, on_handle_closed);
         close(channel->fd);
     }
 }
 
 void pf_channel_reset(pf_channel *channel)
 {
-    if (channel->state != CHANNEL_CLOSED) {
+    if (!channel->closed) {
         setsockopt(channel->fd, SOL_SOCKET, SO_LINGER, &(struct linger){.l_onoff = 1}, sizeof(struct linger));
         pf_channel_close(channel);
     }
-}
-
-static void on_lingered(uv_timer_t *timer)
-{
-    pf_channel *channel = timer->data;
-
-    transmit(channel); /* a short wait can end before the channel's first turn */
-    pf_channel_close(channel);
-}
-
-void pf_channel_finish(pf_channel *channel, int64_t linger_ms)
-{
-    if (channel->state != CHANNEL_OPEN) {
-        return;
-    }
-    pf_channel_end_output(channel);
-    channel->state = CHANNEL_FINISHING;
-    channel->paused = false;
-    uv_timer_start(&channel->linger, on_lingered, (uint64_t)MAX(linger_ms, 0), 0);
-    schedule(channel);
 }

@@ -51,10 +51,8 @@ void pf_channel_pause_reading(pf_channel *channel, bool paused);
 /* Sends what has been written, then says goodbye. Later output is dropped; input and events go on. */
 void pf_channel_end_output(pf_channel *channel);
 
-/* No event follows either, and the memory goes on a later loop turn. Closing drops unsent output. Finishing sends it,
- * says goodbye, and discards input until the peer closes too or `linger_ms` has passed. */
+/* Drops unsent output. No event follows, and the memory goes on a later loop turn. */
 void pf_channel_close(pf_channel *channel);
-void pf_channel_finish(pf_channel *channel, int64_t linger_ms);
 
 /* Closes with a TCP reset, which the peer cannot take for an orderly end. */
 void pf_channel_reset(pf_channel *channel);

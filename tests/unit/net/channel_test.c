@@ -228,35 +228,23 @@ START_TEST(last_words_are_delivered_before_a_failed_write_is_reported)
 }
 END_TEST
 
-START_TEST(finishing_sends_everything_and_then_frees_itself)
+START_TEST(ending_the_output_sends_everything_and_leaves_the_input_open)
 {
     pf_buf data = noise(8 * MIB);
     connect_with(versions[_i]);
     run_until(versions[_i] == 0 || near.secures);
     pf_channel_write(near.channel, pf_buf_str(&data));
-    pf_channel_finish(near.channel, INT32_MAX);
-    pf_channel_write(far.channel, pf_buf_str(&data));
+    pf_channel_end_output(near.channel);
+    pf_channel_write(near.channel, PF_STR("too late"));
     run_until(far.ends);
-
     ck_assert_str_eq(far.error, "");
     ck_assert(pf_str_eq(pf_buf_str(&far.received), pf_buf_str(&data)));
-    ck_assert(near.received.len == 0 && near.ends == 0);
-    pf_buf_deinit(&data);
-    finish(NULL, far.channel);
-}
-END_TEST
 
-START_TEST(finishing_gives_up_on_a_peer_that_never_closes)
-{
-    connect_sides();
-    pf_channel_pause_reading(far.channel, true);
-    pf_channel_write(near.channel, PF_STR("bye"));
-    pf_channel_finish(near.channel, 0);
-    uv_run(&loop, UV_RUN_DEFAULT);
-    pf_channel_pause_reading(far.channel, false);
-    run_until(far.ends);
-    assert_str(pf_buf_str(&far.received), "bye");
-    finish(NULL, far.channel);
+    pf_channel_write(far.channel, PF_STR("reply"));
+    run_until(near.received.len > 0);
+    assert_str(pf_buf_str(&near.received), "reply");
+    pf_buf_deinit(&data);
+    finish(near.channel, far.channel);
 }
 END_TEST
 
@@ -296,10 +284,11 @@ END_TEST
 START_TEST(a_close_during_the_handshake_is_an_error)
 {
     connect_with(TLS1_3_VERSION);
-    pf_channel_finish(far.channel, INT32_MAX);
+    pf_channel_pause_reading(far.channel, true);
+    pf_channel_end_output(far.channel);
     run_until(near.ends);
     assert_contains(near.error, "during the TLS handshake");
-    finish(near.channel, NULL);
+    finish(near.channel, far.channel);
 }
 END_TEST
 
@@ -309,8 +298,7 @@ void add_tests(TCase *tests)
     tcase_add_test(tests, small_writes_share_full_records);
     tcase_add_loop_test(tests, pausing_holds_back_data_and_the_end, 0, PF_COUNT(versions));
     tcase_add_loop_test(tests, last_words_are_delivered_before_a_failed_write_is_reported, 0, PF_COUNT(versions));
-    tcase_add_loop_test(tests, finishing_sends_everything_and_then_frees_itself, 0, PF_COUNT(versions));
-    tcase_add_test(tests, finishing_gives_up_on_a_peer_that_never_closes);
+    tcase_add_loop_test(tests, ending_the_output_sends_everything_and_leaves_the_input_open, 0, PF_COUNT(versions));
     tcase_add_test(tests, output_added_just_before_the_loop_sleeps_still_leaves);
     tcase_add_test(tests, a_failed_handshake_says_why_on_both_sides_and_leaks_no_output);
     tcase_add_test(tests, a_close_during_the_handshake_is_an_error);
