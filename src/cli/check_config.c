@@ -5,7 +5,7 @@
 #include "base/mem.h"
 #include "cli/commands.h"
 #include "dispatch/cores.h"
-#include "net/server_parts.h"
+#include "net/server.h"
 #include "webpush/vapid.h"
 
 static pf_err check_network(const pf_network_settings *settings, const pf_route *routes, size_t count, pf_why *why)
@@ -21,13 +21,11 @@ static pf_err check_network(const pf_network_settings *settings, const pf_route 
 
 static pf_err check_api_certificate(const pf_api_settings *api, pf_why *why)
 {
-    SSL_CTX *tls = NULL;
-    pf_err err = pf_server_tls_new(&(pf_server_options){0}, api->cert_file, api->key_file, &tls, why);
+    pf_err err = pf_server_check_tls(api->cert_file, api->key_file, why);
 
     if (err) {
         pf_why_prefix(why, "api.tls");
     }
-    SSL_CTX_free(tls);
     return err;
 }
 

@@ -65,6 +65,9 @@ const char *pf_server_address(const pf_server *server);
 /* How many connections it has accepted. */
 uint64_t pf_server_connections_opened(const pf_server *server);
 
+/* Whether a server would take this certificate and key. */
+PF_MUST_USE pf_err pf_server_check_tls(const char *cert_file, const char *key_file, pf_why *why);
+
 /* For new connections. On failure the old certificate stays. */
 PF_MUST_USE pf_err pf_server_reload_tls(pf_server *server, const char *cert_file, const char *key_file, pf_why *why);
 

@@ -109,3 +109,12 @@ pf_err pf_server_tls_new(const pf_server_options *options, const char *cert_file
     *tls = made;
     return PF_OK;
 }
+
+pf_err pf_server_check_tls(const char *cert_file, const char *key_file, pf_why *why)
+{
+    SSL_CTX *tls = NULL;
+    pf_err err = pf_server_tls_new(&(pf_server_options){0}, cert_file, key_file, &tls, why);
+
+    SSL_CTX_free(tls);
+    return err;
+}

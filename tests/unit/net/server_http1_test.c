@@ -1,4 +1,7 @@
 #include <errno.h>
+#include <poll.h>
+#include <sys/resource.h>
+#include <unistd.h>
 
 #include "base/mem.h"
 #include "net/server_rig.h"
@@ -354,6 +357,31 @@ START_TEST(connections_over_the_limit_get_503_until_there_is_room)
 }
 END_TEST
 
+START_TEST(without_descriptors_it_neither_spins_nor_loses_a_client)
+{
+    begin((pf_server_options){0}, GET("/hello"));
+    rig_expect(&client, "hello");
+    rig_client late = rig_connect();
+
+    struct rlimit usual;
+    getrlimit(RLIMIT_NOFILE, &usual);
+    int lowest_free = dup(late.fd);
+    close(lowest_free);
+    ck_assert_int_eq(setrlimit(RLIMIT_NOFILE, &(struct rlimit){(rlim_t)lowest_free, usual.rlim_max}), 0);
+    rig_send(&late, PF_STR(GET("/hello")));
+    rig_send(&client, PF_STR(GET("/echo")));
+    rig_expect(&client, "GET h");
+    /* A loop that spun on the listener would never have nothing to do. */
+    rig_until(poll(&(struct pollfd){.fd = uv_backend_fd(&rig.loop), .events = POLLIN}, 1, 0) == 0);
+    ck_assert_uint_eq(pf_server_connections_opened(rig.server), 1);
+
+    setrlimit(RLIMIT_NOFILE, &usual);
+    rig_expect(&late, "hello");
+    rig_disconnect(&late);
+    finish();
+}
+END_TEST
+
 START_TEST(closing_lets_exchanges_end_within_the_grace)
 {
     begin((pf_server_options){0}, GET("/hold"));
@@ -401,5 +429,6 @@ void add_tests(TCase *tests)
     tcase_add_test(tests, silent_and_idle_connections_are_closed_without_a_word);
     tcase_add_test(tests, a_half_closed_client_is_answered_and_one_that_left_is_noticed);
     tcase_add_test(tests, connections_over_the_limit_get_503_until_there_is_room);
+    tcase_add_test(tests, without_descriptors_it_neither_spins_nor_loses_a_client);
     tcase_add_test(tests, closing_lets_exchanges_end_within_the_grace);
 }
