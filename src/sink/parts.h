@@ -56,7 +56,8 @@ struct pf_sink {
     pf_ece *ece;
     pf_ledger ledger;
     pf_tokens tokens;
-    pf_map ended; /* the numbers of deleted subscriptions */
+    uint64_t connections_forgotten; /* opened before the counts were last reset */
+    pf_map ended;                   /* the numbers of deleted subscriptions */
     pf_buf last_plaintext;
     pf_buf scratch;
 

@@ -272,7 +272,10 @@ static void show_stats(pf_sink_request *request)
 
 static void reset_stats(pf_sink_request *request)
 {
-    pf_ledger_reset(&request->sink->ledger);
+    pf_sink *sink = request->sink;
+
+    pf_ledger_reset(&sink->ledger);
+    sink->connections_forgotten = pf_server_connections_opened(sink->server);
     respond_empty(request);
 }
 

@@ -276,7 +276,7 @@ pf_str pf_sink_last_plaintext(const pf_sink *sink)
 void pf_sink_write_stats(const pf_sink *sink, pf_buf *out)
 {
     pf_json_open(out, NULL, '{');
-    pf_json_uint(out, "connections_opened", pf_server_connections_opened(sink->server));
+    pf_json_uint(out, "connections_opened", pf_server_connections_opened(sink->server) - sink->connections_forgotten);
     pf_ledger_write_stats(&sink->ledger, out);
     pf_json_close(out, '}');
     pf_buf_add_char(out, '\n');

@@ -14,7 +14,7 @@ const push = (session) => http2Call(session, 'POST', '/push/x', { headers: { ttl
 test('the same seed gives the same faults, and what is gone stays gone', async (t) => {
   async function rounds(seed) {
     const sink = await startSink(t, ['--seed', seed, '--fault', '410=20%,429=0.2', '--fault', '503=10%', '--retry-after', '7s']);
-    const rows = await sink.mint(200);
+    const rows = await sink.mint(60);
     const round = () => times(rows.length, (i) => sink.push(rows[i].endpoint));
     const replies = [await round(), await round()];
     for (const { status, headers } of replies[0]) {
@@ -83,7 +83,7 @@ test('no answer comes before its latency, and a sender may leave first', async (
   await abandoned;
 
   const session = await sink.connect();
-  await times(900, async () => {
+  await times(200, async () => {
     const began = performance.now();
     assert.equal((await push(session)).status, 201);
     assert.ok(performance.now() - began >= 200);

@@ -241,8 +241,8 @@ test('a subscription holds what is not expired, replaced or acknowledged', async
   assert.deepEqual(bodies(await sink.lines('/messages?after=6')), ['plain']);
 
   await sink.call('DELETE', '/stats');
-  const { requests, senders } = await sink.stats();
-  assert.deepEqual([requests, senders, await sink.messages()], [0, [], []]);
+  const { requests, connections_opened: connections, senders } = await sink.stats();
+  assert.deepEqual([requests, connections, senders, await sink.messages()], [0, 0, [], []]);
 });
 
 test('the command line mints what the route does, for the same seed only', async (t) => {
