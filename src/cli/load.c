@@ -5,6 +5,7 @@
 #include "base/file.h"
 #include "base/mem.h"
 #include "cli/commands.h"
+#include "cli/descriptors.h"
 #include "load/load.h"
 
 enum {
@@ -262,6 +263,7 @@ static int run(const pf_args *args)
         }
         plan.audience = audience;
         plan.settings = &config->dispatch;
+        pf_raise_descriptor_limit();
         err = pf_load_run(&plan, &result, &why);
     }
     int status = err ? pf_refuse(args, "%s", why.text) : conclude(args, result, report_fd);

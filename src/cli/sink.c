@@ -1,7 +1,5 @@
 #include <errno.h>
-#include <signal.h>
 #include <stdio.h>
-#include <sys/resource.h>
 #include <unistd.h>
 
 #include "base/clock.h"
@@ -9,6 +7,8 @@
 #include "base/mem.h"
 #include "base/url.h"
 #include "cli/commands.h"
+#include "cli/descriptors.h"
+#include "cli/interrupt.h"
 #include "sink/sink.h"
 
 #define DEFAULT_LISTEN "127.0.0.1:8443"
@@ -169,43 +169,26 @@ static int mint_only(const pf_args *args, const pf_sink_options *options)
 
 typedef struct {
     pf_sink *sink;
-    uv_signal_t signals[2];
+    pf_interrupt interrupt;
 } running_sink;
 
-static void on_signal(uv_signal_t *handle, int number)
+static void on_interrupt(pf_interrupt *interrupt)
 {
-    running_sink *running = handle->data;
+    running_sink *running = PF_CONTAINER(interrupt, running_sink, interrupt);
     pf_buf stats = {0};
-    (void)number;
 
     pf_sink_write_stats(running->sink, &stats);
     fwrite(stats.ptr, 1, stats.len, stdout);
+    fflush(stdout); /* a second signal ends the process at once */
     pf_buf_deinit(&stats);
 
     pf_sink_close(running->sink, NULL, NULL);
-    for (size_t i = 0; i < PF_COUNT(running->signals); i++) {
-        uv_close((uv_handle_t *)&running->signals[i], NULL);
-    }
-}
-
-static void stop_on_signals(uv_loop_t *loop, running_sink *running)
-{
-    static const int numbers[] = {SIGINT, SIGTERM};
-
-    for (size_t i = 0; i < PF_COUNT(numbers); i++) {
-        uv_signal_init(loop, &running->signals[i]);
-        running->signals[i].data = running;
-        uv_signal_start(&running->signals[i], on_signal, numbers[i]);
-    }
+    pf_interrupt_close(interrupt);
 }
 
 static int serve(const pf_args *args, const pf_sink_options *options)
 {
-    struct rlimit files;
-    if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
-        files.rlim_cur = files.rlim_max;
-        setrlimit(RLIMIT_NOFILE, &files);
-    }
+    pf_raise_descriptor_limit();
 
     uv_loop_t *loop = pf_must(uv_default_loop());
     running_sink running;
@@ -219,7 +202,7 @@ static int serve(const pf_args *args, const pf_sink_options *options)
         status = pf_refuse(args, "%s", why.text);
         pf_sink_close(running.sink, NULL, NULL);
     } else {
-        stop_on_signals(loop, &running);
+        pf_interrupt_init(&running.interrupt, loop, on_interrupt);
         fprintf(stderr, "pushfan sink: listening on %s\n", pf_sink_origin(running.sink));
     }
     uv_run(loop, UV_RUN_DEFAULT);

@@ -57,6 +57,7 @@ struct pf_generator {
     uv_timer_t watch;
     pf_courier *courier;
     shared_order *order;
+    bool outage; /* since `order` was made, a push has lost an attempt to an origin that is down */
 
     uint64_t next; /* the number of our next push */
     size_t step;   /* flat out: the one we are in */
@@ -82,6 +83,7 @@ static void on_outcome(void *context, pf_parcel *parcel, uint32_t row, int64_t s
     bundle *its = PF_CONTAINER(parcel, bundle, parcel);
     const pf_outcome *outcome = &parcel->batch->outcomes[row];
 
+    self->outage |= sent_us == 0 && (outcome->status == PF_FAILED || outcome->status == PF_PENDING);
     if (sent_us != 0) {
         sent_us -= self->start_us;
         its->since_us[row] = its->since_us[row] == PF_NOT_SENT ? sent_us : its->since_us[row];
@@ -138,13 +140,15 @@ static void release_order(shared_order *shared)
     }
 }
 
-/* A TTL runs from its order's start, so there is a new order whenever a tenth of it has gone. */
+/* A TTL runs from its order's start, so there is a new order whenever a tenth of it has gone. There is also one after
+ * a failed probe: the courier fails the rows of older orders unsent, which would leave none to probe with again. */
 static shared_order *take_order(pf_generator *self)
 {
     int64_t now = now_us(self);
     int64_t ttl_us = (int64_t)MAX(self->plan->spec.message.ttl_s, 1) * 1000000;
 
-    if (!self->order || now - self->order->made_us > ttl_us / 10) {
+    if (!self->order || self->outage || now - self->order->made_us > ttl_us / 10) {
+        self->outage = false;
         release_order(self->order);
         self->order = PF_NEW(shared_order);
         *self->order = (shared_order){pf_order_new(&self->plan->spec, pf_wall_ms()), now, 1};

@@ -7,6 +7,7 @@ import { setTimeout as pause } from 'node:timers/promises';
 import { pathToFileURL } from 'node:url';
 
 import { authority } from './lib/certificates.mjs';
+import { newGate } from './lib/checks.mjs';
 import { launchChromium } from './lib/chromium.mjs';
 import { startNginx } from './lib/judges.mjs';
 import { freePort, ndjson, PUSHFAN, pushfan, start, tempDir, tempFile, until } from './lib/process.mjs';
@@ -152,6 +153,44 @@ test('an unreachable or untrusted target ends the run and says why', async (t) =
   const { status, stdout } = await pushfan(['load', ...target(await startPushService(t)), ...words('--rate 50 --duration 1h')]);
   assert.equal(status, 1);
   assert.match(stdout, /tls × \d+: .*certificate/);
+});
+
+for (const pace of ['', '--rate 100']) {
+  test(`a service that restarts gets the load again (${pace || 'flat out'})`, async (t) => {
+    const port = await freePort();
+    const before = await startPushService(t, { port });
+    const running = begin(target(before), words(`--duration 1h --ttl 86400 --threads 1 --streams 10 ${pace}`));
+    await until(() => before.pushes.length > 0);
+    before.close();
+    await running.says(/is down/);
+
+    const after = await startPushService(t, { port });
+    await until(() => after.pushes.length > 10);
+    running.child.kill('SIGINT');
+    assert.ok((await finish(running)).reasons.connect > 0);
+  });
+}
+
+test('--connections is not held to the soft limit on open files', async (t) => {
+  const gate = newGate();
+  const service = await startPushService(t, { http1: true, answer: () => gate.passage });
+  const flags = [...target(service), '--ca-file', authority.ca, ...words('--json --requests 40 --connections 40 --threads 1')];
+  const running = start('sh', ['-c', 'ulimit -Sn 48 && exec "$@"', 'sh', PUSHFAN, 'load', '--timeout', '1h', ...flags]);
+  await until(() => service.pushes.length === 40);
+  gate.open();
+  assert.deepEqual((await finish(running)).codes, { 201: 40 });
+});
+
+test('what falls due while a service is stalled takes no memory', async (t) => {
+  const service = await startPushService(t, { answer: () => false });
+  const running = begin(target(service), words('--rate 10000000 --duration 1h --connections 1 --streams 10'));
+  const residentKib = () => Number(/VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${running.child.pid}/status`, 'utf8'))[1]);
+  await until(() => service.pushes.length === 10);
+  const before = residentKib();
+  await pause(500);
+  const growth = residentKib() - before;
+  await running.stop('SIGKILL');
+  assert.ok(growth < 10_000, `${growth} KiB`);
 });
 
 for (const pace of ['', '--rate 1000']) {
