@@ -91,6 +91,22 @@ static bool decodes_to(pf_str text, uint8_t *key, size_t wanted)
     return pf_base64_decode(text, key, wanted, &len) == PF_OK && len == wanted;
 }
 
+/* The base64 of Ruby, PostgreSQL and MySQL comes in lines, whose ends a tab-separated export then writes as \n. */
+static bool decodes_unwrapped(pf_str text, uint8_t *key, size_t wanted)
+{
+    char joined[MAX_DECODED_LEN];
+    size_t len = 0;
+
+    for (size_t i = 0; i < text.len && len < sizeof joined; i++) {
+        if (text.ptr[i] == '\\' && i + 1 < text.len && text.ptr[i + 1] == 'n') {
+            i++;
+        } else if (text.ptr[i] != '\n' && text.ptr[i] != '\r') {
+            joined[len++] = text.ptr[i];
+        }
+    }
+    return len < text.len && decodes_to((pf_str){joined, len}, key, wanted);
+}
+
 /* Space around a key is stray, unless the key is whole only with it: form decoding turns a leading "+" into one. */
 static bool decode_key(pf_str text, uint8_t *key, size_t wanted)
 {
@@ -98,7 +114,7 @@ static bool decode_key(pf_str text, uint8_t *key, size_t wanted)
 
     for (; !decodes_to(trimmed, key, wanted); trimmed.ptr--, trimmed.len++) {
         if (trimmed.ptr == text.ptr || trimmed.ptr[-1] != ' ' || trimmed.len > PF_BASE64_SIZE(wanted)) {
-            return false;
+            return decodes_unwrapped(pf_text_trim(text), key, wanted);
         }
     }
     if (trimmed.ptr[0] != ' ') {

@@ -63,6 +63,17 @@ typedef struct {
     pf_name *columns; /* NULL while only judging */
 } header;
 
+/* A title may give the site's address, which has no path. */
+static bool may_be_endpoint(pf_str text)
+{
+    bool is_url = pf_str_istarts(text, "https://") || pf_str_istarts(text, "http://");
+
+    for (int slashes = 0; slashes < 3; slashes++) {
+        pf_str_cut(&text, '/');
+    }
+    return is_url && text.len > 0;
+}
+
 static void on_header_cell(void *bytes, size_t len, void *context)
 {
     header *found = context;
@@ -70,7 +81,7 @@ static void on_header_cell(void *bytes, size_t len, void *context)
     pf_name name = pf_name_find(text);
 
     found->fields |= 1U << name.field;
-    found->has_url |= pf_str_istarts(text, "https://") || pf_str_istarts(text, "http://");
+    found->has_url |= may_be_endpoint(text);
     if (found->columns) {
         found->columns[found->count] = name;
     }

@@ -33,6 +33,8 @@ static const char *const same_row[] = {
     WITH("\"id\":\"a\",\"data\":{\"endpoint\":\"https://other.example/\",\"payload\":\"x\"}"),
     WITH("\"id\":\"a\",\"subscription\":\"premium\",\"identifier\":5,\"auth\":true,\"auth_token\":\"session\""),
     WITH("\"id\":\"a\",\"user\":{\"id\":1,\"endpoint\":\"x\",\"keys\":[{}]},\"name\":\"Ren\xe9\",\"payload\":null"),
+    KEYED("BFp1L+MGunzPt1Awtf1AHpSXgWWljWRXvfwWtUiUSnfP7uEoF0U2byHdj3xcMdN+OCbRI4GTnU/o\\r\\nNXFW40Py0+M=\\n",
+          TEST_AUTH "\\\\n\",\"id\":\"a"),
     KEYED(" BFp1L MGunzPt1Awtf1AHpSXgWWljWRXvfwWtUiUSnfP7uEoF0U2byHdj3xcMdN+OCbRI4GTnU\\/oNXFW40Py0 M=\\n",
           "fik3nF9NMohve4+oAhgceg==\",\"id\":\"a"),
 };

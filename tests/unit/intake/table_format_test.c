@@ -29,6 +29,7 @@ static const char *const two_rows[] = {
     "sep=;\r\n" TABLE(";", "\r\n"),
     "sep=^\n" TABLE("^", "\n"),
     "Subscription\n\nFrom \"the shop, 5\" wide; see https://shop.example\n" TABLE(",", "\n"),
+    "Exported from,https://shop.example/\n" TABLE(",", "\n"),
     "[Export]\n# data\n" TABLE(";", "\n"),
     "#TYPE System.Object\n" TABLE(",", "\n"),
     " " HEADER(" | ") "\n----+----\n " CELLS("a", " | ") "\n " CELLS("b", " | ") "\n(2 rows)\n",
