@@ -43,6 +43,8 @@ typedef struct {
     bool list_named;  /* the last event was the name "subscriptions" */
     bool list_opened; /* the last event was the bracket after it */
     bool list_was_empty;
+    bool message_named; /* the last event was the name "message" */
+    bool has_message;   /* the top-level value has an object of that name */
     bool job_refused;
     bool element_is_object;
     bool saw_value;
@@ -114,6 +116,7 @@ static pf_err at_top(json_format *json, pf_json_type type, pf_str text)
     bool first = !json->saw_value;
 
     json->saw_value = true;
+    json->has_message = false;
     if (json->job.spec) {
         if (!first) {
             return pf_fail(json->why, PF_EINVAL, "there is more after the job's end");
@@ -188,6 +191,19 @@ static pf_err in_lone_row(json_format *json, pf_json_type type, pf_str text)
     return PF_OK;
 }
 
+/* Taking only the rows of a whole job would send them some other message, or an empty one. */
+static pf_err refuse_stray_job(json_format *json, pf_json_type type, pf_str text)
+{
+    json->has_message |= json->message_named && type == PF_JSON_OBJECT;
+    json->message_named = type == PF_JSON_NAME && json->depth == 1 && pf_str_is(text, "message");
+    if (!json->has_message || json->job.spec || json->state == LONE_ROW || json->state == BETWEEN) {
+        return PF_OK;
+    }
+    return pf_fail(json->why, PF_EINVAL,
+                   "this is a whole job, whose \"message\" would be ignored here; POST it to /v1/jobs, or take "
+                   "\"message\" out and give that apart, as with --payload");
+}
+
 static pf_err on_event(void *context, pf_json_type type, pf_str text)
 {
     json_format *json = context;
@@ -215,7 +231,7 @@ static pf_err on_event(void *context, pf_json_type type, pf_str text)
         json->event_end = err == PF_OK ? json->event_end : previous_end;
     }
     json->list_named = type == PF_JSON_NAME && json->depth == 1 && pf_str_iis(text, "subscriptions");
-    return err;
+    return err ? err : refuse_stray_job(json, type, text);
 }
 
 static void drop_parser(json_format *json)

@@ -56,6 +56,16 @@ START_TEST(an_empty_input_has_no_rows)
 }
 END_TEST
 
+START_TEST(a_whole_job_is_refused_where_only_rows_are_read)
+{
+    assert_contains(read_text("{\"message\":{},\"subscriptions\":[" A "]}"), "error: line 1: this is a whole job");
+    assert_contains(read_text("{\"subscriptions\":[" A "],\"message\":{}}"), "error: line 1: this is a whole job");
+    ck_assert_str_eq(read_text("{\"message\":\"ok\",\"subscriptions\":[" A "]}"), LISTED("a"));
+    ck_assert_str_eq(read_text("{\"message\":{},\"id\":\"a\"," JSON_FIELDS "}\n{\"subscriptions\":[" B "]}"),
+                     LISTED("a") LISTED("b"));
+}
+END_TEST
+
 START_TEST(a_line_cut_anywhere_is_one_invalid_row)
 {
     const char row[] = "{\"id\":7,\"tags\":[true,{\"a\":\"\\u00e9\"}]," JSON_FIELDS "}";
@@ -157,6 +167,7 @@ void add_tests(TCase *tests)
 {
     tcase_add_loop_test(tests, every_layout_gives_the_same_rows, 0, PF_COUNT(two_rows));
     tcase_add_loop_test(tests, an_empty_input_has_no_rows, 0, PF_COUNT(no_rows));
+    tcase_add_test(tests, a_whole_job_is_refused_where_only_rows_are_read);
     tcase_add_test(tests, a_line_cut_anywhere_is_one_invalid_row);
     tcase_add_test(tests, each_line_that_is_no_object_is_an_invalid_row);
     tcase_add_test(tests, a_broken_row_of_many_lines_is_one_invalid_row);
