@@ -105,6 +105,16 @@ static int refuse_option(const pf_args *args, const char *word)
     return refuse_unknown(args, "option", "--", &nearest);
 }
 
+static bool names_flag(const pf_flag *flags, const char *word)
+{
+    for (const pf_flag *flag = flags; strncmp(word, "--", 2) == 0 && flag->name; flag++) {
+        if (strcmp(word + 2, flag->name) == 0) {
+            return true;
+        }
+    }
+    return false;
+}
+
 /* Reads flags and operands. Returns CONTINUE, or an exit status. */
 static int parse_words(pf_args *args, int argc, char **argv)
 {
@@ -126,10 +136,15 @@ static int parse_words(pf_args *args, int argc, char **argv)
             puts("pushfan " PF_VERSION);
             return PF_EXIT_OK;
         }
-        if (found < FIRST_FLAG) {
+        if (found < FIRST_FLAG || !flags) {
             return refuse_option(args, argv[optind - 1]);
         }
-        args->given[args->given_count].flag = &flags[found - FIRST_FLAG];
+        const pf_flag *flag = &flags[found - FIRST_FLAG];
+        /* With an empty variable, `--payload $TEXT --dry-run` would really send "--dry-run" to everyone. */
+        if (optarg && optarg == argv[optind - 1] && names_flag(flags, optarg)) {
+            return pf_refuse(args, "--%s needs a value, but is followed by %s", flag->name, optarg);
+        }
+        args->given[args->given_count].flag = flag;
         args->given[args->given_count++].value = optarg ? optarg : "true";
     }
     while (optind < argc) {

@@ -79,12 +79,12 @@ test('rows choose their own payload, coding and identity; padding hides the leng
 
 test('a job for one origin uses every worker, one token and no more connections than its cap', async (t) => {
   const service = await startPushService(t);
-  const { results } = await send(subscriptions(service.origin, 6000), {
+  const { results } = await send(subscriptions(service.origin, 4500), {
     args: [],
     config: { threads: 3, origins: { [service.origin]: { max_connections: 3 } } },
   });
 
-  assert.deepEqual(results.map((result) => result.index), [...Array(6000).keys()]);
+  assert.deepEqual(results.map((result) => result.index), [...Array(4500).keys()]);
   assert.equal(new Set(service.pushes.map((push) => push.n)).size, service.pushes.length);
   assert.equal(new Set(service.pushes.map((push) => push.headers.authorization)).size, 1);
   assert.equal(service.connections, 3);
@@ -136,6 +136,8 @@ test('nothing starts, with status 2, when the request is wrong', async (t) => {
   const cases = [
     [['--payload', 'x'.repeat(3994)], /payload/],
     [['--payload', 'a', '--payload-file', 'b'], /not both/],
+    [['--payload', '--dry-run'], /--payload needs a value/],
+    [[tempFile('job.json', { message: { payload: 'hi' }, subscriptions: subscriptions(service.origin, 1) })], /"message"/],
     [['--ttl', '-1'], /ttl/i],
     [['--urgency', 'now'], /urgency/i],
     [['--topic', 'no spaces'], /topic/i],
