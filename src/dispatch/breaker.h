@@ -8,9 +8,10 @@
 
 #include "webpush/verdict.h"
 
+/* What the latest failed request or connection came to. */
 typedef struct {
-    pf_reason reason;
-    char detail[PF_DETAIL_SIZE];
+    pf_verdict verdict;
+    unsigned code; /* the HTTP status, or 0 */
 } pf_trouble;
 
 /* Zeroed is ready. */

@@ -50,8 +50,8 @@ void pf_gate_report(pf_gate *gate, pf_gate_news *news, int64_t now_us, int64_t n
         pf_log_repeated(PF_LOG_WARN, "throttled", "%s is throttling us; slowing to %.0f a second", origin, limit);
     }
     if (confirmed && !was_confirmed) {
-        pf_log_repeated(PF_LOG_WARN, "down", "%s is down (%s): %s", origin, pf_reason_name(news->trouble.reason),
-                        news->trouble.detail);
+        pf_log_repeated(PF_LOG_WARN, "down", "%s is down (%s): %s", origin,
+                        pf_reason_name(news->trouble.verdict.reason), news->trouble.verdict.detail);
     } else if (was_confirmed && !confirmed) {
         pf_log_repeated(PF_LOG_INFO, "up", "%s is answering again", origin);
     }
@@ -118,6 +118,6 @@ void pf_gate_describe(pf_gate *gate, int64_t now_us, int64_t now_ms, pf_origin_s
                                               : PF_ORIGIN_UP;
     stats->paused_until_ms = pause_us > 0 ? now_ms + pause_us / 1000 : 0;
     stats->rate_limit = rate_locked(gate);
-    stats->last_fault = gate->breaker.trouble.reason;
+    stats->last_fault = gate->breaker.trouble.verdict.reason;
     pthread_mutex_unlock(&gate->lock);
 }

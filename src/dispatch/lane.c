@@ -238,6 +238,19 @@ static size_t consult_gate(pf_lane *lane, bool *paced, int64_t *wake_us)
     return allowed;
 }
 
+static void bring_probe_forward(void *context, pf_pass *pass)
+{
+    pf_pass_bring_forward(pass, ((pf_lane *)context)->probe_spot);
+}
+
+/* Neighbouring rows often fail alike, as when they are the oldest in a table. Probing with the next in line could pass
+ * them off as an outage, so probes are spread over the batch, by steps of the golden ratio. */
+static void choose_probe(pf_lane *lane)
+{
+    lane->probe_spot += 0x9e3779b9;
+    pf_queue_each(&lane->queue, bring_probe_forward, lane);
+}
+
 static void sleep_until(pf_lane *lane, int64_t wake_us)
 {
     if (lane->queue.waiting == 0) {
@@ -278,6 +291,9 @@ bool pf_lane_load(pf_lane *lane, pf_tray *tray)
     if (room == 0) {
         sleep_until(lane, wake_us);
         return false;
+    }
+    if (lane->probe == PF_PROBE_CLAIMED) {
+        choose_probe(lane);
     }
     size_t quota = MIN(MIN(allowed, room), PF_P256_BATCH - tray->count);
     pf_pass *pass;

@@ -38,6 +38,7 @@ typedef struct pf_lane {
         PF_PROBE_CLAIMED,
         PF_PROBE_SENT,
     } probe;
+    uint32_t probe_spot; /* see pf_pass_bring_forward() */
     /* A round ends when a request sent during it comes back unprocessed. */
     unsigned round;
     unsigned rounds_unanswered;

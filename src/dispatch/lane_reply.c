@@ -5,9 +5,11 @@
 #include "dispatch/retry.h"
 #include "dispatch/screen.h"
 
-/* An origin that has turned everything away this many times running is not going to process it. */
 enum {
-    MAX_ROUNDS_UNANSWERED = 8
+    /* An origin that has turned everything away this many times running is not going to process it. */
+    MAX_ROUNDS_UNANSWERED = 8,
+    /* ntfy's answer for a subscription that nobody listens to. It is retried, but shows that the origin is working. */
+    CODE_NO_SUBSCRIBER = 507,
 };
 
 static void judge_fault(pf_fault fault, const char *text, pf_verdict *verdict)
@@ -108,23 +110,17 @@ void pf_lane_withdraw(pf_push *push, const pf_verdict *verdict)
     end_push(push);
 }
 
-static void note_trouble(pf_lane *lane, const pf_verdict *verdict)
-{
-    lane->news.trouble.reason = verdict->reason;
-    memcpy(lane->news.trouble.detail, verdict->detail, sizeof verdict->detail);
-}
-
-static void note_verdict(pf_lane *lane, const pf_push *push, const pf_verdict *verdict)
+static void note_verdict(pf_lane *lane, const pf_push *push, const pf_verdict *verdict, unsigned code)
 {
     pf_gate_news *news = &lane->news;
     double weight = push->pass->parcel->batch->outcomes[push->row].attempts == 0 ? 1 : PF_REPEAT_WEIGHT;
     bool considerate = !lane->courier->depot->settings->relentless;
     bool throttled = considerate && verdict->reason == PF_REASON_THROTTLED;
 
-    if (considerate && verdict->status == PF_PENDING && !throttled) {
+    if (considerate && verdict->status == PF_PENDING && !throttled && code != CODE_NO_SUBSCRIBER) {
         news->faults += weight;
         news->probe_failed |= push->probe;
-        note_trouble(lane, verdict);
+        news->trouble = (pf_trouble){*verdict, code};
         return;
     }
     news->answered = true;
@@ -164,15 +160,16 @@ void pf_lane_on_reply(pf_request *request, const pf_reply *reply)
 
     pf_courier_tick(lane->courier);
     if (reply->fault != PF_FAULT_ABORTED && !(reply->fault == PF_FAULT_UNPROCESSED && bounce(lane, push))) {
+        unsigned code = reply->fault ? 0 : reply->code;
         pf_verdict verdict;
         judge_reply(lane, push, reply, &verdict);
-        note_verdict(lane, push, &verdict);
+        note_verdict(lane, push, &verdict, code);
         if (!reply->fault) {
             lane->rounds_unanswered = 0;
         }
         lane->counters.requests++;
         pf_histogram_add(&lane->counters.request_latency, (double)(lane->courier->now_us - push->sent_us) / 1e6);
-        record(push->pass, push->row, &verdict, reply->fault ? 0 : reply->code, push->sent_us);
+        record(push->pass, push->row, &verdict, code, push->sent_us);
     }
     end_push(push);
 }
@@ -181,6 +178,7 @@ void pf_lane_on_reply(pf_request *request, const pf_reply *reply)
 typedef struct {
     const pf_verdict *verdict;
     int64_t due_by_ms;
+    unsigned code;
 } sentence;
 
 static bool sentence_row(void *context, pf_pass *pass, uint32_t row)
@@ -190,7 +188,7 @@ static bool sentence_row(void *context, pf_pass *pass, uint32_t row)
     if (pass->parcel->batch->outcomes[row].due_ms > passed->due_by_ms) {
         return false;
     }
-    pf_lane_settle(pass, row, passed->verdict);
+    record(pass, row, passed->verdict, passed->code, 0);
     return true;
 }
 
@@ -207,7 +205,7 @@ static void expire_pass(void *context, pf_pass *pass)
     uint32_t ttl_s;
 
     if (!pf_ttl_left(order->message.ttl_s, order->started_ms, courier->now_ms, &ttl_s)) {
-        sentence_pass(&(sentence){&pf_expired_verdict, INT64_MAX}, pass);
+        sentence_pass(&(sentence){&pf_expired_verdict, INT64_MAX, 0}, pass);
     }
 }
 
@@ -219,14 +217,12 @@ void pf_lane_expire(pf_lane *lane)
 static void charge_pass(void *context, pf_pass *pass)
 {
     const sentence *passed = context;
-    const pf_order *order = pass->parcel->order;
+    pf_order *order = pass->parcel->order;
 
     if (pass->spared_ms == passed->due_by_ms || order->started_ms > passed->due_by_ms) {
         return;
     }
-    /* A job with a rate may take hours, and a short outage must not use up the attempts of rows whose turn is far off.
-     * Its rows pay no faster than they would have been sent. */
-    if (order->rate > 0 && !pf_queue_afford(pass, pass->lane->courier->now_us)) {
+    if (!pf_order_afford_charge(order, pass->waiting, pass->lane->courier->now_us)) {
         return;
     }
     pass->spared_ms = passed->due_by_ms;
@@ -235,9 +231,7 @@ static void charge_pass(void *context, pf_pass *pass)
 
 void pf_lane_charge(pf_lane *lane, const pf_trouble *trouble, int64_t confirmed_ms)
 {
-    pf_verdict verdict;
-    pf_verdict_set(&verdict, PF_PENDING, trouble->reason, "%s", trouble->detail);
-    pf_queue_each(&lane->queue, charge_pass, &(sentence){&verdict, confirmed_ms});
+    pf_queue_each(&lane->queue, charge_pass, &(sentence){&trouble->verdict, confirmed_ms, trouble->code});
 }
 
 void pf_lane_on_unreachable(void *context, pf_fault fault, const char *text)
@@ -249,10 +243,10 @@ void pf_lane_on_unreachable(void *context, pf_fault fault, const char *text)
     judge_fault(fault, text, &verdict);
     if (verdict.status == PF_REJECTED) {
         pf_log_repeated(PF_LOG_WARN, "blocked", "not sending to %s: %s", lane->gate->origin.text, verdict.detail);
-        pf_queue_each(&lane->queue, sentence_pass, &(sentence){&verdict, INT64_MAX});
+        pf_queue_each(&lane->queue, sentence_pass, &(sentence){&verdict, INT64_MAX, 0});
     } else {
         lane->news.probe_failed = true;
-        note_trouble(lane, &verdict);
+        lane->news.trouble = (pf_trouble){verdict, 0};
     }
     pf_lane_give_up_probe(lane);
     pf_courier_wake(lane->courier, lane);

@@ -21,3 +21,15 @@ void pf_order_unref(pf_order *order)
         free(order);
     }
 }
+
+bool pf_order_afford_charge(pf_order *order, size_t rows, int64_t now_us)
+{
+    if (order->rate == 0) {
+        return true;
+    }
+    if (order->charges.booked_until_ns / 1000 > now_us) {
+        return false;
+    }
+    pf_pace_book(&order->charges, order->rate / order->nodes, rows, now_us);
+    return true;
+}

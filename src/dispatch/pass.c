@@ -43,6 +43,16 @@ uint32_t pf_pass_take(pf_pass *pass, int64_t now_us)
     return pass->rows[--pass->waiting];
 }
 
+void pf_pass_bring_forward(pf_pass *pass, uint32_t spot)
+{
+    assert(pass->waiting > 0);
+    uint16_t *chosen = &pass->rows[(uint64_t)spot * pass->waiting >> 32];
+    uint16_t row = *chosen;
+
+    *chosen = pass->rows[pass->waiting - 1];
+    pass->rows[pass->waiting - 1] = row;
+}
+
 bool pf_pass_may_bounce(pf_pass *pass, uint32_t row)
 {
     if (!pass->bounces) {

@@ -33,6 +33,9 @@ void pf_pass_free(pf_pass *pass);
 /* Moves the next waiting row into flight. */
 uint32_t pf_pass_take(pf_pass *pass, int64_t now_us);
 
+/* Makes the waiting row at `spot`, in 2^32nds of the way through them, the next to go. */
+void pf_pass_bring_forward(pf_pass *pass, uint32_t spot);
+
 /* Whether a row that the service did not process may be sent again for free. */
 bool pf_pass_may_bounce(pf_pass *pass, uint32_t row);
 

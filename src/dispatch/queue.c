@@ -101,20 +101,6 @@ bool pf_queue_ready(pf_queue *queue, int64_t now_us, int64_t *wake_us)
     return false;
 }
 
-bool pf_queue_afford(pf_pass *pass, int64_t now_us)
-{
-    pf_order *order = pass->parcel->order;
-    pf_credit *credit = &pass->flow->credit;
-    double rate = order->rate / order->nodes;
-
-    if (!pf_pace_allow(&order->pace, credit, rate, pass->waiting, now_us)) {
-        return false;
-    }
-    pf_pace_book(&order->pace, rate, pass->waiting - MIN(credit->messages, pass->waiting), now_us);
-    credit->messages = 0;
-    return true;
-}
-
 static pf_flow *choose_flow(pf_queue *queue, int64_t now_us)
 {
     pf_flow *chosen = NULL;

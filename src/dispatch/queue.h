@@ -29,9 +29,6 @@ void pf_queue_put_back(pf_queue *queue, pf_pass *pass, uint32_t row);
 /* Whether some job's rate lets a row go now. If not, lowers `*wake_us` to when one will. */
 bool pf_queue_ready(pf_queue *queue, int64_t now_us, int64_t *wake_us);
 
-/* Whether the job's rate has time for all of a queued pass's rows to start now. If so, that time is used up. */
-bool pf_queue_afford(pf_pass *pass, int64_t now_us);
-
 /* Moves the next row into flight. NULL if none is ready. */
 pf_pass *pf_queue_take(pf_queue *queue, int64_t now_us, uint32_t *row);
 

@@ -19,7 +19,7 @@ test('after kill -9, only the pushes in flight are repeated', async (t) => {
   const service = await startPushService(t, { answer: () => (answered++ < 1500 ? 201 : gate.passage) });
   const config = { origins: { [service.origin]: { max_connections: 1 } } };
   const first = await startServer(t, { config });
-  const job = await first.submit({ message: {}, subscriptions: subscriptions(service.origin, 4000) });
+  const job = await first.submit({ message: {}, subscriptions: subscriptions(service.origin, 2100) });
 
   await until(async () => service.pushes.length === 1600 && (await first.job(job.id)).counts.accepted === 1500);
   await first.process.stop('SIGKILL');
@@ -27,8 +27,8 @@ test('after kill -9, only the pushes in flight are repeated', async (t) => {
   const second = await startServer(t, { config, dataDir: first.dataDir });
   await second.finished(job.id);
 
-  assert.deepEqual((await second.results(job.id)).map(({ index, status }) => [index, status]), Array.from({ length: 4000 }, (_, i) => [i, 'accepted']));
-  assert.deepEqual([distinct(service.pushes), service.pushes.length], [4000, 4100]);
+  assert.deepEqual((await second.results(job.id)).map(({ index, status }) => [index, status]), Array.from({ length: 2100 }, (_, i) => [i, 'accepted']));
+  assert.deepEqual([distinct(service.pushes), service.pushes.length], [2100, 2200]);
 });
 
 test('a job is on disk by its 202, and keeps its attempts and retry times', async (t) => {
@@ -66,7 +66,7 @@ test('SIGTERM waits for pushes in flight, so a restart repeats nothing', async (
   const gate = newGate();
   const service = await startPushService(t, { answer: ({ n }) => (n < 500 ? 201 : gate.passage) });
   const first = await startServer(t);
-  const job = await first.submit({ message: {}, subscriptions: subscriptions(service.origin, 5000) });
+  const job = await first.submit({ message: {}, subscriptions: subscriptions(service.origin, 2100) });
 
   await until(() => service.pushes.length > 600);
   first.process.child.kill('SIGTERM');
@@ -75,19 +75,21 @@ test('SIGTERM waits for pushes in flight, so a restart repeats nothing', async (
   assert.equal(await first.process.wait(), 0);
 
   const second = await startServer(t, { dataDir: first.dataDir });
-  assert.equal((await second.finished(job.id)).counts.accepted, 5000);
-  assert.deepEqual([distinct(service.pushes), service.pushes.length], [5000, 5000]);
+  assert.equal((await second.finished(job.id)).counts.accepted, 2100);
+  assert.deepEqual([distinct(service.pushes), service.pushes.length], [2100, 2100]);
 });
 
 test('with the disk failing it refuses jobs and stops sending, and then carries on', async (t) => {
-  const service = await startPushService(t);
-  const server = await startServer(t);
+  const gate = newGate();
+  const service = await startPushService(t, { answer: () => gate.passage, settings: { maxConcurrentStreams: 50 } });
+  const server = await startServer(t, { config: { origins: { [service.origin]: { max_connections: 1 } } } });
   const limitFiles = (size) => run('prlimit', ['--pid', server.process.child.pid, `--fsize=${size}:unlimited`]);
-  const job = await server.submit({ message: {}, rate: 1000, subscriptions: subscriptions(service.origin, 3000) });
+  const job = await server.submit({ message: {}, rate: 1000, subscriptions: subscriptions(service.origin, 1200) });
   const small = { message: {}, subscriptions: subscriptions(service.origin, 1, 5000) };
 
   await until(() => service.pushes.length > 0);
   await limitFiles(0);
+  gate.open();
   await until(async () => (await server.call('GET', '/readyz')).status === 503);
   const refusal = await server.call('POST', '/v1/jobs', small);
   assert.deepEqual([refusal.status, refusal.headers.has('retry-after')], [503, true]);
@@ -99,8 +101,8 @@ test('with the disk failing it refuses jobs and stops sending, and then carries 
 
   await limitFiles('unlimited');
   await server.finished(job.id);
-  assert.deepEqual(tally(await server.results(job.id)), { accepted: 3000 });
-  assert.deepEqual([distinct(service.pushes), service.pushes.length], [3000, 3000]);
+  assert.deepEqual(tally(await server.results(job.id)), { accepted: 1200 });
+  assert.deepEqual([distinct(service.pushes), service.pushes.length], [1200, 1200]);
   await until(async () => (await server.call('POST', '/v1/jobs', small)).status === 202);
 });
 

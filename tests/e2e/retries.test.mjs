@@ -9,6 +9,9 @@ import { decrypt, readToken, startPushService, subscription, subscriptions } fro
 import { configFile, send, startServer } from './lib/pushfan.mjs';
 
 const outcome = (result) => pick(result, 'status', 'code', 'attempts', 'reason');
+const summary = ({ status, attempts }) => `${status} ${attempts}`;
+/** Caps what is in flight before the first reply, however fast connections are made. */
+const oneConnection = (...services) => Object.fromEntries(services.map(({ origin }) => [origin, { max_connections: 1 }]));
 const originState = async (server, origin) =>
   (await server.call('GET', '/v1/origins')).json.origins.find((entry) => entry.origin === origin);
 
@@ -45,7 +48,7 @@ test('Retry-After is obeyed, as seconds or as a date, and delays only its own su
   });
   const { results } = await send(subscriptions(service.origin, 300), { args: ['--ttl', 1000] });
 
-  assert.deepEqual(tally(results, ({ status, attempts }) => `${status} ${attempts}`), { 'accepted 1': 298, 'accepted 2': 2 });
+  assert.deepEqual(tally(results, summary), { 'accepted 1': 298, 'accepted 2': 2 });
   for (const retry of service.pushes.filter(({ attempt }) => attempt === 2)) {
     assert.ok(retry.at >= notBefore[retry.n]);
     assert.ok(retry.headers.ttl < 1000);
@@ -95,10 +98,32 @@ test("each service's own words decide the result", async (t) => {
 test('an origin that only fails is probed, and all its rows still get a final status', async (t) => {
   const service = await startPushService(t, { answer: () => 503 });
   const closed = `https://localhost:${await freePort()}`;
-  const { results } = await send([...subscriptions(service.origin, 5000), ...subscriptions(closed, 5000)], { args: [] });
+  const { results } = await send([...subscriptions(service.origin, 2500), ...subscriptions(closed, 2500)], { args: [], config: { origins: oneConnection(service) } });
 
-  assert.deepEqual(tally(results, ({ status, reason, attempts }) => `${status} ${reason} ${attempts}`), { 'failed server_error 5': 5000, 'failed connect 5': 5000 });
-  assert.ok(service.pushes.length < 2500, `${service.pushes.length} requests for 25,000 attempts`);
+  assert.deepEqual(tally(results, ({ status, reason, code, attempts }) => `${status} ${reason} ${code} ${attempts}`), { 'failed server_error 503 5': 2500, 'failed connect null 5': 2500 });
+  assert.ok(service.pushes.length < 1000, `${service.pushes.length} requests for 12,500 attempts`);
+});
+
+test("rows that pay for an outage unsent obey the origin's Retry-After too", async (t) => {
+  const service = await startPushService(t, { answer: () => ({ code: 503, headers: { 'retry-after': '3600' } }) });
+  const { results } = await send(subscriptions(service.origin, 500), { args: ['--ttl', 600], config: { origins: oneConnection(service) } });
+
+  assert.deepEqual(tally(results, summary), { 'expired 1': 500 });
+});
+
+test('a run of subscriptions that always fail does not take the healthy ones with it', async (t) => {
+  const service = await startPushService(t, { answer: ({ n }) => (n < 150 ? 500 : 201), settings: { maxConcurrentStreams: 10 } });
+  const { results } = await send(subscriptions(service.origin, 500), { args: [], config: { origins: oneConnection(service) } });
+
+  assert.deepEqual([tally(results.slice(0, 150)), tally(results.slice(150))], [{ failed: 150 }, { accepted: 350 }]);
+});
+
+test("ntfy's 507 concerns one subscription, however many get it", async (t) => {
+  const service = await startPushService(t, { answer: ({ n }) => (n === 150 ? 200 : 507), settings: { maxConcurrentStreams: 10 } });
+  const { results, stderr } = await send(subscriptions(service.origin, 200), { args: [], config: { origins: oneConnection(service), retry: { max_attempts: 2 } } });
+
+  assert.deepEqual(tally(results, summary), { 'accepted 1': 1, 'failed 2': 199 });
+  assert.doesNotMatch(stderr, /is down/);
 });
 
 test('sending resumes when an origin comes back', async (t) => {
@@ -117,11 +142,11 @@ test('widespread throttling slows the origin, which recovers by itself', async (
   let throttling = true;
   const service = await startPushService(t, { answer: ({ n }) => (throttling && n % 4 ? 429 : 201) });
   const server = await startServer(t, { config: { retry: { max_attempts: 100 } } });
-  const job = await server.submit({ message: {}, subscriptions: subscriptions(service.origin, 3000) });
+  const job = await server.submit({ message: {}, subscriptions: subscriptions(service.origin, 1200) });
 
   await server.process.says(/is throttling us/);
   throttling = false;
-  assert.equal((await server.finished(job.id)).counts.accepted, 3000);
+  assert.equal((await server.finished(job.id)).counts.accepted, 1200);
 });
 
 test('a paused or stalled origin holds up no other', async (t) => {
@@ -129,24 +154,24 @@ test('a paused or stalled origin holds up no other', async (t) => {
   const paused = await startPushService(t, { answer: () => ({ code: 429, headers: { 'retry-after': '600' } }) });
   const stalled = await startPushService(t, { answer: () => gate.passage });
   const healthy = await startPushService(t);
-  const server = await startServer(t, { config: { threads: 1, origins: { [stalled.origin]: { max_connections: 1 } } } });
-  const job = await server.submit({ message: {}, subscriptions: [paused, stalled, healthy].flatMap(({ origin }) => subscriptions(origin, 3000)) });
+  const server = await startServer(t, { config: { threads: 1, origins: oneConnection(paused, stalled) } });
+  const job = await server.submit({ message: {}, subscriptions: [paused, stalled, healthy].flatMap(({ origin }) => subscriptions(origin, 1200)) });
 
-  await until(async () => (await server.job(job.id)).counts.accepted === 3000);
+  await until(async () => (await server.job(job.id)).counts.accepted === 1200);
   await until(async () => (await originState(server, paused.origin)).state === 'paused');
-  assert.equal(healthy.pushes.length, 3000);
-  assert.ok(paused.pushes.length < 1000);
+  assert.equal(healthy.pushes.length, 1200);
+  assert.ok(paused.pushes.length < 500);
   gate.open();
-  await until(async () => (await server.job(job.id)).counts.accepted === 6000);
+  await until(async () => (await server.job(job.id)).counts.accepted === 2400);
 });
 
 test("an origin's rate holds across workers", async (t) => {
   const service = await startPushService(t);
   const started = Date.now();
-  await send(subscriptions(service.origin, 6000), { args: [], config: { threads: 2, origins: { [service.origin]: { rate: 4000 } } } });
+  await send(subscriptions(service.origin, 3000), { args: [], config: { threads: 2, origins: { [service.origin]: { rate: 2000 } } } });
 
-  assert.equal(service.pushes.length, 6000);
-  service.pushes.forEach((push, i) => assert.ok(i <= (push.at - started) * 4 + 200, `push ${i} came too soon`));
+  assert.equal(service.pushes.length, 3000);
+  service.pushes.forEach((push, i) => assert.ok(i <= (push.at - started) * 2 + 100, `push ${i} came too soon`));
 });
 
 test('a job over many origins gets by on few descriptors', async (t) => {
@@ -157,7 +182,7 @@ test('a job over many origins gets by on few descriptors', async (t) => {
   const args = [`--nofile=${count > 1024 ? 1024 : 100}`, PUSHFAN, 'send', '--config', configFile({ threads: 2, network: { resolver: '127.0.0.1:9' } })];
   const { stdout, stderr } = await run('prlimit', args, { input: ndjson(rows) });
 
-  assert.deepEqual(tally(parseNdjson(stdout), ({ status, attempts }) => `${status} ${attempts}`), { 'accepted 1': count }, stderr);
+  assert.deepEqual(tally(parseNdjson(stdout), summary), { 'accepted 1': count }, stderr);
   assert.equal(new Set(service.pushes.map((push) => readToken(push).claims.aud)).size, count);
 });
 

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { test } from 'node:test';
 
 import { newGate, tally } from './lib/checks.mjs';
-import { until } from './lib/process.mjs';
+import { freePort, until } from './lib/process.mjs';
 import { startPushService, subscriptions } from './lib/push-service.mjs';
 import { startServer } from './lib/pushfan.mjs';
 
@@ -61,6 +61,19 @@ test('deleting a running job stops it', async (t) => {
   gate.open();
   await server.finished((await submit('next', 10)).id);
   assert.deepEqual(topics(), { bulk: 4, next: 10 });
+});
+
+test("a dead origin uses none of its job's rate", async (t) => {
+  const gate = newGate();
+  const service = await startPushService(t, { answer: () => gate.passage, settings: { maxConcurrentStreams: 1 } });
+  const server = await startServer(t, { config: { origins: { [service.origin]: { max_connections: 1 } } } });
+  // At this rate, one attempt for each dead row would take longer than a test may wait.
+  const rows = [...subscriptions(`https://localhost:${await freePort()}`, 1000), ...subscriptions(service.origin, 3)];
+  const { id } = await server.submit({ message: {}, subscriptions: rows, rate: 5 });
+
+  await until(async () => (await server.results(id))[0].attempts > 0);
+  gate.open();
+  await until(() => service.pushes.length === 3);
 });
 
 test("a job starts at its send_at, and keeps to its rate over all its origins", async (t) => {

@@ -1,7 +1,7 @@
 #include "dispatch/breaker.h"
 #include "support/suite.h"
 
-static const pf_trouble refused = {PF_REASON_CONNECT, "connection refused"};
+static const pf_trouble refused = {.verdict.reason = PF_REASON_CONNECT};
 
 static void fail_probe(pf_breaker *breaker, int64_t now_us)
 {

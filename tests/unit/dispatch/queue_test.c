@@ -100,6 +100,17 @@ START_TEST(job_held_by_its_rate_does_not_hold_up_a_lower_one)
 }
 END_TEST
 
+START_TEST(outage_is_charged_at_the_jobs_rate_and_takes_none_of_it)
+{
+    pf_pass *pass = add_job(PF_PRIORITY_NORMAL, 10);
+
+    ck_assert(pf_order_afford_charge(pass->parcel->order, ROWS, NOW_US));
+    ck_assert(!pf_order_afford_charge(pass->parcel->order, ROWS, NOW_US + 99000000));
+    ck_assert(pf_order_afford_charge(pass->parcel->order, ROWS, NOW_US + 100000000));
+    take(1);
+}
+END_TEST
+
 START_TEST(row_put_back_goes_next_even_after_its_pass_ran_out)
 {
     pf_pass *pass = add_job(PF_PRIORITY_NORMAL, 0);
@@ -120,5 +131,6 @@ void add_tests(TCase *tests)
     tcase_add_test(tests, equal_jobs_share_equally);
     tcase_add_test(tests, no_priority_starves);
     tcase_add_test(tests, job_held_by_its_rate_does_not_hold_up_a_lower_one);
+    tcase_add_test(tests, outage_is_charged_at_the_jobs_rate_and_takes_none_of_it);
     tcase_add_test(tests, row_put_back_goes_next_even_after_its_pass_ran_out);
 }
