@@ -127,6 +127,8 @@ static void note_verdict(pf_lane *lane, const pf_push *push, const pf_verdict *v
     news->faults = 0;
     news->probe_failed = false;
     if (push->sent_us >= lane->cut_us) {
+        /* If the whole origin was throttled lately, having been refused before says nothing about a subscription. */
+        weight = pf_throttle_remembers(lane->cut_us, lane->courier->now_us) ? 1 : weight;
         pf_throttle_sample sample = {!throttled, throttled ? weight : 0, verdict->retry_after_ms};
         pf_throttle_sample_add(&news->replies, &sample);
     }

@@ -11,6 +11,7 @@ enum {
     MIN_RATE = 5,
     MAX_PAUSE_MS = 15 * 60 * 1000,
     MAX_FUTILE_CUTS = 3,
+    MEMORY_US = 120000000, /* longer than the default backoffs */
 };
 
 static const double SHARE_NOISE = 0.1;
@@ -27,12 +28,18 @@ void pf_throttle_sample_add(pf_throttle_sample *sum, const pf_throttle_sample *p
     sum->throttled += part->throttled;
 }
 
+bool pf_throttle_remembers(int64_t cut_us, int64_t now_us)
+{
+    return cut_us > 0 && now_us - cut_us < MEMORY_US;
+}
+
 static void cut(pf_throttle *throttle, double rate, double share, int64_t now_us)
 {
     double before = throttle->limit > 0 ? MIN(throttle->limit, rate) : rate;
     double kept = MIN(MAX(1 - share, 0.125), 0.5);
 
     throttle->limit = MAX(before * kept, MIN_RATE);
+    throttle->refused_rate = before;
     throttle->cut_us = now_us;
     if (share >= TOTAL_SHARE) {
         int64_t pause_us = MIN(throttle->window.retry_after_ms, MAX_PAUSE_MS) * 1000;
@@ -45,9 +52,13 @@ static void cut(pf_throttle *throttle, double rate, double share, int64_t now_us
     }
 }
 
-static void relax(pf_throttle *throttle, double rate, double share)
+static void relax(pf_throttle *throttle, double rate, double share, int64_t now_us)
 {
-    throttle->limit = throttle->limit > 4 * rate ? 0 : throttle->limit * GROWTH;
+    if (throttle->limit <= 4 * rate) {
+        throttle->limit *= GROWTH;
+    } else if (rate > throttle->refused_rate || !pf_throttle_remembers(throttle->cut_us, now_us)) {
+        throttle->limit = 0;
+    }
     throttle->futile_cuts = 0;
     throttle->tolerated_share = MIN(throttle->tolerated_share, share + SHARE_NOISE);
 }
@@ -78,7 +89,7 @@ bool pf_throttle_observe(pf_throttle *throttle, const pf_throttle_sample *sample
     } else if (widespread || elapsed_us < WINDOW_US || replies < MIN_CLEAN_REPLIES) {
         return false;
     } else {
-        relax(throttle, rate, share);
+        relax(throttle, rate, share, now_us);
     }
     *window = (pf_throttle_sample){0};
     return widespread;
