@@ -67,9 +67,13 @@ struct pf_store {
 
     pf_session session;
     pf_session committed_session;
-    pf_buf identities;     /* each name and public key, with their NULs */
+    pf_buf identities; /* each name and public key, with their NULs */
+    pf_buf committed_identities;
     unsigned connections;  /* of the database's, those already noticed */
     int64_t reap_after_ms; /* after an outage, other nodes get time to come back too */
+
+    pf_backlog counted;
+    int64_t recount_at_us;
 
     pf_buf news; /* pf_news that is committed and not yet taken */
 };
@@ -116,7 +120,7 @@ PF_MUST_USE bool pf_tally_unpack(pf_str packed, pf_tally *tally);
 
 #define PF_SELECT_JOBS \
     "SELECT seq, id, state, total, tally, created_ms, started_ms, finished_ms," \
-    " (SELECT spec FROM job_specs WHERE job = seq) FROM jobs"
+    " (SELECT spec FROM job_specs WHERE job = seq), pending FROM jobs"
 
 /* Runs a PF_SELECT_JOBS query, and returns how many jobs it found, up to `max`. */
 size_t pf_records_query(pf_store *store, pf_job *jobs, size_t max, const char *sql, const pf_value *args);

@@ -52,6 +52,7 @@ typedef struct {
     int64_t created_ms;
     int64_t started_ms;  /* when sending was or will be allowed, and the TTL starts to run; 0 for a draft */
     int64_t finished_ms; /* when the last row became final, or 0. A cancelled job may still have rows in flight */
+    bool damaged;        /* part of it could not be read, and defaults stand in. It is not sent */
 } pf_job;
 
 /* The default message, identity and priority. */

@@ -6,7 +6,8 @@
 #include "store/internal.h"
 
 enum {
-    HASH_LEN = 32
+    HASH_LEN = 32,
+    COUNTED_JOBS_PER_MS = 100,
 };
 
 static pf_err no_such_job(const pf_store *store, pf_why *why)
@@ -17,7 +18,10 @@ static pf_err no_such_job(const pf_store *store, pf_why *why)
 pf_err pf_store_job_by_seq(pf_store *store, int64_t seq, pf_job *job, pf_why *why)
 {
     pf_ledger_settle(store);
-    return pf_record_load(store, seq, job) ? PF_OK : no_such_job(store, why);
+    if (!pf_record_load(store, seq, job)) {
+        return no_such_job(store, why);
+    }
+    return job->damaged ? pf_fail(why, PF_ENOTFOUND, "job %s is damaged; delete it", job->id) : PF_OK;
 }
 
 pf_err pf_store_job_get(pf_store *store, const char *id, pf_job *job, pf_why *why)
@@ -80,6 +84,12 @@ static pf_err replay(pf_store *store, int64_t scope, const pf_upload *upload, pf
     idempotency->replayed = true;
     pf_upload_discard(store, upload->id);
     return pf_store_job_by_seq(store, seq, job, why);
+}
+
+pf_err pf_store_job_replay(pf_store *store, const char *id, pf_idempotency *idempotency, pf_job *job, pf_why *why)
+{
+    pf_err err = id ? pf_store_job_get(store, id, job, why) : PF_OK;
+    return err != PF_OK ? err : replay(store, id ? job->seq : 0, &(pf_upload){0}, idempotency, job, why);
 }
 
 static void remember_key(pf_store *store, int64_t scope, const pf_idempotency *idempotency, const pf_job *job)
@@ -212,18 +222,26 @@ pf_err pf_store_job_list(pf_store *store, int64_t before_seq, const pf_job_state
     return pf_db_status(store->db, why);
 }
 
+/* Counting visits every running and scheduled job. The more there were, the longer the answer is reused, which keeps
+ * watchers to a small share of the store's time. */
 pf_err pf_store_backlog(pf_store *store, pf_backlog *backlog, pf_why *why)
 {
-    pf_ledger_settle(store);
-    *backlog = (pf_backlog){0};
-    pf_cursor row = pf_db_query(store->db, PF_SQL("SELECT count(*), CAST(sum(pending) AS bigint), $1 - min(started_ms)"
-                                                  " FROM jobs WHERE state = " PF_SQL_RUNNING " AND started_ms <= $1",
-                                                  PF_INT(pf_store_now(store))));
-    if (pf_cursor_next(&row)) {
-        backlog->jobs = (uint64_t)pf_cursor_number(&row, 0);
-        backlog->rows = (uint64_t)pf_cursor_number(&row, 1);
-        backlog->oldest_age_ms = pf_cursor_number(&row, 2);
+    if (store->began_us >= store->recount_at_us) {
+        pf_ledger_settle(store);
+#define STARTED " FILTER (WHERE started_ms <= $1)"
+        pf_cursor row = pf_db_query(store->db, PF_SQL("SELECT count(*)" STARTED ", CAST(sum(pending)" STARTED
+                                                      " AS bigint), $1 - min(started_ms)" STARTED
+                                                      ", count(*) FROM jobs WHERE state = " PF_SQL_RUNNING,
+                                                      PF_INT(pf_store_now(store))));
+#undef STARTED
+        if (pf_cursor_next(&row)) {
+            store->counted.jobs = (uint64_t)pf_cursor_number(&row, 0);
+            store->counted.rows = (uint64_t)pf_cursor_number(&row, 1);
+            store->counted.oldest_age_ms = pf_cursor_number(&row, 2);
+            store->recount_at_us = store->began_us + pf_cursor_number(&row, 3) / COUNTED_JOBS_PER_MS * 1000;
+        }
+        pf_cursor_close(&row);
     }
-    pf_cursor_close(&row);
+    *backlog = store->counted;
     return pf_db_status(store->db, why);
 }

@@ -3,6 +3,7 @@
  *     a spec:  1, ttl, urgency, encoding, topic, pad_to, has_payload, payload, identity, priority, send_at,
  *              the 64 bits of rate as two halves (high first), webhook_url, draft
  *     a tally: 1, and then status, reason and count for each count that is not 0 */
+#include "base/log.h"
 #include "base/random.h"
 #include "store/internal.h"
 #include "store/pack.h"
@@ -99,7 +100,8 @@ bool pf_tally_unpack(pf_str packed, pf_tally *tally)
     return !in.damaged;
 }
 
-static bool read_job(const pf_store *store, const pf_cursor *row, pf_job *job)
+/* What can be read of a damaged job is enough to list, cancel and erase it, so it holds up no other. */
+static void read_job(const pf_store *store, const pf_cursor *row, pf_job *job)
 {
     int64_t state = pf_cursor_number(row, 2);
     job->seq = pf_cursor_number(row, 0);
@@ -108,12 +110,25 @@ static bool read_job(const pf_store *store, const pf_cursor *row, pf_job *job)
     job->created_ms = pf_cursor_number(row, 5);
     job->started_ms = pf_cursor_number(row, 6);
     job->finished_ms = pf_cursor_number(row, 7);
+    job->damaged = false;
+    if (state < 0 || state > PF_JOB_CANCELLED) {
+        job->damaged = true;
+        state = PF_JOB_RUNNING;
+    }
+    if (!pf_tally_unpack(pf_cursor_bytes(row, 4), &job->tally)) {
+        job->damaged = true;
+        job->tally = (pf_tally){.rows[PF_PENDING][PF_REASON_NONE] = (uint64_t)pf_cursor_number(row, 9)};
+    }
+    if (!pf_spec_unpack(pf_cursor_bytes(row, 8), &job->spec)) {
+        job->damaged = true;
+        pf_job_spec_init(&job->spec);
+    }
+    if (job->damaged) {
+        pf_log_repeated(PF_LOG_ERROR, "damaged job", "job %s is damaged and will not be sent; delete it", job->id);
+    }
     /* A job without a time to wait for never reads as scheduled, even if the clock has gone back. */
-    bool readable = pf_tally_unpack(pf_cursor_bytes(row, 4), &job->tally) &&
-                    pf_spec_unpack(pf_cursor_bytes(row, 8), &job->spec) && state >= 0 && state <= PF_JOB_CANCELLED;
-    bool waiting = readable && state == PF_JOB_RUNNING && job->spec.send_at_ms > pf_store_now(store);
+    bool waiting = state == PF_JOB_RUNNING && job->spec.send_at_ms > pf_store_now(store);
     job->state = waiting ? PF_JOB_SCHEDULED : (pf_job_state)state;
-    return readable;
 }
 
 size_t pf_records_query(pf_store *store, pf_job *jobs, size_t max, const char *sql, const pf_value *args)
@@ -121,11 +136,7 @@ size_t pf_records_query(pf_store *store, pf_job *jobs, size_t max, const char *s
     size_t count = 0;
     pf_cursor rows = pf_db_query(store->db, sql, args);
     while (count < max && pf_cursor_next(&rows)) {
-        if (read_job(store, &rows, &jobs[count])) {
-            count++;
-        } else {
-            pf_db_fail(store->db, "job %s is damaged, or from a later version of pushfan", jobs[count].id);
-        }
+        read_job(store, &rows, &jobs[count++]);
     }
     pf_cursor_close(&rows);
     return count;

@@ -31,11 +31,14 @@ static void add_reasons(pf_buf *out, const pf_tally *tally)
     pf_json_close(out, ']');
 }
 
-static void add_warnings(pf_buf *out, const pf_message *message)
+static void add_warnings(pf_buf *out, const pf_job *job)
 {
     const char *warnings[PF_MAX_WARNINGS];
-    size_t count = pf_message_warnings(message, warnings);
+    size_t count = pf_message_warnings(&job->spec.message, warnings);
     pf_json_open(out, "warnings", '[');
+    if (job->damaged) {
+        pf_json_text(out, NULL, "the stored job is damaged: it is not sent, and what is shown here may be wrong");
+    }
     for (size_t i = 0; i < count; i++) {
         pf_json_text(out, NULL, warnings[i]);
     }
@@ -66,7 +69,7 @@ void pf_render_job(pf_buf *out, const pf_job *job)
     pf_json_time(out, "created_at", job->created_ms);
     pf_json_time(out, "started_at", job->state == PF_JOB_SCHEDULED ? 0 : job->started_ms);
     pf_json_time(out, "finished_at", job->finished_ms);
-    add_warnings(out, &spec->message);
+    add_warnings(out, job);
     pf_json_close(out, '}');
 }
 

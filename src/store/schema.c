@@ -1,5 +1,6 @@
 /* The schema, as the list of steps that build it. Never edit a migration that has been released: add another.
- * Add one too, even if empty, for a new packed format or reason, so that older nodes are refused and never meet it. */
+ * Add one too, even if empty, for a new packed format or reason, so that older nodes are refused and never meet it.
+ * Running nodes look at the version only when they rejoin, so every later migration must also empty `nodes`. */
 #include <inttypes.h>
 
 #include "base/mem.h"

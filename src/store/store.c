@@ -56,6 +56,7 @@ static void destroy(pf_store *store)
         store->db->driver->close(store->db);
     }
     pf_buf_deinit(&store->identities);
+    pf_buf_deinit(&store->committed_identities);
     pf_buf_deinit(&store->news);
     free(store);
 }
@@ -125,6 +126,12 @@ pf_err pf_store_begin(pf_store *store, bool durable, pf_why *why)
     return err;
 }
 
+static void copy_buf(pf_buf *to, const pf_buf *from)
+{
+    to->len = 0;
+    pf_buf_add_str(to, pf_buf_str(from));
+}
+
 pf_err pf_store_commit(pf_store *store, pf_why *why)
 {
     pf_ledger_finish(store);
@@ -137,6 +144,7 @@ pf_err pf_store_commit(pf_store *store, pf_why *why)
         return err;
     }
     store->committed_session = store->session;
+    copy_buf(&store->committed_identities, &store->identities);
     pf_ledger_close(store, true);
     return PF_OK;
 }
@@ -145,6 +153,7 @@ void pf_store_rollback(pf_store *store)
 {
     store->db->driver->rollback(store->db);
     store->session = store->committed_session;
+    copy_buf(&store->identities, &store->committed_identities);
     pf_ledger_close(store, false);
 }
 

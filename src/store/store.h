@@ -59,6 +59,10 @@ PF_MUST_USE pf_err pf_store_job_create(pf_store *store, const pf_job_spec *spec,
 PF_MUST_USE pf_err pf_store_job_extend(pf_store *store, const char *id, const pf_upload *upload,
                                        pf_idempotency *idempotency, pf_job *job, pf_why *why);
 
+/* Only recognises a repeat: of an upload to job `id`, or with NULL of a submission. */
+PF_MUST_USE pf_err pf_store_job_replay(pf_store *store, const char *id, pf_idempotency *idempotency, pf_job *job,
+                                       pf_why *why);
+
 /* Jobs. PF_ENOTFOUND for an unknown id. Extending what is not a draft, or starting what was cancelled, is
  * PF_ECONFLICT. Starting or cancelling again, or cancelling what is done, changes nothing and succeeds. */
 
@@ -99,7 +103,7 @@ PF_MUST_USE pf_err pf_store_promote(pf_store *store, int64_t *wait_ms, pf_why *w
 PF_MUST_USE pf_err pf_store_ready_flows(pf_store *store, const pf_flow_key *after, pf_flow_key *flows, size_t *count,
                                         pf_why *why);
 
-/* What sending needs to know of a job. */
+/* What sending needs to know of a job. PF_ENOTFOUND also if it is damaged. */
 PF_MUST_USE pf_err pf_store_job_by_seq(pf_store *store, int64_t seq, pf_job *job, pf_why *why);
 
 /* Leases one ready batch of the flow. `*batch` is NULL if none is left. `*fence` is new for every lease. */
@@ -164,6 +168,7 @@ typedef struct {
     int64_t oldest_age_ms; /* since the oldest of them started, or 0 */
 } pf_backlog;
 
+/* It may be a millisecond old for every hundred running and scheduled jobs. */
 PF_MUST_USE pf_err pf_store_backlog(pf_store *store, pf_backlog *backlog, pf_why *why);
 
 #endif

@@ -180,6 +180,26 @@ START_TEST(live_nodes_must_agree_on_each_identity)
 }
 END_TEST
 
+START_TEST(a_node_rejoins_with_the_identities_it_last_committed)
+{
+    open_two_nodes();
+    pf_key *keys[2];
+    assert_ok(pf_key_generate(&keys[0], NULL));
+    assert_ok(pf_key_generate(&keys[1], NULL));
+    assert_ok(claim_identity(a, "shop", keys[0]));
+    begin_or_fail(a);
+    assert_ok(pf_store_claim_identities(a, &(pf_identity){.name = "shop", .key = keys[1]}, 1, NULL));
+    pf_store_rollback(a);
+
+    lapse(a);
+    assert_ok(claim_identity(b, "shop", keys[1]));
+    ck_assert_int_eq(renew_nothing(a), PF_ESTORE);
+    assert_contains(store_why.text, "different key");
+    pf_key_free(keys[0]);
+    pf_key_free(keys[1]);
+}
+END_TEST
+
 /* Tries until the other node's locks are gone. */
 static void cancel_despite_frozen_node(const pf_job *job)
 {
@@ -383,6 +403,7 @@ void add_tests(TCase *tests)
     tcase_add_test(tests, a_cancellation_catches_batches_in_transit);
     tcase_add_test(tests, a_deletion_during_a_checkpoint_leaves_nothing_behind);
     tcase_add_test(tests, live_nodes_must_agree_on_each_identity);
+    tcase_add_test(tests, a_node_rejoins_with_the_identities_it_last_committed);
     tcase_add_test(tests, a_node_frozen_between_statements_loses_its_locks);
     tcase_add_test(tests, a_node_frozen_within_a_pipeline_loses_its_locks);
     tcase_add_test(tests, a_hung_server_is_given_up_on_and_a_new_connection_made);

@@ -189,6 +189,36 @@ START_TEST(a_damaged_batch_does_not_block_the_next)
 }
 END_TEST
 
+START_TEST(a_damaged_job_is_not_sent_stops_nothing_else_and_can_be_ended)
+{
+    pf_store_options options = empty_store(_i);
+    options.retention_ms = 1;
+    pf_store *store = open_store(options);
+    pf_job jobs[3];
+    for (size_t i = 0; i < PF_COUNT(jobs); i++) {
+        jobs[i] = submit_job(store, default_spec(), 5);
+    }
+    SQL(store, "UPDATE job_specs SET spec = $1 WHERE job = $2", PF_BLOB(PF_STR("\x01\x05")), PF_INT(jobs[0].seq));
+    SQL(store, "UPDATE jobs SET tally = $1 WHERE seq = $2", PF_BLOB(PF_STR("\x02")), PF_INT(jobs[1].seq));
+
+    pf_job listed[3];
+    for (size_t i = 0; i < 2; i++) {
+        ck_assert_int_eq(TRY(store, pf_store_job_by_seq(store, jobs[i].seq, listed, &store_why)), PF_ENOTFOUND);
+        ck_assert_uint_eq(rows_with(store, &jobs[i], PF_PENDING), 5);
+    }
+    size_t count = PF_COUNT(listed);
+    DO(store, pf_store_job_list(store, 0, NULL, listed, &count, &store_why));
+    ck_assert_uint_eq(count, 3);
+
+    send_whole_job(store, &jobs[2]);
+    DO(store, pf_store_job_cancel(store, jobs[0].id, listed, &store_why));
+    ck_assert(listed[0].finished_ms > 0 && pf_tally_count(&listed[0].tally, PF_CANCELLED) == 5);
+    DO(store, pf_store_job_delete(store, jobs[1].id, &store_why));
+    WAIT_UNTIL((sweep_all(store), SQL_NUMBER(store, "SELECT count(*) FROM batches") == 0));
+    ck_assert_int_eq(SQL_NUMBER(store, "SELECT backlog FROM totals"), 0);
+}
+END_TEST
+
 START_TEST(a_pause_is_only_ever_lengthened_and_ends_by_itself)
 {
     pf_store *store = open_store(empty_store(_i));
@@ -312,6 +342,28 @@ START_TEST(hot_paths_do_no_more_work_under_a_large_backlog)
 }
 END_TEST
 
+START_TEST(a_backlog_of_many_jobs_is_not_counted_for_every_caller)
+{
+    sqlite3_auto_extension((void (*)(void))on_sqlite_open);
+    pf_store *store = open_store(empty_store(_i));
+    pf_job_spec spec = default_spec();
+    pf_backlog backlog;
+    begin_or_fail(store);
+    for (unsigned i = 0; i < 200; i++) {
+        spec.send_at_ms = i < 3 ? 0 : pf_wall_ms() + HOUR_MS;
+        add_job(store, &spec, 1, 1);
+    }
+    assert_ok(pf_store_backlog(store, &backlog, NULL));
+    int64_t before = work_so_far(store);
+    assert_ok(pf_store_backlog(store, &backlog, NULL));
+    ck_assert_int_lt(commit_number(store, work_so_far(store) - before), 100);
+    ck_assert(backlog.jobs == 3 && backlog.rows == 3);
+
+    submit_job(store, default_spec(), 7);
+    WAIT_UNTIL(TRY(store, pf_store_backlog(store, &backlog, NULL)) == PF_OK && backlog.rows == 10);
+}
+END_TEST
+
 void add_tests(TCase *tests)
 {
     add_store_fixture(tests, true);
@@ -322,6 +374,8 @@ void add_tests(TCase *tests)
     add_store_test(tests, renewing_frees_leases_that_the_node_has_forgotten);
     add_store_test(tests, finished_batches_are_taken_exactly_once);
     add_store_test(tests, a_damaged_batch_does_not_block_the_next);
+    add_store_test(tests, a_damaged_job_is_not_sent_stops_nothing_else_and_can_be_ended);
     add_store_test(tests, a_pause_is_only_ever_lengthened_and_ends_by_itself);
     add_store_test(tests, hot_paths_do_no_more_work_under_a_large_backlog);
+    add_store_test(tests, a_backlog_of_many_jobs_is_not_counted_for_every_caller);
 }
