@@ -190,7 +190,11 @@ static pf_err check(const pf_services *services, pf_config *fresh, pf_why *why)
 
     pf_err err = pf_config_check_exposure(&exposed, why);
     if (!err) {
+        /* So does the data folder, and with it the generated key. */
+        const char *data_dir = fresh->store.data_dir;
+        fresh->store.data_dir = first->store.data_dir;
         err = find_default_key(services, fresh, false, why);
+        fresh->store.data_dir = data_dir;
     }
     if (!err) {
         err = check_certificates(&first->dispatch.network, first->dispatch.routes, first->dispatch.origin_count, why);

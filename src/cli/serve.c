@@ -1,10 +1,10 @@
 #include <signal.h>
-#include <sys/resource.h>
 
 #include "api/node.h"
 #include "base/clock.h"
 #include "base/mem.h"
 #include "cli/commands.h"
+#include "cli/descriptors.h"
 
 static const int handled_signals[] = {SIGTERM, SIGINT, SIGHUP};
 
@@ -16,16 +16,6 @@ typedef struct {
     uv_signal_t signals[PF_COUNT(handled_signals)];
     uv_timer_t log_timer;
 } server;
-
-/* The soft limit is low for the sake of select(), which nothing here uses. */
-static void raise_descriptor_limit(void)
-{
-    struct rlimit limit;
-    if (getrlimit(RLIMIT_NOFILE, &limit) == 0 && limit.rlim_cur < limit.rlim_max) {
-        limit.rlim_cur = limit.rlim_max;
-        setrlimit(RLIMIT_NOFILE, &limit);
-    }
-}
 
 static void close_handles(void *context)
 {
@@ -97,7 +87,7 @@ static int run(const pf_args *args)
     }
     pf_log_configure(self.config->log_level, self.config->log_format);
     pf_config_log_warnings(self.config);
-    raise_descriptor_limit();
+    pf_raise_descriptor_limit();
     int failure = uv_loop_init(&loop);
     if (failure) {
         pf_config_free(self.config);

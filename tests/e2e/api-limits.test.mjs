@@ -81,6 +81,24 @@ test('a full backlog gives 503 until there is room', async (t) => {
   await until(async () => (await server.call('POST', '/v1/jobs', job)).status === 202);
 });
 
+for (const count of [6, 6000]) {
+  test(`a repeat of ${count} rows is recognised though the backlog has no room for them`, async (t) => {
+    const server = await startServer(t, { config: { jobs: { max_backlog: 2 * count + 1 } } });
+    const rows = unsentRows(count);
+    const job = { message: {}, draft: true, subscriptions: rows };
+    const key = { 'idempotency-key': 'once' };
+    const { id } = await server.submit(job, key);
+    const upload = (body, headers) => server.call('POST', `/v1/jobs/${id}/subscriptions`, body, headers);
+    assert.equal((await upload(ndjson(rows), key)).status, 200);
+
+    assert.equal((await server.submit(job, key)).id, id);
+    const again = await upload(ndjson(rows), key);
+    assert.deepEqual([again.status, again.json.total, again.headers.get('idempotent-replayed')], [200, 2 * count, 'true']);
+    assertProblem(await upload(ndjson(rows.slice(1)), key), 422, /different body/);
+    assertProblem(await upload(ndjson(rows.slice(0, 6)), { 'idempotency-key': 'new' }), 503, /backlog/);
+  });
+}
+
 test('large uploads take turns, small jobs pass them, and those broken off leave nothing', async (t) => {
   const server = await startServer(t);
   const { id } = await server.submit({ message: {}, draft: true });

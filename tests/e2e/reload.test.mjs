@@ -8,7 +8,7 @@ import { Webhook } from 'standardwebhooks';
 import { jobFor, startHeldService, startReceiver, WEBHOOK_SECRET } from './lib/api.mjs';
 import { authority, localhost, newAuthority } from './lib/certificates.mjs';
 import { startPostgres } from './lib/postgres.mjs';
-import { run, tempFile, until } from './lib/process.mjs';
+import { PUSHFAN, run, start, tempDir, tempFile, until } from './lib/process.mjs';
 import { readToken, startPushService } from './lib/push-service.mjs';
 import { configFile, newVapidKey, startServer, vapid } from './lib/pushfan.mjs';
 
@@ -124,4 +124,18 @@ test('on PostgreSQL, a key may not come to differ between nodes, and tokens chan
   const { text } = await node.call('GET', '/metrics', undefined, { authorization: 'Bearer new' });
   assert.match(text, /^pushfan_store_up 0$/m);
   assert.equal((await node.call('GET', '/metrics')).status, 401);
+});
+
+test('a new data_dir waits for a restart, and so does the key in it', async (t) => {
+  const configPath = tempFile('pushfan.yaml', `threads: 1\ndata_dir: ${tempDir()}\n`);
+  const process = start(PUSHFAN, ['serve', '--config', configPath, '--listen', '127.0.0.1:0']);
+  t.after(() => process.stop());
+  const [, url] = await process.says(/listening on (http:[^"]+)/);
+  const identities = async () => (await fetch(`${url}/v1/identities`)).json();
+  const before = await identities();
+
+  const other = tempDir();
+  copyFileSync(newVapidKey().file, `${other}/vapid.pem`);
+  assert.match(await reload({ process, configPath }, `threads: 1\ndata_dir: ${other}\n`), /data_dir needs a restart/);
+  assert.deepEqual(await identities(), before);
 });
