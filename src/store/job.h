@@ -45,6 +45,7 @@ typedef struct {
 typedef struct {
     int64_t seq; /* the store's own key: it rises, and is never used twice */
     char id[PF_JOB_ID_SIZE];
+    bool damaged; /* part of it could not be read, and defaults stand in. It is not sent */
     pf_job_state state;
     pf_job_spec spec;
     uint64_t total;
@@ -52,7 +53,6 @@ typedef struct {
     int64_t created_ms;
     int64_t started_ms;  /* when sending was or will be allowed, and the TTL starts to run; 0 for a draft */
     int64_t finished_ms; /* when the last row became final, or 0. A cancelled job may still have rows in flight */
-    bool damaged;        /* part of it could not be read, and defaults stand in. It is not sent */
 } pf_job;
 
 /* The default message, identity and priority. */

@@ -123,22 +123,24 @@ test('an alert overtakes, and a cancellation stops, a job that other nodes are s
   assert.equal(service.pushes.length, 4 * STREAMS);
 });
 
-for (const limited of ['job', 'origin']) {
-  test(`the rate of one ${limited} holds over all nodes`, async (t) => {
-    const rate = 200;
-    const origin = limited === 'origin' ? { rate } : {};
-    const { nodes, service, job, senders } = await startCluster(t, ['a', 'b', 'c'], { origin });
-    await nodes[0].submit(job(6000, limited === 'job' ? { rate } : {}));
-    // Nodes learn of each other as they renew their leases.
-    await until(() => Object.keys(senders()).length === 3);
-    const from = service.pushes.length + 2 * rate;
-    await until(() => service.pushes.length > from + 2 * rate);
+async function assertRateHolds(t, limited) {
+  const rate = 200;
+  const origin = limited === 'origin' ? { rate } : {};
+  const { nodes, service, job, senders } = await startCluster(t, ['a', 'b', 'c'], { origin });
+  await nodes[0].submit(job(6000, limited === 'job' ? { rate } : {}));
+  // Nodes learn of each other as they renew their leases.
+  await until(() => Object.keys(senders()).length === 3);
+  const from = service.pushes.length + 2 * rate;
+  await until(() => service.pushes.length > from + 2 * rate);
 
-    const seconds = (service.pushes[from + 2 * rate].at - service.pushes[from].at) / 1000;
-    t.diagnostic(`${Math.round((2 * rate) / seconds)} a second, for a limit of ${rate}`);
-    assert.ok(seconds > 2 / 1.5, `${seconds} s`);
-  });
+  const seconds = (service.pushes[from + 2 * rate].at - service.pushes[from].at) / 1000;
+  t.diagnostic(`${limited}: ${Math.round((2 * rate) / seconds)} a second, for a limit of ${rate}`);
+  assert.ok(seconds > 2 / 1.5, `${limited}: ${seconds} s`);
 }
+
+// Both mostly wait, so they do it together.
+test("a job's rate and an origin's hold over all nodes", { concurrency: 2 }, (t) =>
+  Promise.all(['job', 'origin'].map((limited) => t.test(limited, (each) => assertRateHolds(each, limited)))));
 
 test('a pause that one node was asked for keeps the others away', async (t) => {
   const answer = () => ({ code: 429, headers: { 'retry-after': '600' } });
