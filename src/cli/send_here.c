@@ -8,6 +8,7 @@
 
 #include "base/clock.h"
 #include "base/file.h"
+#include "cli/descriptors.h"
 #include "cli/interrupt.h"
 #include "cli/progress.h"
 #include "cli/send.h"
@@ -346,6 +347,7 @@ int pf_send_here(const pf_send_request *request)
     }
     pf_log_configure(config->log_level, config->log_format == PF_LOG_JSON ? PF_LOG_JSON : PF_LOG_TEXT);
     pf_config_log_warnings(config);
+    pf_raise_descriptor_limit();
 
     pf_keyring *keyring = pf_keyring_new();
     int status = load_keys(request->spec.identity, config, keyring, &why) ? pf_refuse(request->args, "%s", why.text)

@@ -277,7 +277,11 @@ bool pf_lane_load(pf_lane *lane, pf_tray *tray)
     if (allowed == 0) {
         pf_lane_give_up_probe(lane);
         report_news(lane);
-        pf_pool_set_demand(lane->pool, 0);
+        /* A first connection is seen through even if its rows have been recalled. When memory is crowded they go sooner
+         * than it times out, and an origin that never answers would never be found to be down. */
+        if (lane->queue.waiting > 0 || pf_pool_room(lane->pool) > 0 || pf_pool_get_stats(lane->pool).connections > 0) {
+            pf_pool_set_demand(lane->pool, 0);
+        }
         sleep_until(lane, allowed_us);
         return false;
     }

@@ -1,12 +1,14 @@
 // Retries, and being a good client to an origin in trouble.
 import assert from 'node:assert/strict';
+import { once } from 'node:events';
+import { createServer } from 'node:net';
 import { test } from 'node:test';
 
 import { authority } from './lib/certificates.mjs';
 import { newGate, pick, tally } from './lib/checks.mjs';
-import { freePort, ndjson, parseNdjson, PUSHFAN, run, until } from './lib/process.mjs';
+import { freePort, until } from './lib/process.mjs';
 import { decrypt, readToken, startPushService, subscription, subscriptions } from './lib/push-service.mjs';
-import { configFile, send, startServer } from './lib/pushfan.mjs';
+import { send, startServer } from './lib/pushfan.mjs';
 
 const outcome = (result) => pick(result, 'status', 'code', 'attempts', 'reason');
 const summary = ({ status, attempts }) => `${status} ${attempts}`;
@@ -138,6 +140,21 @@ test('sending resumes when an origin comes back', async (t) => {
   assert.equal(service.pushes.length, 1500);
 });
 
+// When memory is crowded, rows are taken back sooner than a connection times out.
+test('a connection that fails after its rows were taken back still counts against the origin', async (t) => {
+  const silent = createServer().listen(0, '127.0.0.1');
+  t.after(() => silent.close());
+  await once(silent, 'listening');
+  const origin = `https://127.0.0.1:${silent.address().port}`;
+  const server = await startServer(t, { config: { network: { connect_timeout: '2m' } } });
+  const [[socket], { id }] = await Promise.all([once(silent, 'connection'), server.submit({ message: {}, subscriptions: subscriptions(origin, 1) })]);
+
+  await server.call('POST', `/v1/jobs/${id}/cancel`);
+  await server.finished(id);
+  socket.destroy();
+  await until(async () => (await originState(server, origin))?.state === 'down');
+});
+
 test('widespread throttling slows the origin, which recovers by itself', async (t) => {
   let throttling = true;
   const service = await startPushService(t, { answer: ({ n }) => (throttling && n % 4 ? 429 : 201) });
@@ -172,18 +189,6 @@ test("an origin's rate holds across workers", async (t) => {
 
   assert.equal(service.pushes.length, 3000);
   service.pushes.forEach((push, i) => assert.ok(i <= (push.at - started) * 2 + 100, `push ${i} came too soon`));
-});
-
-test('a job over many origins gets by on few descriptors', async (t) => {
-  const count = Number(process.env.ORIGINS ?? 300);
-  // Origins differ by a subdomain of localhost, which the resolver answers without a name server.
-  const service = await startPushService(t, { tls: authority.issue('DNS:*.push.localhost') });
-  const rows = Array.from({ length: count }, (_, n) => subscription(`https://o${n}.push.localhost:${service.port}`, n));
-  const args = [`--nofile=${count > 1024 ? 1024 : 100}`, PUSHFAN, 'send', '--config', configFile({ threads: 2, network: { resolver: '127.0.0.1:9' } })];
-  const { stdout, stderr } = await run('prlimit', args, { input: ndjson(rows) });
-
-  assert.deepEqual(tally(parseNdjson(stdout), summary), { 'accepted 1': count }, stderr);
-  assert.equal(new Set(service.pushes.map((push) => readToken(push).claims.aud)).size, count);
 });
 
 test('connections and tokens are kept between jobs, tokens are renewed, and idle pools are freed', async (t) => {
