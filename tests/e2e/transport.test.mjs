@@ -314,7 +314,8 @@ for (const http2 of [true, false]) {
     });
 
     test('loses nothing when it is reloaded and then restarted mid-job', async (t) => {
-      const nginx = await startNginx(t, { http2, server });
+      // A request is logged only once its lingering close is over, so one that the stop cut short would seem lost.
+      const nginx = await startNginx(t, { http2, server: `lingering_close off; ${server}` });
       const pushfan = await startServer(t, { config: { retry: { max_attempts: 100 } } });
       const job = await pushfan.submit({ message: { payload: 'hello' }, rate: 1000, subscriptions: subscriptions(nginx.origin, 1500) });
       await until(() => served(nginx).length >= 100);
