@@ -31,7 +31,7 @@ export async function serve(scope, options) {
   const { port } = await rig.startReceiver(scope);
   const count = options.rows(1_000_000);
   const rows = rig.rowsFile(port, count);
-  const postgres = await startPostgres(scope, { launcher: rig.RECEIVER, durable: true });
+  const postgres = await startPostgres(scope, { launcher: rig.RECEIVER, settings: { fsync: 'on' } });
   const row = rig.table('Store', 'Messages per CPU-second', 'R', 'Peak MiB', 'Bytes a row on disk');
 
   for (const [name, store] of [['SQLite', 'sqlite'], ['PostgreSQL', postgres.url]]) {
@@ -47,7 +47,7 @@ export async function serve(scope, options) {
     const bytes =
       store === 'sqlite'
         ? readdirSync(server.dataDir).reduce((sum, file) => sum + statSync(join(server.dataDir, file)).size, 0)
-        : Number(await postgres.query('SELECT pg_database_size(current_database())'));
+        : Number(await postgres.sql('SELECT pg_database_size(current_database())'));
     row(name, rig.whole(count / cpu), (count / cpu / speed).toFixed(2), rig.whole(mib), rig.whole(bytes / count));
   }
 }
@@ -95,7 +95,7 @@ export async function smallJobs(scope, options) {
 
 /** @type {Scenario} Intake, lease and outcome with no sending; the database shares the two cores. */
 export async function storeCeiling(scope, options) {
-  const postgres = await startPostgres(scope, { launcher: rig.BOTH, durable: true });
+  const postgres = await startPostgres(scope, { launcher: rig.BOTH, settings: { fsync: 'on' } });
   for (const [name, store] of [['SQLite', tempDir()], ['PostgreSQL', postgres.url]]) {
     const command = [...rig.BOTH.slice(1), join(dirname(PUSHFAN), 'bench/store_bench'), store, options.rows(3_000_000)];
     const { status, stdout, stderr } = await run(rig.BOTH[0], command, { deadlineMs: rig.HOUR_MS });
