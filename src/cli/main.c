@@ -1,22 +1,8 @@
 #include <signal.h>
 
-#include "base/mem.h"
 #include "cli/commands.h"
 
-/* A command is listed once its file is in the build. */
-#pragma weak pf_serve_command
-#pragma weak pf_send_command
-#pragma weak pf_jobs_command
-#pragma weak pf_keygen_command
-#pragma weak pf_check_config_command
-#pragma weak pf_demo_command
-#pragma weak pf_sink_command
-#pragma weak pf_load_command
-#pragma weak pf_client_cert_command
-#pragma weak pf_posh_command
-#pragma weak pf_health_command
-
-static const pf_command *commands[] = {
+static const pf_command *const commands[] = {
     &pf_send_command,         &pf_serve_command,
     &pf_jobs_command,         &pf_keygen_command,
     &pf_check_config_command, &pf_health_command,
@@ -34,14 +20,6 @@ static const pf_command pushfan = {
 
 int main(int argc, char **argv)
 {
-    size_t count = 0;
-    for (size_t i = 0; i < PF_COUNT(commands); i++) {
-        const pf_command *command = commands[i];
-        commands[i] = NULL;
-        if (command) {
-            commands[count++] = command;
-        }
-    }
     /* A peer that hangs up is an error to handle, and so is a file that may not grow. */
     signal(SIGPIPE, SIG_IGN);
     signal(SIGXFSZ, SIG_IGN);
