@@ -68,7 +68,8 @@ END_TEST
 /* The expected body is npm http_ece's, for the RFC's keys and salt. */
 START_TEST(padded_aesgcm_matches_http_ece_byte_for_byte)
 {
-    check_vector(PF_ENCODING_AESGCM, 5, "4qlZRDzRuML8v-EPz_3TmeMuOWh-hjio_xV8mZwnkUZcKDZ8YPPpr4C9aTVYpQ-F3_YnkKdf4Mna-Gsxz_OUwg");
+    check_vector(PF_ENCODING_AESGCM, 5,
+                 "4qlZRDzRuML8v-EPz_3TmeMuOWh-hjio_xV8mZwnkUZcKDZ8YPPpr4C9aTVYpQ-F3_YnkKdf4Mna-Gsxz_OUwg");
 }
 END_TEST
 
@@ -84,7 +85,8 @@ START_TEST(every_size_and_padding_round_trips_within_4096_bytes)
         payload[i] = (char)(pf_prng_next(&prng) % 3);
     }
     for (size_t i = 0; i < PF_COUNT(lens) * PF_COUNT(pads); i++) {
-        pf_sealing sealing = sealing_of(encodings[_i], (pf_str){payload, lens[i % PF_COUNT(lens)]}, pads[i / PF_COUNT(lens)]);
+        pf_sealing sealing =
+            sealing_of(encodings[_i], (pf_str){payload, lens[i % PF_COUNT(lens)]}, pads[i / PF_COUNT(lens)]);
         size_t padded_len = MIN(MAX(sealing.payload.len, sealing.pad_to), 3993);
 
         pf_ece_seal(ece, &sealing, 1);
@@ -194,7 +196,8 @@ START_TEST(authentic_record_with_wrong_padding_is_refused)
     int len;
 
     pf_ece_seal_with(ece, &sealing, &agreement, salt);
-    pf_content_keys_derive(&(pf_key_material){encoding, agreement.secret, auth, salt, p256dh, agreement.public_key}, &keys);
+    pf_content_keys_derive(&(pf_key_material){encoding, agreement.secret, auth, salt, p256dh, agreement.public_key},
+                           &keys);
     uint8_t *tag = body + sealing.body_len - PF_ECE_TAG_LEN;
     ck_assert(EVP_EncryptInit(gcm, EVP_aes_128_gcm(), keys.key, keys.nonce) &&
               EVP_EncryptUpdate(gcm, tag - 4, &len, records[_i].record, 4) && EVP_EncryptFinal(gcm, tag, &len) &&
