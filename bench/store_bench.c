@@ -4,10 +4,12 @@
  *
  * STORE is a postgresql:// URL, a data folder for SQLite, or "scratch". Use a store that no server is using. The rows
  * (1,000,000) are split evenly among the jobs (1), and each job's among the origins (1). Rows have 200-byte endpoints.
- * Every batch is checkpointed twice: half done, and finished. */
+ * Every batch is checkpointed twice: half done, and finished. Several may run at once on PostgreSQL, as nodes do; each
+ * works on its own origins. */
 #include <inttypes.h>
 #include <stdio.h>
 #include <sys/resource.h>
+#include <unistd.h>
 
 #include "base/clock.h"
 #include "base/mem.h"
@@ -24,6 +26,7 @@ enum {
 typedef struct {
     pf_store *store;
     uint64_t rows, jobs, origins;
+    char prefix[32]; /* of its origins */
     pf_prng prng;
     uint64_t group_rows, group_batches;
     pf_job job; /* the last one made */
@@ -72,7 +75,7 @@ static void take_in_job(bench *self)
     pf_upload upload = {0};
     for (uint64_t i = 0; i < self->origins; i++) {
         char origin[PF_ORIGIN_SIZE];
-        snprintf(origin, sizeof origin, "https://push%" PRIu64 ".example", i);
+        snprintf(origin, sizeof origin, "%s%" PRIu64 ".example", self->prefix, i);
         for (uint64_t left = self->rows / self->jobs / self->origins; left > 0;) {
             pf_rows *rows = pf_rows_new(origin);
             for (; left > 0 && !pf_rows_full(rows); left--) {
@@ -111,13 +114,15 @@ static uint64_t work_on_group(bench *self)
 {
     pf_flow_key flows[GROUP_BATCHES];
     size_t flow_count = PF_COUNT(flows);
-    must(pf_store_ready_flows(self->store, &(pf_flow_key){.priority = PF_PRIORITY_NORMAL}, flows, &flow_count, &why));
+    pf_flow_key first = {.priority = PF_PRIORITY_NORMAL};
+    memcpy(first.origin, self->prefix, sizeof self->prefix);
+    must(pf_store_ready_flows(self->store, &first, flows, &flow_count, &why));
 
     pf_batch *batches[GROUP_BATCHES];
     int64_t fences[GROUP_BATCHES];
     size_t count = 0;
     bool full = false;
-    for (size_t i = 0; i < flow_count && !full; i++) {
+    for (size_t i = 0; i < flow_count && !full && pf_str_istarts(pf_str_of(flows[i].origin), self->prefix); i++) {
         pf_job job;
         must(pf_store_job_by_seq(self->store, flows[i].job_seq, &job, &why));
         while (!full) {
@@ -180,6 +185,7 @@ int main(int argc, char **argv)
         .data_dir = strcmp(argv[1], "scratch") == 0 ? NULL : argv[1],
         .max_backlog = UINT64_MAX,
     };
+    snprintf(self.prefix, sizeof self.prefix, "https://node%d.push", getpid());
     must(pf_store_open(&options, &self.store, &why));
     must(pf_store_begin(self.store, true, &why));
 

@@ -56,7 +56,9 @@ export async function comparison(scope, options) {
   const groups = [];
 
   for (const [origins, size] of [[1, 256], [1, 3993], [1000, 256], [1000, 3993]]) {
-    const entries = (origins === 1 ? [...senders, ceiling] : senders).map((sender) => ({
+    // Handshakes weigh on a job with many origins, so there every sender gets the same number of rows.
+    const field = origins === 1 ? [...senders, ceiling] : senders.map((sender) => ({ ...sender, rows: options.rows(20_000) }));
+    const entries = field.map((sender) => ({
       sender,
       file: rig.rowsFile(sender.port, sender.rows, origins),
       /** @type {{rate: number, ratio: number, mib: number}[]} */

@@ -95,11 +95,16 @@ export async function smallJobs(scope, options) {
 
 /** @type {Scenario} Intake, lease and outcome with no sending; the database shares the two cores. */
 export async function storeCeiling(scope, options) {
-  const postgres = await startPostgres(scope, { launcher: rig.BOTH, settings: { fsync: 'on' } });
-  for (const [name, store] of [['SQLite', tempDir()], ['PostgreSQL', postgres.url]]) {
-    const command = [...rig.BOTH.slice(1), join(dirname(PUSHFAN), 'bench/store_bench'), store, options.rows(3_000_000)];
-    const { status, stdout, stderr } = await run(rig.BOTH[0], command, { deadlineMs: rig.HOUR_MS });
-    assert.equal(status, 0, stderr);
-    console.log(`${name}\n${stdout}`);
+  const count = options.rows(3_000_000);
+  const row = rig.table('Store', 'Nodes', 'Recipients a second');
+  for (const [name, nodes] of /** @type {const} */ ([['SQLite', 1], ['PostgreSQL', 1], ['PostgreSQL', 3]])) {
+    await rig.withScope(async (inner) => {
+      const store = name === 'SQLite' ? tempDir() : (await startPostgres(inner, { launcher: rig.BOTH, settings: { fsync: 'on' } })).url;
+      const command = [...rig.BOTH.slice(1), join(dirname(PUSHFAN), 'bench/store_bench'), store, Math.ceil(count / nodes)];
+      const started = performance.now();
+      const runs = await Promise.all(Array.from({ length: nodes }, () => run(rig.BOTH[0], command, { deadlineMs: rig.HOUR_MS })));
+      for (const { status, stderr } of runs) assert.equal(status, 0, stderr);
+      row(name, nodes, rig.whole((count / (performance.now() - started)) * 1000));
+    });
   }
 }

@@ -95,7 +95,7 @@ test('a job over far more origins than there are descriptors is accepted at the 
   const nginx = await startNginx(t, { tls });
   const { resolver } = await startNameServer(t, () => ['127.0.0.1']);
   const rows = Array.from({ length: count }, (_, n) => subscription(`https://h${n}.push.test:${nginx.port}`, n));
-  const config = configFile({ threads: 2, network: { resolver, connect_timeout: '2m' } });
+  const config = configFile({ threads: 2, network: { resolver, connect_timeout: process.env.ORIGINS ? '10s' : '2m' } });
   const command = ['-c', `ulimit -n ${descriptors} && exec "$@"`, 'sh', PUSHFAN, 'send', '--config', config];
   const { stdout, stderr } = await run('sh', command, { input: ndjson(rows), deadlineMs: count * 300 });
   assertEvery({ results: parseNdjson(stdout), stderr }, count, FIRST_TRY);
