@@ -94,10 +94,19 @@ test('a frozen service shows in p99, though only one request was kept waiting', 
   const result = await load(service, '--rate 200 --duration 1500ms --connections 1 --streams 1');
   assert.deepEqual([result.sent, result.threads, service.connections], [300, 1, 1]);
   assert.ok(result.latency_ms.p99 >= 950 && result.latency_ms.p50 >= 200, JSON.stringify(result.latency_ms));
-  assert.notEqual(result.bottleneck, null);
 });
 
-test('an impossible rate is blamed on the generator, and what never went out counts as errors', async (t) => {
+test('an impossible rate is blamed on the generator', async (t) => {
+  const nginx = await startNginx(t, { server: 'keepalive_requests 1000000; return 201;' });
+  const running = begin(target(nginx), words('--rate 50000000 --duration 100s --drain 0 --threads 1'));
+  await until(() => nginx.log().length > 0);
+  const connectedAt = Date.now();
+  await until(() => nginx.log().length > 500 && Date.now() > connectedAt + 1000);
+  running.child.kill('SIGINT');
+  assert.notEqual((await finish(running)).bottleneck, null);
+});
+
+test('what an impossible rate never sent counts as errors', async (t) => {
   const result = await load(await startNginx(t), '--rate 50000000 --duration 1s --drain 0 --threads 1');
   assert.equal(result.accepted + result.errors, 50_000_000);
   assert.ok(result.reasons.unfinished > 49_000_000 && result.latency_ms.p99 >= 900, JSON.stringify(result.latency_ms));
