@@ -31,5 +31,6 @@ set(CPACK_DEBIAN_PACKAGE_DEPENDS "ca-certificates, passwd")
 set(CPACK_DEBIAN_PACKAGE_CONTROL_STRICT_PERMISSION ON)
 file(GLOB CPACK_DEBIAN_PACKAGE_CONTROL_EXTRA packaging/debian/*)
 # Only the package puts a file under /etc; `cmake --install` stays inside its prefix.
-set(CPACK_INSTALL_SCRIPTS ${PROJECT_SOURCE_DIR}/cmake/PackageConfig.cmake)
+configure_file(config/pushfan.yaml package/etc/pushfan/pushfan.yaml COPYONLY)
+set(CPACK_INSTALLED_DIRECTORIES ${PROJECT_BINARY_DIR}/package/etc ../etc)
 include(CPack)

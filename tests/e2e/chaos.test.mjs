@@ -58,7 +58,7 @@ test(`${ROWS} sends survive a mix of faults and ${KILLS} kill -9s`, async (t) =>
 
   const { accepted, gone, ...others } = await auditResults(server, id);
   const stats = await sink.stats();
-  t.diagnostic(JSON.stringify({ accepted, gone, ...stats, senders: undefined }));
+  t.diagnostic(JSON.stringify({ results: { accepted, gone }, sink: { ...stats, senders: undefined } }));
   assert.deepEqual([accepted + gone, others], [ROWS, {}]);
   assert.deepEqual([stats.distinct, stats.undecryptable], [accepted, 0]);
   // A crash may repeat what was in flight and 100 ms of outcomes; a dropped connection, what was in flight on it.
