@@ -32,5 +32,5 @@ set(CPACK_DEBIAN_PACKAGE_CONTROL_STRICT_PERMISSION ON)
 file(GLOB CPACK_DEBIAN_PACKAGE_CONTROL_EXTRA packaging/debian/*)
 # Only the package puts a file under /etc; `cmake --install` stays inside its prefix.
 configure_file(config/pushfan.yaml package/etc/pushfan/pushfan.yaml COPYONLY)
-set(CPACK_INSTALLED_DIRECTORIES ${PROJECT_BINARY_DIR}/package/etc ../etc)
+set(CPACK_INSTALLED_DIRECTORIES ${PROJECT_BINARY_DIR}/package/etc etc)
 include(CPack)
