@@ -7,8 +7,8 @@ import { createServer } from 'node:http';
 import { basename, join } from 'node:path';
 import test from 'node:test';
 
-import { launchChromium } from './lib/chromium.mjs';
-import { parseNdjson, pushfan, ROOT, until } from './lib/process.mjs';
+import { launchChromium, watchNotifications } from './lib/chromium.mjs';
+import { closeServer, parseNdjson, pushfan, ROOT, until } from './lib/process.mjs';
 import { subscription } from './lib/push-service.mjs';
 import { vapid } from './lib/pushfan.mjs';
 
@@ -18,7 +18,7 @@ async function serveExample(t) {
     response.writeHead(body ? 200 : 404, { 'content-type': url.endsWith('.js') ? 'text/javascript' : 'text/html' }).end(body);
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
-  t.after(() => server.close().closeAllConnections());
+  t.after(() => closeServer(server));
   return `http://127.0.0.1:${server.address().port}`;
 }
 
@@ -35,7 +35,7 @@ function replacePushService(given) {
   };
 }
 
-test('the browser example', async (t) => {
+test('the browser example subscribes under the given key, and shows what arrives', async (t) => {
   const origin = await serveExample(t);
   const context = await launchChromium(t);
   await context.grantPermissions(['notifications'], { origin });
@@ -48,40 +48,28 @@ test('the browser example', async (t) => {
   devtools.on('ServiceWorker.workerRegistrationUpdated', ({ registrations }) => (registrationId ??= registrations[0]?.registrationId));
   await devtools.send('ServiceWorker.enable');
 
-  await t.test('subscribes under the given key, and shows what pushfan reads', async () => {
-    await page.goto(origin);
-    await page.getByRole('textbox').fill(vapid.publicKey);
-    await page.getByRole('button').click();
-    const shown = await until(() => page.getByRole('status').textContent());
-    const key = [...Buffer.from(vapid.publicKey, 'base64url')];
-    assert.deepEqual(await page.evaluate('calls'), ['unsubscribe', { userVisibleOnly: true, key }], shown);
+  // It subscribes under the given key, and shows what pushfan reads.
+  await page.goto(origin);
+  await page.getByRole('textbox').fill(vapid.publicKey);
+  await page.getByRole('button').click();
+  const shown = await until(() => page.getByRole('status').textContent());
+  const key = [...Buffer.from(vapid.publicKey, 'base64url')];
+  assert.deepEqual(await page.evaluate('calls'), ['unsubscribe', { userVisibleOnly: true, key }], shown);
 
-    const [row] = parseNdjson((await pushfan(['send', '--dry-run'], { input: shown })).stdout);
-    assert.deepEqual([row.status, row.endpoint, row.keys], ['pending', given.endpoint, given.keys]);
-  });
+  const [row] = parseNdjson((await pushfan(['send', '--dry-run'], { input: shown })).stdout);
+  assert.deepEqual([row.status, row.endpoint, row.keys], ['pending', given.endpoint, given.keys]);
 
-  await t.test('shows a notification for JSON, for text and for no payload', async () => {
-    // Headless Chromium may have nowhere to display them, so they are noted on their way to the real call.
-    const worker = await until(() => context.serviceWorkers()[0]);
-    await worker.evaluate(() => {
-      const { registration } = globalThis;
-      const show = registration.showNotification.bind(registration);
-      globalThis.shown = [];
-      registration.showNotification = async (title, options) => {
-        await show(title, options);
-        globalThis.shown.push([title, options.body ?? '', options.data.url]);
-      };
-    });
-    await until(() => registrationId);
-    const payloads = [JSON.stringify({ title: 'Sale', body: 'Today only', url: '/sale' }), 'Hello', ''];
-    for (const [i, data] of payloads.entries()) {
-      await devtools.send('ServiceWorker.deliverPushMessage', { origin, registrationId, data });
-      await until(async () => (await worker.evaluate('shown.length')) > i);
-    }
-    assert.deepEqual(await worker.evaluate('shown'), [
-      ['Sale', 'Today only', '/sale'],
-      ['Hello', '', '/'],
-      ['Something is new', '', '/'],
-    ]);
-  });
+  // It shows a notification for JSON, for text and for no payload.
+  const notifications = await watchNotifications(context, origin);
+  await until(() => registrationId);
+  const payloads = [JSON.stringify({ title: 'Sale', body: 'Today only', url: '/sale' }), 'Hello', ''];
+  for (const [i, data] of payloads.entries()) {
+    await devtools.send('ServiceWorker.deliverPushMessage', { origin, registrationId, data });
+    await until(async () => (await notifications()).length > i);
+  }
+  assert.deepEqual((await notifications()).map(([title, { body = '', data }]) => [title, body, data.url]), [
+    ['Sale', 'Today only', '/sale'],
+    ['Hello', '', '/'],
+    ['Something is new', '', '/'],
+  ]);
 });

@@ -9,7 +9,7 @@ import { test } from 'node:test';
 
 import { newGate, tally } from './lib/checks.mjs';
 import { PASSWORD, startPostgres, urlOf } from './lib/postgres.mjs';
-import { ndjson, pushfan, tempDir, tempFile, until } from './lib/process.mjs';
+import { closeServer, ndjson, pushfan, tempDir, tempFile, until } from './lib/process.mjs';
 import { startPushService, subscriptions } from './lib/push-service.mjs';
 import { configFile, newVapidKey, startServer } from './lib/pushfan.mjs';
 
@@ -66,7 +66,7 @@ test('every node works on one job and answers for it, and its webhook comes once
   const hooks = [];
   const receiver = createServer((request, response) => response.end(void hooks.push(request.url)));
   await once(receiver.listen(0, '127.0.0.1'), 'listening');
-  t.after(() => receiver.close().closeAllConnections());
+  t.after(() => closeServer(receiver));
 
   const gate = newGate();
   const webhooks = { secret: `whsec_${Buffer.alloc(32, 1).toString('base64')}` };
@@ -138,9 +138,9 @@ async function assertRateHolds(t, limited) {
   assert.ok(seconds > 2 / 1.5, `${limited}: ${seconds} s`);
 }
 
-// Both mostly wait, so they do it together.
-test("a job's rate and an origin's hold over all nodes", { concurrency: 2 }, (t) =>
-  Promise.all(['job', 'origin'].map((limited) => t.test(limited, (each) => assertRateHolds(each, limited)))));
+for (const limited of ['job', 'origin']) {
+  test(`the rate of one ${limited} holds over all nodes`, (t) => assertRateHolds(t, limited));
+}
 
 test('a pause that one node was asked for keeps the others away', async (t) => {
   const answer = () => ({ code: 429, headers: { 'retry-after': '600' } });

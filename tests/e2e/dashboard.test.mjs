@@ -5,7 +5,7 @@ import { readFileSync } from 'node:fs';
 import { test } from 'node:test';
 
 import { jobFor, unsentRows } from './lib/api.mjs';
-import { launchChromium } from './lib/chromium.mjs';
+import { launchChromium, watchNotifications } from './lib/chromium.mjs';
 import { parseNdjson, until } from './lib/process.mjs';
 import { decrypt, startPushService, subscription } from './lib/push-service.mjs';
 import { startServer, vapid } from './lib/pushfan.mjs';
@@ -151,8 +151,9 @@ test('the dashboard', async (suite) => {
     devtools.on('ServiceWorker.workerRegistrationUpdated', ({ registrations }) => (registrationId ??= registrations[0]?.registrationId));
     await devtools.send('ServiceWorker.enable');
     await until(() => registrationId);
+    const notifications = await watchNotifications(browser, server.url);
     await devtools.send('ServiceWorker.deliverPushMessage', { origin: server.url, registrationId, data: String(decrypt(service.pushes.at(-1))) });
-    const shown = () => page.evaluate(async () => (await (await navigator.serviceWorker.ready).getNotifications())[0]?.body);
+    const shown = async () => (await notifications())[0]?.[1].body;
     assert.equal(await until(shown), 'Hello from pushfan');
   });
 });

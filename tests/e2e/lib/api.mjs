@@ -5,6 +5,7 @@ import { createServer, request } from 'node:http';
 
 import { newGate } from './checks.mjs';
 import { startPushService, subscriptions } from './push-service.mjs';
+import { closeServer } from './process.mjs';
 
 export const WEBHOOK_SECRET = `whsec_${Buffer.alloc(32, 'secret').toString('base64')}`;
 
@@ -55,7 +56,7 @@ export async function startReceiver(t, answer = () => {}) {
     response.writeHead(reply.code ?? reply, reply.headers).end();
   });
   await once(server.listen(0, '127.0.0.1'), 'listening');
-  t.after(() => server.close().closeAllConnections());
+  t.after(() => closeServer(server));
   return { calls, url: `http://127.0.0.1:${server.address().port}/hook?key=1` };
 }
 

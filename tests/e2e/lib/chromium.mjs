@@ -4,7 +4,7 @@ import { delimiter, join } from 'node:path';
 
 import { chromium } from 'playwright-core';
 
-import { tempDir } from './process.mjs';
+import { tempDir, until } from './process.mjs';
 
 const onPath = (name) => process.env.PATH.split(delimiter).map((dir) => join(dir, name));
 
@@ -31,4 +31,23 @@ export async function launchChromium(t, { args = [], ...options } = {}) {
   context.setDefaultTimeout(120_000);
   t.after(() => context.close());
   return context;
+}
+
+/**
+ * Headless Chromium may have nowhere to display notifications, so they are noted on their way to the real call.
+ * Gives a function that lists them as [title, options].
+ */
+export async function watchNotifications(context, origin) {
+  const worker = await until(() => context.serviceWorkers().find((one) => one.url().startsWith(origin)));
+  await until(() => worker.evaluate(() => globalThis.registration?.active?.state === 'activated'));
+  await worker.evaluate(() => {
+    const { registration } = globalThis;
+    const show = registration.showNotification.bind(registration);
+    globalThis.shown = [];
+    registration.showNotification = async (title, options) => {
+      await show(title, options);
+      globalThis.shown.push([title, options]);
+    };
+  });
+  return () => worker.evaluate('shown');
 }

@@ -121,3 +121,9 @@ export function portIsOpen(port) {
   const socket = connect(port, '127.0.0.1');
   return once(socket, 'connect').then(() => Boolean(socket.destroy()), () => false);
 }
+
+/** Stops an HTTP server, with its open connections. */
+export function closeServer(server) {
+  server.close();
+  server.closeAllConnections();
+}

@@ -61,6 +61,7 @@ export async function startPushService(t, { answer = () => {}, http1 = false, tl
   const pushes = [];
   const attempts = new Map();
   const sockets = new Set();
+  const sessions = new Set();
   const service = { pushes, sockets, connections: 0 };
 
   const onRequest = (request, response) => {
@@ -85,10 +86,13 @@ export async function startPushService(t, { answer = () => {}, http1 = false, tl
     service.connections++;
     sockets.add(socket.on('close', () => sockets.delete(socket)));
   });
+  server.on('session', (session) => sessions.add(session.on('close', () => sessions.delete(session))));
   await once(server.listen(port, '127.0.0.1'), 'listening');
 
   service.close = () => {
     server.close();
+    // Node.js 18 crashes if a socket is destroyed under a session that is still writing.
+    sessions.forEach((session) => session.destroy());
     sockets.forEach((socket) => socket.destroy());
   };
   t.after(service.close);
