@@ -2,6 +2,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <ftw.h>
 #include <libgen.h>
 #include <poll.h>
 #include <stdio.h>
@@ -11,7 +12,8 @@
 #include "base/mem.h"
 
 enum {
-    READ_SIZE = 8192
+    READ_SIZE = 8192,
+    MAX_OPEN_FOLDERS = 8,
 };
 
 static pf_err fail_with_errno(pf_why *why, const char *verb, const char *path)
@@ -117,4 +119,16 @@ pf_err pf_dir_create(const char *path, pf_why *why)
         err = pf_fail(why, PF_EIO, "%s is not a folder", path);
     }
     return err;
+}
+
+static int remove_entry(const char *path, const struct stat *status, int kind, struct FTW *walk)
+{
+    (void)status, (void)kind, (void)walk;
+    remove(path);
+    return 0;
+}
+
+void pf_dir_remove(const char *path)
+{
+    nftw(path, remove_entry, MAX_OPEN_FOLDERS, FTW_DEPTH | FTW_PHYS);
 }

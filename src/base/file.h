@@ -19,4 +19,7 @@ PF_MUST_USE bool pf_write_all(int fd, pf_str bytes);
 /* Makes a folder and its parents, private to their owner. */
 PF_MUST_USE pf_err pf_dir_create(const char *path, pf_why *why);
 
+/* Removes a folder with all that is in it, as far as it can. Links are not followed. */
+void pf_dir_remove(const char *path);
+
 #endif

@@ -1,6 +1,5 @@
 /* `demo`: the real server and the sink in one process, with a job sent through the HTTP API. */
 #include <errno.h>
-#include <ftw.h>
 
 #include "api/node.h"
 #include "base/clock.h"
@@ -123,12 +122,6 @@ static int show(demo *d)
     return pf_summary_exit_status(&job.tally);
 }
 
-static int remove_entry(const char *path, const struct stat *status, int kind, struct FTW *walk)
-{
-    (void)status, (void)kind, (void)walk;
-    return remove(path);
-}
-
 static int run(const pf_args *args)
 {
     demo d = {.args = args, .count = DEFAULT_COUNT};
@@ -157,7 +150,7 @@ static int run(const pf_args *args)
     uv_run(&d.loop, UV_RUN_DEFAULT);
     uv_loop_close(&d.loop);
     pf_config_free(d.config);
-    nftw(d.folder.ptr, remove_entry, 4, FTW_DEPTH | FTW_PHYS);
+    pf_dir_remove(d.folder.ptr);
     pf_buf_deinit(&d.folder);
     pf_buf_deinit(&d.rows);
     return status;

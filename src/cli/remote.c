@@ -8,6 +8,7 @@
 #include "base/mem.h"
 #include "cli/interrupt.h"
 #include "cli/progress.h"
+#include "cli/run_until.h"
 #include "intake/job_document.h"
 
 enum {
@@ -86,20 +87,14 @@ static void on_closed(uv_handle_t *timer)
     ((pf_remote *)timer->data)->done = true;
 }
 
-static void run_until_done(pf_remote *remote)
-{
-    for (remote->done = false; !remote->done;) {
-        uv_run(remote->loop, UV_RUN_ONCE);
-    }
-}
-
 void pf_remote_close(pf_remote *remote)
 {
     if (remote->client) {
         pf_client_close(remote->client);
     }
     uv_close((uv_handle_t *)&remote->timer, on_closed);
-    run_until_done(remote);
+    remote->done = false;
+    pf_run_until(remote->loop, &remote->done);
     if (remote->network) {
         pf_network_free(remote->network);
     }
@@ -228,7 +223,8 @@ static pf_err perform(pf_remote *remote, const pf_remote_call *call, bool (*on_b
                                        .on_body = on_body,
                                        .on_done = on_done,
                                    });
-    run_until_done(remote);
+    remote->done = false;
+    pf_run_until(remote->loop, &remote->done);
     pf_buf_deinit(&url);
     return remote->err;
 }
@@ -363,7 +359,8 @@ static void on_timer(uv_timer_t *timer)
 static void rest(pf_remote *remote, uint64_t delay_ms)
 {
     uv_timer_start(&remote->timer, on_timer, delay_ms, 0);
-    run_until_done(remote);
+    remote->done = false;
+    pf_run_until(remote->loop, &remote->done);
 }
 
 static pf_err poll_until_finished(pf_remote *remote, pf_progress *progress, pf_remote_job *job, pf_why *why)

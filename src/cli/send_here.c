@@ -11,6 +11,7 @@
 #include "cli/descriptors.h"
 #include "cli/interrupt.h"
 #include "cli/progress.h"
+#include "cli/run_until.h"
 #include "cli/send.h"
 #include "dispatch/engine.h"
 #include "intake/importer.h"
@@ -51,13 +52,6 @@ typedef struct {
     bool printed;
     pf_buf out;
 } local_run;
-
-static void run_until(local_run *run, const bool *done)
-{
-    while (!*done) {
-        uv_run(&run->loop, UV_RUN_ONCE);
-    }
-}
 
 /* Reading. */
 
@@ -101,14 +95,14 @@ static pf_err import(local_run *run, pf_why *why)
     while (!run->imported && !(err = pf_send_read(run->request, buffer, sizeof buffer, &chunk, why)) && chunk.len > 0) {
         run->may_feed = pf_importer_feed(importer, chunk);
         pf_progress_reading(&run->progress, pf_importer_rows(importer));
-        run_until(run, &run->may_feed);
+        pf_run_until(&run->loop, &run->may_feed);
     }
     if (err) {
         pf_importer_abort(importer);
     } else if (!run->imported) {
         pf_importer_finish(importer);
     }
-    run_until(run, &run->imported);
+    pf_run_until(&run->loop, &run->imported);
     pf_progress_clear(&run->progress);
 
     if (!err && run->import_err) {
@@ -210,7 +204,7 @@ static ssize_t print_finished(local_run *run)
     run->batch_count = 0;
     run->take = (pf_task){.run = take_results, .done = on_taken, .reply_to = run->mailbox};
     pf_keeper_post(run->keeper, &run->take);
-    run_until(run, &run->taken);
+    pf_run_until(&run->loop, &run->taken);
 
     if (!run->take.err && run->batch_count > 0) {
         if (isatty(STDOUT_FILENO)) {
@@ -218,7 +212,7 @@ static ssize_t print_finished(local_run *run)
         }
         run->printed = false;
         uv_queue_work(&run->loop, &run->work, print_batches, on_printed);
-        run_until(run, &run->printed);
+        pf_run_until(&run->loop, &run->printed);
     }
     for (size_t i = 0; i < run->batch_count; i++) {
         pf_batch_free(run->batches[i]);
@@ -249,7 +243,7 @@ static void follow(local_run *run)
             run->timer_fired = false;
             uv_update_time(&run->loop);
             uv_timer_start(&run->timer, on_timer, poll_ms, 0);
-            run_until(run, &run->timer_fired);
+            pf_run_until(&run->loop, &run->timer_fired);
         }
     }
 }
@@ -302,7 +296,7 @@ static int run_engine(const pf_send_request *request, const pf_config *config, p
     int status = dispatch(&run);
 
     pf_engine_stop(run.engine, 0, run.mailbox, on_stopped, &run);
-    run_until(&run, &run.stopped);
+    pf_run_until(&run.loop, &run.stopped);
     pf_engine_free(run.engine);
     pf_keeper_stop(run.keeper);
     pf_mailbox_close(run.mailbox);

@@ -1,7 +1,6 @@
 #include "base/file.h"
 
 #include <fcntl.h>
-#include <ftw.h>
 #include <glob.h>
 #include <pthread.h>
 #include <stdio.h>
@@ -21,15 +20,9 @@ static void set_up(void)
     ck_assert(mkdtemp(folder) && chdir(folder) == 0);
 }
 
-static int on_entry(const char *path, const struct stat *status, int type, struct FTW *walk)
-{
-    (void)status, (void)type, (void)walk;
-    return remove(path);
-}
-
 static void tear_down(void)
 {
-    ck_assert_int_eq(nftw(folder, on_entry, 8, FTW_DEPTH | FTW_PHYS), 0);
+    pf_dir_remove(folder);
     pf_buf_deinit(&contents);
 }
 
@@ -92,6 +85,18 @@ START_TEST(folders_are_made_private_and_a_file_is_not_taken_for_one)
 }
 END_TEST
 
+START_TEST(removing_a_folder_spares_what_its_links_lead_to)
+{
+    assert_ok(pf_dir_create("a/b", NULL));
+    assert_ok(pf_dir_create("kept", NULL));
+    assert_ok(pf_file_create("a/b/file", PF_STR(""), 0600, NULL));
+    assert_ok(pf_file_create("kept/file", PF_STR(""), 0600, NULL));
+    ck_assert_int_eq(symlink("../kept", "a/link"), 0);
+    pf_dir_remove("a");
+    ck_assert(access("a", F_OK) != 0 && access("kept/file", F_OK) == 0);
+}
+END_TEST
+
 static void *drain(void *fd)
 {
     for (ssize_t got; (got = read(*(int *)fd, pf_buf_reserve(&contents, 4096), 4096)) > 0;) {
@@ -126,5 +131,6 @@ void add_tests(TCase *tests)
     tcase_add_test(tests, creating_does_not_follow_a_dangling_link);
     tcase_add_test(tests, each_failure_has_its_code_and_names_the_path);
     tcase_add_test(tests, folders_are_made_private_and_a_file_is_not_taken_for_one);
+    tcase_add_test(tests, removing_a_folder_spares_what_its_links_lead_to);
     tcase_add_test(tests, writing_waits_for_a_full_non_blocking_pipe);
 }

@@ -1,4 +1,3 @@
-#include <ftw.h>
 #include <stdio.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -29,17 +28,11 @@ static void make_dir(void)
     assert_ok(pf_dir_create("etc", NULL));
 }
 
-static int remove_entry(const char *path, const struct stat *status, int type, struct FTW *walk)
-{
-    (void)status, (void)type, (void)walk;
-    return remove(path);
-}
-
 static void clean_up(void)
 {
     pf_config_free(config);
     config = NULL;
-    nftw(dir, remove_entry, 8, FTW_DEPTH | FTW_PHYS);
+    pf_dir_remove(dir);
 }
 
 static void write_file(const char *path, pf_str contents)

@@ -1,4 +1,3 @@
-#include <ftw.h>
 #include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -15,15 +14,9 @@ static void setup(void)
     ck_assert_ptr_nonnull(mkdtemp(root));
 }
 
-static int remove_entry(const char *path, const struct stat *status, int kind, struct FTW *walk)
-{
-    (void)status, (void)kind, (void)walk;
-    return remove(path);
-}
-
 static void teardown(void)
 {
-    nftw(root, remove_entry, 8, FTW_DEPTH | FTW_PHYS);
+    pf_dir_remove(root);
 }
 
 static void put(const char *group, const char *name, const char *text)
