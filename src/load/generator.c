@@ -332,6 +332,27 @@ static void set_alarm(pf_generator *self, int64_t at_us)
     timerfd_settime(self->alarm_fd, TFD_TIMER_ABSTIME, at_us < PF_NEVER_US ? &when : &(struct itimerspec){0}, NULL);
 }
 
+static void take_sample(pf_generator *self, int64_t now)
+{
+    const pf_schedule *schedule = &self->plan->schedule;
+    pf_stats stats;
+    pf_meter_sample sample = {
+        .now_us = now,
+        .idle_us = (int64_t)(uv_metrics_idle_time(&self->loop) / 1000),
+        .stats = &stats,
+        .counts = now > schedule->steps[1].from_us && !self->closing,
+        .full = self->held_rows + PARCEL_ROWS > MAX_HELD_ROWS,
+    };
+
+    if (schedule->paced) {
+        sample.backlog = ours_before(self, pf_schedule_count_due(schedule, MIN(now, end_us(self))));
+        sample.rate = pf_schedule_rate_at(schedule, MIN(now, schedule->end_us - 1)) / self->count;
+    }
+    pf_courier_stats(self->courier, &stats);
+    pf_meter_take_sample(&self->meter, &sample);
+    pf_stats_deinit(&stats);
+}
+
 static void wind_down(pf_generator *self, int64_t now)
 {
     const pf_load_plan *plan = self->plan;
@@ -340,6 +361,7 @@ static void wind_down(pf_generator *self, int64_t now)
                                            : end_us(self);
 
     if (!self->closing && now >= last_us) {
+        take_sample(self, now); /* the last that counts */
         self->closing = true;
         self->starved = false;
         recall_all(self);
@@ -380,26 +402,6 @@ static void on_refill(uv_prepare_t *refill)
 }
 
 /* Watching. */
-
-static void take_sample(pf_generator *self, int64_t now)
-{
-    const pf_schedule *schedule = &self->plan->schedule;
-    pf_stats stats;
-    pf_meter_sample sample = {
-        .now_us = now,
-        .idle_us = (int64_t)(uv_metrics_idle_time(&self->loop) / 1000),
-        .stats = &stats,
-        .counts = now > schedule->steps[1].from_us && !self->closing,
-    };
-
-    if (schedule->paced) {
-        sample.backlog = ours_before(self, pf_schedule_count_due(schedule, MIN(now, end_us(self))));
-        sample.rate = pf_schedule_rate_at(schedule, now) / self->count;
-    }
-    pf_courier_stats(self->courier, &stats);
-    pf_meter_take_sample(&self->meter, &sample);
-    pf_stats_deinit(&stats);
-}
 
 static void close_handles(pf_generator *self)
 {

@@ -59,22 +59,28 @@ void pf_meter_end(pf_meter *meter, size_t step, size_t cause, int64_t since_us, 
     pthread_mutex_unlock(&meter->lock);
 }
 
-/* What held the generator back since the last sample, if anything did. */
+/* What held the generator back since the last sample. Whenever it is behind, something did, unless an origin is down:
+ * that shows in the errors. */
 static pf_load_limit find_limit(const pf_meter *meter, const pf_meter_sample *sample, uint64_t waiting,
                                 size_t connections)
 {
     int64_t elapsed_us = sample->now_us - meter->sampled_us;
     bool busy = (elapsed_us - (sample->idle_us - meter->idle_us)) * 100 >= elapsed_us * BUSY_PERCENT;
-    /* A busy loop that keeps up is only encrypting in smaller batches. */
-    bool behind = (double)waiting > sample->rate * BEHIND_US / 1e6;
+    /* A busy loop that keeps up is only encrypting in smaller batches. One push may have fallen due just now. */
+    bool behind = (double)waiting > 1 + sample->rate * BEHIND_US / 1e6;
     /* A sample this late means that the system did not let us run. */
     bool starved = elapsed_us > MAX_PERIODS_LATE * PERIOD_US;
 
     if (starved || (behind && busy)) {
         return PF_LIMIT_CPU;
     }
-    for (size_t i = 0; behind && i < sample->stats->origin_count; i++) {
+    if (!behind) {
+        return PF_LIMIT_NONE;
+    }
+    bool down = false;
+    for (size_t i = 0; i < sample->stats->origin_count; i++) {
         const pf_origin_stats *origin = &sample->stats->origins[i];
+        down |= origin->state != PF_ORIGIN_UP;
         if (origin->queued == 0 || origin->state != PF_ORIGIN_UP) {
             continue;
         }
@@ -82,11 +88,15 @@ static pf_load_limit find_limit(const pf_meter *meter, const pf_meter_sample *sa
             return PF_LIMIT_CONFIGURED_RATE;
         }
         /* A pool that is still growing has not met its cap. */
-        if (origin->in_flight > 0 && connections <= meter->gauges.connections) {
+        if (origin->connections == 0 || connections > meter->gauges.connections) {
+            return PF_LIMIT_CONNECTING;
+        }
+        if (origin->in_flight > 0) {
             return PF_LIMIT_CONNECTIONS;
         }
     }
-    return PF_LIMIT_NONE;
+    /* With a way out and room to spare, the pushes were waiting only for the loop to get to them. */
+    return down ? PF_LIMIT_NONE : sample->full ? PF_LIMIT_UNFINISHED : PF_LIMIT_CPU;
 }
 
 void pf_meter_take_sample(pf_meter *meter, const pf_meter_sample *sample)

@@ -30,6 +30,7 @@ typedef struct {
     uint64_t backlog; /* due, and not yet with the courier */
     double rate;      /* its share of the set rate, or 0 */
     bool counts;      /* past the warm-up, and still sending */
+    bool full;        /* it holds as many unfinished pushes as it may */
 } pf_meter_sample;
 
 typedef struct {

@@ -114,11 +114,15 @@ pf_load_bottleneck pf_load_find_bottleneck(const pf_load_result *result)
     static const char *const limits[PF_LIMIT_COUNT][3] = {
         [PF_LIMIT_CPU] = {"cpu", "The generator was the bottleneck: it was short of CPU",
                           "The service may take more. Give the generator more cores, or a machine of its own."},
+        [PF_LIMIT_CONNECTING] = {"connecting", "Pushes were waiting for connections to open",
+                                 "A --warmup keeps the first connections out of the figures."},
         [PF_LIMIT_CONNECTIONS] = {"connections", "Every stream that the generator could open was in use",
                                   "Unless the service had slowed, its cap was the bottleneck: raise --connections or "
                                   "--streams."},
         [PF_LIMIT_CONFIGURED_RATE] = {"configured_rate", "The generator was held to the origin's configured rate",
                                       "Remove `rate` from the origin to go faster."},
+        [PF_LIMIT_UNFINISHED] = {"unfinished", "The generator held as many unfinished pushes as it can",
+                                 "They were waiting for retries or for slow replies."},
     };
     pf_load_bottleneck found = {0};
     size_t worst = PF_LIMIT_CPU;

@@ -38,8 +38,10 @@ typedef struct {
 typedef enum {
     PF_LIMIT_NONE,
     PF_LIMIT_CPU,
+    PF_LIMIT_CONNECTING,
     PF_LIMIT_CONNECTIONS,
     PF_LIMIT_CONFIGURED_RATE,
+    PF_LIMIT_UNFINISHED,
     PF_LIMIT_COUNT,
 } pf_load_limit;
 
@@ -89,7 +91,7 @@ const char *pf_load_cause_name(size_t cause);
 const char *pf_load_protocol_name(pf_protocol protocol); /* NULL if it never became known */
 
 typedef struct {
-    const char *name; /* "cpu", "connections" or "configured_rate"; NULL if the generator kept up */
+    const char *name; /* such as "cpu"; NULL if the generator kept up */
     char text[320];
 } pf_load_bottleneck;
 

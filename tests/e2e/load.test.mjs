@@ -13,6 +13,7 @@ import { startNginx } from './lib/judges.mjs';
 import { freePort, ndjson, PUSHFAN, pushfan, start, tempDir, tempFile, until } from './lib/process.mjs';
 import { decrypt, readToken, startPushService, subscription, subscriptions } from './lib/push-service.mjs';
 import { configFile, vapid } from './lib/pushfan.mjs';
+import { startTcp } from './lib/raw-service.mjs';
 
 const words = (text) => text.split(' ').filter(Boolean);
 const target = (service) => ['--target', `${service.origin}/push/{n}`];
@@ -96,15 +97,13 @@ test('a frozen service shows in p99, though only one request was kept waiting', 
   assert.ok(result.latency_ms.p99 >= 950 && result.latency_ms.p50 >= 200, JSON.stringify(result.latency_ms));
 });
 
-test('an impossible rate is blamed on the generator', async (t) => {
-  const nginx = await startNginx(t, { server: 'keepalive_requests 1000000; return 201;' });
-  const running = begin(target(nginx), words('--rate 50000000 --duration 100s --drain 0 --threads 1'));
-  await until(() => nginx.log().length > 0);
-  const connectedAt = Date.now();
-  await until(() => nginx.log().length > 500 && Date.now() > connectedAt + 1000);
-  running.child.kill('SIGINT');
-  assert.notEqual((await finish(running)).bottleneck, null);
-});
+for (const duration of ['20ms', '400ms']) {
+  test(`a run of ${duration} that ends before its first connection opens names a bottleneck`, async (t) => {
+    const result = await load(await startTcp(t), `--rate 1000000 --duration ${duration} --drain 0 --threads 1`);
+    assert.deepEqual([result.sent, Object.keys(result.reasons)], [0, ['unfinished']]);
+    assert.match(result.bottleneck, /^(connecting|cpu)$/);
+  });
+}
 
 test('what an impossible rate never sent counts as errors', async (t) => {
   const result = await load(await startNginx(t), '--rate 50000000 --duration 1s --drain 0 --threads 1');

@@ -135,7 +135,7 @@ START_TEST(a_long_timeline_stays_bounded_and_loses_nothing)
 END_TEST
 
 /* The verdict on a generator at 10,000 a second whose every sample looks like this. */
-static const char *verdict(int64_t period_us, int64_t idle_us, pf_origin_stats origin)
+static const char *verdict_on(pf_meter_sample each, pf_origin_stats origin)
 {
     pf_stats stats = {.origins = &origin, .origin_count = 1};
     pf_load_result *result = PF_NEW(pf_load_result);
@@ -143,13 +143,19 @@ static const char *verdict(int64_t period_us, int64_t idle_us, pf_origin_stats o
 
     pf_meter_init(&meter, 2);
     for (int64_t i = 1; i <= 20; i++) {
-        pf_meter_take_sample(&meter, &(pf_meter_sample){i * period_us, i * idle_us, &stats, 0, 10000, true});
+        pf_meter_sample sample = {i * each.now_us, i * each.idle_us, &stats, each.backlog, 10000, true, each.full};
+        pf_meter_take_sample(&meter, &sample);
     }
     pf_meter_add_to(&meter, result);
     const char *name = pf_load_find_bottleneck(result).name;
     pf_meter_deinit(&meter);
     pf_load_result_free(result);
     return name;
+}
+
+static const char *verdict(int64_t period_us, int64_t idle_us, pf_origin_stats origin)
+{
+    return verdict_on((pf_meter_sample){.now_us = period_us, .idle_us = idle_us}, origin);
 }
 
 START_TEST(the_generator_is_blamed_only_when_it_falls_behind)
@@ -165,6 +171,18 @@ START_TEST(the_generator_is_blamed_only_when_it_falls_behind)
     ck_assert_pstr_eq(verdict(50000, 40000, behind), "configured_rate");
     behind.state = PF_ORIGIN_DOWN;
     ck_assert_pstr_eq(verdict(50000, 40000, behind), NULL);
+}
+END_TEST
+
+START_TEST(a_backlog_has_a_cause_even_with_nothing_in_flight)
+{
+    pf_meter_sample idle = {.now_us = 50000, .idle_us = 40000, .backlog = 1000000};
+
+    ck_assert_pstr_eq(verdict_on(idle, (pf_origin_stats){.queued = 1024}), "connecting");
+    ck_assert_pstr_eq(verdict_on(idle, (pf_origin_stats){.connections = 1, .queued = 1024}), "cpu");
+    ck_assert_pstr_eq(verdict_on(idle, (pf_origin_stats){.connections = 1}), "cpu");
+    idle.full = true;
+    ck_assert_pstr_eq(verdict_on(idle, (pf_origin_stats){.connections = 1}), "unfinished");
 }
 END_TEST
 
@@ -204,6 +222,7 @@ void add_tests(TCase *tests)
     tcase_add_test(tests, quantiles_are_within_one_percent_and_never_low);
     tcase_add_test(tests, a_long_timeline_stays_bounded_and_loses_nothing);
     tcase_add_test(tests, the_generator_is_blamed_only_when_it_falls_behind);
+    tcase_add_test(tests, a_backlog_has_a_cause_even_with_nothing_in_flight);
     tcase_add_test(tests, every_public_service_is_recognised);
     tcase_add_test(tests, a_number_cannot_change_the_host);
 }
