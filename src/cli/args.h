@@ -4,6 +4,7 @@
 
 #include "base/str.h"
 #include "config/config.h"
+#include "webpush/message.h"
 
 enum {
     PF_EXIT_OK = 0,
@@ -64,6 +65,9 @@ bool pf_arg_duration(const pf_args *args, const char *name, int64_t *value_ms);
 
 /* Loads the configuration from --config, the environment, and the flags that have a `config_key`. */
 PF_MUST_USE pf_err pf_args_config(const pf_args *args, pf_config **config, pf_why *why);
+
+/* Applies those of --ttl, --urgency, --topic, --encoding and --pad-to that were given. */
+PF_MUST_USE pf_err pf_args_message(const pf_args *args, pf_message *message, pf_why *why);
 
 /* Prints "pushfan COMMAND: …" on stderr, and returns PF_EXIT_NOT_STARTED. */
 PF_PRINTF(2, 3) int pf_refuse(const pf_args *args, const char *format, ...);

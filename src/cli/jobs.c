@@ -138,7 +138,9 @@ static int show(const pf_args *args, pf_remote *remote, const void *context)
 
 static int results(const pf_args *args, pf_remote *remote, const void *context)
 {
+    const char *status_name = pf_arg(args, "status");
     pf_remote_job job = {0};
+    pf_status status;
     bool csv;
     pf_why why;
 
@@ -146,8 +148,12 @@ static int results(const pf_args *args, pf_remote *remote, const void *context)
     if (!pf_arg_wants_csv(args, &csv)) {
         return PF_EXIT_NOT_STARTED;
     }
+    if (status_name && !pf_status_parse(pf_str_of(status_name), &status)) {
+        return pf_refuse(args,
+                         "--status takes pending, accepted, gone, invalid, rejected, failed, expired or cancelled");
+    }
     if (wait_if_asked(args, remote, &job, &why) ||
-        pf_remote_print_results(remote, job.id, pf_arg(args, "status"), csv, &why)) {
+        pf_remote_print_results(remote, job.id, status_name ? pf_status_name(status) : NULL, csv, &why)) {
         return fail(args, &why);
     }
     return PF_EXIT_OK;

@@ -45,8 +45,8 @@ static int run(const pf_args *args)
 }
 
 static const pf_flag flags[] = {
-    {"json", NULL, "write {\"publicKey\",\"privateKey\"}, as other Web Push tools do, in place of PEM", NULL},
-    {"out", "FILE", "write to a new file that only you can read, in place of stdout", NULL},
+    {"json", NULL, "Write {\"publicKey\",\"privateKey\"}, as other Web Push tools do, in place of PEM", NULL},
+    {"out", "FILE", "Write to a new file that only you can read, in place of stdout", NULL},
     {0},
 };
 

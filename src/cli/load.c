@@ -74,10 +74,6 @@ static bool read_schedule(const pf_args *args, pf_schedule *schedule)
 
 static bool read_message(const pf_args *args, pf_message *message)
 {
-    pf_str ttl = pf_str_of(pf_arg(args, "ttl"));
-    pf_str urgency = pf_str_of(pf_arg(args, "urgency"));
-    pf_str topic = pf_str_of(pf_arg(args, "topic"));
-    pf_str encoding = pf_str_of(pf_arg(args, "encoding"));
     uint64_t len = DEFAULT_PAYLOAD_LEN;
     pf_why why;
 
@@ -88,10 +84,7 @@ static bool read_message(const pf_args *args, pf_message *message)
     message->payload_len = (uint16_t)len;
     memset(message->payload, 'x', len);
     message->ttl_s = DEFAULT_TTL_S;
-    if ((ttl.ptr && pf_message_set_ttl(message, ttl, &why)) ||
-        (urgency.ptr && pf_urgency_parse(urgency, &message->urgency, &why)) ||
-        (topic.ptr && pf_message_set_topic(message, topic, &why)) ||
-        (encoding.ptr && pf_encoding_parse(encoding, &message->encoding, &why))) {
+    if (pf_args_message(args, message, &why)) {
         pf_refuse(args, "%s", why.text);
         return false;
     }

@@ -104,9 +104,16 @@ void pf_remote_close(pf_remote *remote)
     free(remote);
 }
 
+/* As in the configuration, an empty variable counts as unset. */
+static const char *flag_or_variable(const pf_args *args, const char *flag, const char *variable)
+{
+    const char *value = getenv(variable);
+    return pf_arg(args, flag) ? pf_arg(args, flag) : value && *value ? value : NULL;
+}
+
 static pf_err read_token(const pf_args *args, pf_buf *token, pf_why *why)
 {
-    const char *path = pf_arg(args, "token-file") ? pf_arg(args, "token-file") : getenv("PUSHFAN_TOKEN_FILE");
+    const char *path = flag_or_variable(args, "token-file", "PUSHFAN_TOKEN_FILE");
     pf_err err = path ? pf_file_read(path, MAX_TOKEN_LEN, token, why) : PF_OK;
 
     if (!path) {
@@ -126,7 +133,7 @@ static pf_err read_token(const pf_args *args, pf_buf *token, pf_why *why)
 int pf_remote_command(const pf_args *args, int (*work)(const pf_args *args, pf_remote *remote, const void *context),
                       const void *context)
 {
-    const char *url = pf_arg(args, "server") ? pf_arg(args, "server") : getenv("PUSHFAN_SERVER");
+    const char *url = flag_or_variable(args, "server", "PUSHFAN_SERVER");
     pf_buf token = {0};
     pf_remote *remote;
     uv_loop_t loop;
@@ -265,14 +272,9 @@ pf_err pf_remote_job_call(pf_remote *remote, const char *method, const char *id,
 
 pf_err pf_remote_print_results(pf_remote *remote, const char *id, const char *status, bool csv, pf_why *why)
 {
-    pf_status parsed;
-    if (status && !pf_status_parse(pf_str_of(status), &parsed)) {
-        return pf_fail(why, PF_EINVAL,
-                       "--status takes pending, accepted, gone, invalid, rejected, failed, expired or cancelled");
-    }
     char suffix[64];
     snprintf(suffix, sizeof suffix, "/results?format=%s%s%s", csv ? "csv" : "ndjson", status ? "&status=" : "",
-             status ? pf_status_name(parsed) : "");
+             status ? status : "");
     return call_job(remote, (pf_remote_call){.method = "GET", .path = suffix}, id, on_results, NULL, why);
 }
 

@@ -52,7 +52,7 @@ PF_MUST_USE pf_err pf_remote_submit(pf_remote *remote, const pf_job_spec *spec, 
  * Ctrl-C cancels the job and the wait goes on. */
 PF_MUST_USE pf_err pf_remote_follow(pf_remote *remote, bool cancel_on_interrupt, pf_remote_job *job, pf_why *why);
 
-/* Copies a job's results to standard output. `status` may be NULL. */
+/* Copies a job's results to standard output. `status` is the name of one, or NULL for all. */
 PF_MUST_USE pf_err pf_remote_print_results(pf_remote *remote, const char *id, const char *status, bool csv,
                                            pf_why *why);
 

@@ -50,24 +50,11 @@ static pf_err read_payload(const pf_args *args, pf_message *message, pf_why *why
 
 static pf_err read_spec(const pf_args *args, pf_job_spec *spec, pf_why *why)
 {
-    pf_message *message = &spec->message;
-    pf_err err = read_payload(args, message, why);
+    pf_err err = read_payload(args, &spec->message, why);
     pf_str value;
 
-    if (!err && (value = pf_str_of(pf_arg(args, "ttl"))).ptr) {
-        err = pf_message_set_ttl(message, value, why);
-    }
-    if (!err && (value = pf_str_of(pf_arg(args, "urgency"))).ptr) {
-        err = pf_urgency_parse(value, &message->urgency, why);
-    }
-    if (!err && (value = pf_str_of(pf_arg(args, "topic"))).ptr) {
-        err = pf_message_set_topic(message, value, why);
-    }
-    if (!err && (value = pf_str_of(pf_arg(args, "encoding"))).ptr) {
-        err = pf_encoding_parse(value, &message->encoding, why);
-    }
-    if (!err && (value = pf_str_of(pf_arg(args, "pad-to"))).ptr) {
-        err = pf_message_set_pad_to(message, value, why);
+    if (!err) {
+        err = pf_args_message(args, &spec->message, why);
     }
     if (!err && (value = pf_str_of(pf_arg(args, "priority"))).ptr) {
         err = pf_priority_parse(value, &spec->priority, why);

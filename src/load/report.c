@@ -88,7 +88,7 @@ static void add_timeline_charts(const pf_load_result *result, pf_buf *out)
         double seconds = (double)MAX(point->to_us - point->from_us, 1) / 1e6;
         int64_t middle_us = (point->from_us + point->to_us) / 2;
         /* The run ends partway through a point, whose rate would show a fall that never was. */
-        bool whole = point->to_us <= MAX(result->total.last_ended_us, timeline->interval_us * 2);
+        bool whole = i == 0 || point->to_us <= result->total.last_ended_us;
         bool planned = schedule->paced && middle_us < MIN(schedule->end_us, result->stopped_us);
 
         charts[0].series[0].y[i] = whole ? (double)point->counts.sent / seconds : NAN;

@@ -53,7 +53,7 @@ for (const [protocol, logged, length] of [
 }
 
 test('--requests sends exactly that many, each once, even with a warm-up before', async (t) => {
-  const nginx = await startNginx(t);
+  const nginx = await startNginx(t, { server: 'keepalive_requests 100000; return 201;' });
   const result = await load(nginx, '--requests 1501 --threads 3 --warmup 50ms');
   assert.deepEqual([result.status, result.sent, result.codes, result.errors], [0, 1501, { 201: 1501 }, 0]);
   await until(() => nginx.log().length === 1501 + result.warmup.sent);

@@ -13,7 +13,7 @@ const token = 'a-token-that-is-long-enough-for-tests';
 test('send --server and jobs work against a server that wants a token', async (t) => {
   const service = await startPushService(t, { answer: ({ n }) => (n === 3 ? 410 : 201) });
   const server = await startServer(t, { config: { api: { tokens: [token] } }, token });
-  const env = { PUSHFAN_SERVER: server.url, PUSHFAN_TOKEN: token };
+  const env = { PUSHFAN_SERVER: server.url, PUSHFAN_TOKEN: token, PUSHFAN_TOKEN_FILE: '' };
   const file = tempFile('rows.gz', gzipSync(ndjson(subscriptions(service.origin, 1200))));
 
   const refused = await pushfan(['send', file, '--server', server.url]);
@@ -39,6 +39,8 @@ test('send --server and jobs work against a server that wants a token', async (t
 
   const unknown = await pushfan(['jobs', 'show', 'nosuchjob'], { env });
   assert.deepEqual([unknown.status, /404/.test(unknown.stderr)], [1, true]);
+  const mistyped = await pushfan(['jobs', 'results', id, '--status', 'dead'], { env });
+  assert.deepEqual([mistyped.status, /--status takes/.test(mistyped.stderr)], [2, true]);
 });
 
 test('a file that the server cannot read leaves no job behind', async (t) => {

@@ -5,7 +5,7 @@ import { test } from 'node:test';
 
 import { authority } from './lib/certificates.mjs';
 import { newGate, pick, tally } from './lib/checks.mjs';
-import { ndjson, parseNdjson, PUSHFAN, pushfan, run, start, tempFile, until } from './lib/process.mjs';
+import { ndjson, parseNdjson, PUSHFAN, pushfan, start, tempFile, until } from './lib/process.mjs';
 import { decrypt, readToken, startPushService, subscription, subscriptions } from './lib/push-service.mjs';
 import { byIndex, configFile, newVapidKey, send, vapid } from './lib/pushfan.mjs';
 
@@ -179,11 +179,17 @@ for (const interrupts of [1, 2]) {
 }
 
 test('a terminal gets a progress bar with the rate and the time left', async (t) => {
-  const service = await startPushService(t);
+  const [most, last] = [newGate(), newGate()];
+  const service = await startPushService(t, { answer: ({ n }) => (n < 149 ? most : last).passage });
   const rows = tempFile('rows', ndjson(subscriptions(service.origin, 150)));
-  const command = `'${PUSHFAN}' send '${rows}' --config '${configFile()}' --rate 100 >/dev/null`;
-  const { stdout } = await run('script', ['-qec', command, '/dev/null'], { env: { TERM: 'xterm' } });
-  assert.match(stdout, /\[#+-*\] +\d+% +\d+\/150 +\d+\/s +\w+ left/);
+  const command = `'${PUSHFAN}' send '${rows}' --config '${configFile()}' >/dev/null`;
+  const terminal = start('script', ['-qec', command, '/dev/null'], { env: { TERM: 'xterm' } });
+
+  await terminal.says(/\[-+\] +0% +0\/150 +waiting/);
+  most.open();
+  await terminal.says(/\[#+-+\] +\d+% +\d+\/150 +\d+\/s +\w+ left/);
+  last.open();
+  assert.equal(await terminal.wait(), 0);
 });
 
 test('every command answers --help and --version', async () => {
