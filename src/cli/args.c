@@ -1,6 +1,7 @@
 #include "cli/args.h"
 
 #include <assert.h>
+#include <errno.h>
 #include <getopt.h>
 #include <inttypes.h>
 #include <stdarg.h>
@@ -197,7 +198,13 @@ int pf_command_main(const pf_command *root, int argc, char **argv)
         return pf_refuse(&args, "unexpected argument \"%s\"; see %s --help", args.operands[command->max_operands],
                          args.path);
     }
-    return command->run(&args);
+    status = command->run(&args);
+    /* A reader that has seen enough, such as `head`, is no failure. */
+    if ((fflush(stdout) != 0 || ferror(stdout)) && errno != EPIPE) {
+        pf_refuse(&args, "cannot write the output: %s", strerror(errno));
+        return MAX(status, PF_EXIT_FAILED);
+    }
+    return status;
 }
 
 const char *pf_arg_nth(const pf_args *args, const char *name, size_t nth)

@@ -6,6 +6,7 @@
 #include "base/file.h"
 #include "base/mem.h"
 #include "cli/commands.h"
+#include "cli/interrupt.h"
 #include "cli/progress.h"
 #include "cli/remote.h"
 #include "sink/sink.h"
@@ -21,6 +22,7 @@ enum {
 typedef struct {
     const pf_args *args;
     uv_loop_t loop;
+    pf_interrupt interrupt; /* ends the upload, so that Ctrl-C leaves no folder behind */
     pf_buf folder;
     pf_sink *sink;
     pf_config *config;
@@ -33,6 +35,9 @@ static ssize_t read_rows(void *context, char *out, size_t size)
 {
     demo *d = context;
 
+    if (d->interrupt.count > 0) {
+        return -1;
+    }
     while (d->rows.len < size && d->minted < d->count) {
         pf_sink_mint(d->sink, d->minted++, &d->rows);
     }
@@ -105,7 +110,7 @@ static int show(demo *d)
            pf_node_url(d->node), pf_sink_origin(d->sink));
     fflush(stdout);
     if (run_job(d, &job, &why)) {
-        pf_refuse(d->args, "%s", why.text);
+        pf_refuse(d->args, "%s", d->interrupt.count > 0 ? "interrupted" : why.text);
         return PF_EXIT_FAILED;
     }
     pf_summary_print(stdout, &job.tally, 0);
@@ -138,9 +143,11 @@ static int run(const pf_args *args)
     }
     pf_log_configure(PF_LOG_WARN, PF_LOG_TEXT);
     uv_loop_init(&d.loop);
+    pf_interrupt_init(&d.interrupt, &d.loop, NULL);
 
     int status = show(&d);
 
+    pf_interrupt_close(&d.interrupt);
     if (d.node) {
         pf_node_stop(d.node, 0, NULL, NULL);
     }

@@ -88,14 +88,10 @@ static pf_load_limit find_limit(const pf_meter *meter, const pf_meter_sample *sa
             return PF_LIMIT_CONFIGURED_RATE;
         }
         /* A pool that is still growing has not met its cap. */
-        if (origin->connections == 0 || connections > meter->gauges.connections) {
-            return PF_LIMIT_CONNECTING;
-        }
-        if (origin->in_flight > 0) {
-            return PF_LIMIT_CONNECTIONS;
-        }
+        bool opening = origin->connections == 0 || connections > meter->gauges.connections;
+        return opening ? PF_LIMIT_CONNECTING : PF_LIMIT_CONNECTIONS;
     }
-    /* With a way out and room to spare, the pushes were waiting only for the loop to get to them. */
+    /* Nothing is queued for a stream. If there is room, the pushes were waiting only for the loop to get to them. */
     return down ? PF_LIMIT_NONE : sample->full ? PF_LIMIT_UNFINISHED : PF_LIMIT_CPU;
 }
 

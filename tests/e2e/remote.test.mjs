@@ -1,10 +1,11 @@
 // The commands that talk to a running server.
 import assert from 'node:assert/strict';
+import { openSync, readdirSync } from 'node:fs';
 import { test } from 'node:test';
 import { gzipSync } from 'node:zlib';
 
 import { tally } from './lib/checks.mjs';
-import { freePort, ndjson, parseNdjson, PUSHFAN, pushfan, start, tempFile, until } from './lib/process.mjs';
+import { freePort, ndjson, parseNdjson, PUSHFAN, pushfan, start, tempDir, tempFile, until } from './lib/process.mjs';
 import { decrypt, startPushService, subscriptions } from './lib/push-service.mjs';
 import { startServer } from './lib/pushfan.mjs';
 
@@ -39,6 +40,8 @@ test('send --server and jobs work against a server that wants a token', async (t
 
   const unknown = await pushfan(['jobs', 'show', 'nosuchjob'], { env });
   assert.deepEqual([unknown.status, /404/.test(unknown.stderr)], [1, true]);
+  const unwritten = await pushfan(['jobs', 'list'], { env, stdio: ['pipe', openSync('/dev/full', 'w'), 'pipe'] });
+  assert.deepEqual([unwritten.status, /No space/.test(unwritten.stderr)], [1, true]);
   const mistyped = await pushfan(['jobs', 'results', id, '--status', 'dead'], { env });
   assert.deepEqual([mistyped.status, /--status takes/.test(mistyped.stderr)], [2, true]);
 });
@@ -73,4 +76,12 @@ test('demo delivers and decrypts a job, with no set-up', async () => {
   const count = (pattern) => Number(pattern.exec(stdout)[1]);
   assert.equal(count(/(\d+) accepted/) + count(/(\d+) gone/), 300);
   assert.equal(count(/decrypted (\d+)/), count(/(\d+) accepted/));
+});
+
+test('demo leaves nothing behind after Ctrl-C during its upload', async () => {
+  const TMPDIR = tempDir();
+  const demo = start(PUSHFAN, ['demo', '--count', 10_000_000], { env: { TMPDIR } });
+  await demo.says(/stand-in/);
+  assert.equal(await demo.stop('SIGINT'), 1);
+  assert.deepEqual(readdirSync(TMPDIR), []);
 });

@@ -23,7 +23,9 @@ cleanEnv.PATH += ':/usr/sbin';
 
 const cleanups = [];
 process.on('exit', () => cleanups.reverse().forEach((cleanup) => cleanup()));
-for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => process.exit(1));
+// A signal, or output that nobody reads any more, would otherwise end the process without its cleanups.
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => process.exit(1));
+process.stdout.prependListener('error', () => process.exit(1));
 
 export function tempDir() {
   const dir = mkdtempSync(join(tmpdir(), 'pushfan-test-'));

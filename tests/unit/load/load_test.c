@@ -179,7 +179,7 @@ START_TEST(a_backlog_has_a_cause_even_with_nothing_in_flight)
     pf_meter_sample idle = {.now_us = 50000, .idle_us = 40000, .backlog = 1000000};
 
     ck_assert_pstr_eq(verdict_on(idle, (pf_origin_stats){.queued = 1024}), "connecting");
-    ck_assert_pstr_eq(verdict_on(idle, (pf_origin_stats){.connections = 1, .queued = 1024}), "cpu");
+    ck_assert_pstr_eq(verdict_on(idle, (pf_origin_stats){.connections = 1, .queued = 1024}), "connections");
     ck_assert_pstr_eq(verdict_on(idle, (pf_origin_stats){.connections = 1}), "cpu");
     idle.full = true;
     ck_assert_pstr_eq(verdict_on(idle, (pf_origin_stats){.connections = 1}), "unfinished");
