@@ -49,8 +49,8 @@ static void review(pf_task *task)
             pf_claim *claim = PF_CONTAINER(pf_list_pop(&budget->claims), pf_claim, link);
             claim->on_granted(claim);
         } else if (!close_oldest_idle(budget)) {
-            if (!uv_is_active((uv_handle_t *)budget->timer)) {
-                uv_timer_start(budget->timer, on_timer, REVIEW_MS, 0);
+            if (!uv_is_active((uv_handle_t *)&budget->timer)) {
+                uv_timer_start(&budget->timer, on_timer, REVIEW_MS, 0);
             }
             return;
         }
@@ -64,26 +64,21 @@ static void review_if_claimed(pf_budget *budget)
     }
 }
 
-static void on_timer_closed(uv_handle_t *timer)
-{
-    free(timer);
-}
-
 void pf_budget_init(pf_budget *budget, uv_loop_t *loop, pf_agenda *agenda, size_t max_sockets)
 {
-    *budget = (pf_budget){.max_sockets = MAX(max_sockets, 1), .agenda = agenda, .timer = PF_NEW(uv_timer_t)};
+    *budget = (pf_budget){.max_sockets = MAX(max_sockets, 1), .agenda = agenda};
     pf_list_init(&budget->claims);
     pf_list_init(&budget->idle);
     pf_list_init(&budget->busy);
     pf_task_init(&budget->review, review);
-    uv_timer_init(loop, budget->timer);
-    budget->timer->data = budget;
+    uv_timer_init(loop, &budget->timer);
+    budget->timer.data = budget;
 }
 
 void pf_budget_deinit(pf_budget *budget)
 {
     pf_task_cancel(&budget->review);
-    uv_close((uv_handle_t *)budget->timer, on_timer_closed);
+    uv_close((uv_handle_t *)&budget->timer, NULL);
 }
 
 bool pf_budget_claim(pf_budget *budget, pf_claim *claim)
@@ -134,7 +129,7 @@ void pf_budget_release(pf_budget *budget, pf_socket_permit *permit)
 void pf_budget_mark(pf_budget *budget, pf_socket_permit *permit, pf_socket_use use)
 {
     if (permit->since_ms == 0) {
-        permit->since_ms = uv_now(budget->timer->loop);
+        permit->since_ms = uv_now(budget->timer.loop);
     }
     budget->busy_count -= permit->use == PF_SOCKET_BUSY;
     permit->use = use;

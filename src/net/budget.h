@@ -36,10 +36,12 @@ typedef struct {
     pf_list claims, idle, busy;
     pf_agenda *agenda;
     pf_task review;
-    uv_timer_t *timer;
+    uv_timer_t timer;
 } pf_budget;
 
 void pf_budget_init(pf_budget *budget, uv_loop_t *loop, pf_agenda *agenda, size_t max_sockets);
+
+/* Its memory must last until the agenda has closed. */
 void pf_budget_deinit(pf_budget *budget);
 
 /* Whether a pool may take its first permit now. If not, `claim`, whose link is initialised, is queued. */

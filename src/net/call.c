@@ -13,7 +13,6 @@ static void recycle_buffer(pf_buf *buf)
 {
     if (buf->capacity > MAX_RECYCLED_CAPACITY) {
         pf_buf_deinit(buf);
-        *buf = (pf_buf){0};
     }
     buf->len = 0;
 }

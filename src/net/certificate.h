@@ -7,7 +7,7 @@
 #include "base/buf.h"
 
 typedef struct {
-    const char *common_name;
+    const char *common_name;  /* NULL for "pushfan" */
     const char *const *hosts; /* DNS names and IP addresses, for a server; without any it is a client's certificate */
     size_t host_count;
     const char *contact; /* or NULL. "mailto:ADDRESS" becomes an rfc822Name, and "https://…" a URI name */

@@ -82,6 +82,15 @@ static int on_certificate_request(SSL *ssl, void *context)
     return 1;
 }
 
+/* OpenSSL's first complaint on this thread. Clears them all. */
+static const char *take_error(void)
+{
+    unsigned long error = ERR_peek_error();
+    const char *reason = ERR_SYSTEM_ERROR(error) ? strerror(ERR_GET_REASON(error)) : ERR_reason_error_string(error);
+    ERR_clear_error();
+    return reason ? reason : "unknown error";
+}
+
 static pf_err load_identity(SSL_CTX *context, const pf_client_cert_settings *identity, pf_why *why)
 {
     if (!identity->cert_file || !identity->key_file) {
@@ -91,13 +100,13 @@ static pf_err load_identity(SSL_CTX *context, const pf_client_cert_settings *ide
     SSL_CTX_set_default_passwd_cb_userdata(context, "");
     if (SSL_CTX_use_certificate_chain_file(context, identity->cert_file) != 1) {
         return pf_fail(why, PF_EINVAL, "client_cert.cert_file: cannot read a PEM certificate from %s: %s",
-                       identity->cert_file, pf_tls_last_error());
+                       identity->cert_file, take_error());
     }
     if (SSL_CTX_use_PrivateKey_file(context, identity->key_file, SSL_FILETYPE_PEM) != 1 ||
         SSL_CTX_check_private_key(context) != 1) {
         return pf_fail(why, PF_EINVAL,
                        "client_cert.key_file: cannot read the certificate's unencrypted key from %s: %s",
-                       identity->key_file, pf_tls_last_error());
+                       identity->key_file, take_error());
     }
     int dates = check_dates(SSL_CTX_get0_certificate(context));
     if (dates != X509_V_OK) {
@@ -123,8 +132,8 @@ pf_err pf_tls_context_new(const char *ca_file, const pf_client_cert_settings *id
     pf_err err = PF_OK;
     ERR_clear_error();
     if (ca_file && SSL_CTX_load_verify_file(created, ca_file) != 1) {
-        err = pf_fail(why, PF_EINVAL, "network.ca_file: cannot read PEM certificates from %s: %s", ca_file,
-                      pf_tls_last_error());
+        err =
+            pf_fail(why, PF_EINVAL, "network.ca_file: cannot read PEM certificates from %s: %s", ca_file, take_error());
     } else if (identity) {
         err = load_identity(created, identity, why);
     }
@@ -205,12 +214,4 @@ const char *pf_tls_refusal(const SSL *ssl)
 {
     long result = SSL_get_verify_result(ssl);
     return result == X509_V_OK ? NULL : X509_verify_cert_error_string(result);
-}
-
-const char *pf_tls_last_error(void)
-{
-    unsigned long error = ERR_peek_error();
-    const char *reason = ERR_SYSTEM_ERROR(error) ? strerror(ERR_GET_REASON(error)) : ERR_reason_error_string(error);
-    ERR_clear_error();
-    return reason ? reason : "unknown error";
 }

@@ -40,7 +40,4 @@ bool pf_tls_chose_http2(const SSL *ssl);
 /* Why the peer's certificate was refused, or NULL if it was not. */
 const char *pf_tls_refusal(const SSL *ssl);
 
-/* OpenSSL's first complaint on this thread. Clears them all. */
-const char *pf_tls_last_error(void);
-
 #endif

@@ -21,15 +21,15 @@ static uint64_t now_ms(const pf_conn *conn)
 
 static uint64_t request_timeout_ms(const pf_conn *conn)
 {
-    return (uint64_t)conn->client->network->request_timeout_ms;
+    return (uint64_t)conn->client->network->settings->request_timeout_ms;
 }
 
 static uint64_t next_deadline_ms(const pf_conn *conn)
 {
-    const pf_network *network = conn->client->network;
+    const pf_network_settings *settings = conn->client->network->settings;
     const pf_call *oldest = pf_conn_oldest_call(conn);
     if (!oldest) {
-        return conn->unused_ms + (uint64_t)(conn->limit > 0 ? network->idle_timeout_ms : network->connect_timeout_ms);
+        return conn->unused_ms + (uint64_t)(conn->limit > 0 ? settings->idle_timeout_ms : settings->connect_timeout_ms);
     }
     if (conn->options.untimed) {
         return now_ms(conn) + request_timeout_ms(conn);

@@ -229,7 +229,7 @@ static void begin(pf_task *task)
         .on_done = on_connected,
     };
     dial->connector = pf_connector_start(dial->client, &options);
-    uv_timer_start(&dial->deadline, on_deadline, (uint64_t)network->connect_timeout_ms, 0);
+    uv_timer_start(&dial->deadline, on_deadline, (uint64_t)network->settings->connect_timeout_ms, 0);
 }
 
 pf_dial *pf_dial_start(pf_client *client, const pf_dial_options *options)

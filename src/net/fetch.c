@@ -123,7 +123,7 @@ static void restart_timer(pf_fetch *fetch)
     int64_t timeout_ms = fetch->options.timeout_ms;
     uv_update_time(fetch->client->loop); /* a stream callback may have blocked, on a pipe for instance */
     uv_timer_start(&fetch->timer, on_timeout,
-                   (uint64_t)(timeout_ms > 0 ? timeout_ms : fetch->client->network->request_timeout_ms), 0);
+                   (uint64_t)(timeout_ms > 0 ? timeout_ms : fetch->client->network->settings->request_timeout_ms), 0);
 }
 
 static ssize_t read_body(pf_transfer *transfer, char *out, size_t size)

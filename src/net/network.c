@@ -2,12 +2,6 @@
 
 #include "net/posh_cache.h"
 
-enum {
-    DEFAULT_CONNECT_TIMEOUT_MS = 10000,
-    DEFAULT_REQUEST_TIMEOUT_MS = 30000,
-    DEFAULT_IDLE_TIMEOUT_MS = 180000,
-};
-
 pf_err pf_route_state_init(pf_route_state *route, const pf_route *settings, pf_why *why)
 {
     *route = (pf_route_state){.settings = settings};
@@ -58,19 +52,11 @@ static pf_err init_network(pf_network *network, const pf_route *routes, pf_why *
     return pf_network_reload(network, why);
 }
 
-static int64_t or_default(int64_t value, int64_t fallback)
-{
-    return value > 0 ? value : fallback;
-}
-
 pf_err pf_network_new(const pf_network_settings *settings, const pf_route *routes, size_t route_count,
                       pf_network **network, pf_why *why)
 {
     pf_network *created = PF_NEW(pf_network);
     created->settings = settings;
-    created->connect_timeout_ms = or_default(settings->connect_timeout_ms, DEFAULT_CONNECT_TIMEOUT_MS);
-    created->request_timeout_ms = or_default(settings->request_timeout_ms, DEFAULT_REQUEST_TIMEOUT_MS);
-    created->idle_timeout_ms = or_default(settings->idle_timeout_ms, DEFAULT_IDLE_TIMEOUT_MS);
     created->routes = pf_alloc(route_count + 1, sizeof *created->routes);
     created->route_count = route_count;
     pthread_mutex_init(&created->lock, NULL);

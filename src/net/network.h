@@ -25,7 +25,6 @@ PF_MUST_USE pf_err pf_route_state_init(pf_route_state *route, const pf_route *se
 /* Only the TLS contexts change after pf_network_new(). */
 struct pf_network {
     const pf_network_settings *settings;
-    int64_t connect_timeout_ms, request_timeout_ms, idle_timeout_ms;
     pf_proxy *proxy; /* or NULL */
     pf_route_state *routes;
     size_t route_count;

@@ -23,8 +23,7 @@ enum {
     MAX_PAUSE_MS = 10000,    /* while other connections carry on */
     MAX_LONE_PAUSE_MS = 200, /* with none, the owner hears of failures and sets the pace */
     BUDGET_RETRY_MS = 250,
-    /* A connection that has carried this many replies is likely to be used again soon, so it is idle only after a lull.
-     */
+    /* A connection that has carried this many replies is likely to be used again, so is idle only after a lull. */
     WELL_USED_REPLIES = 16,
     LULL_MS = 500,
 };

@@ -160,7 +160,7 @@ pf_posh_retrieval *pf_posh_retrieval_start(pf_client *client, const pf_posh_retr
     retrieval->client = client;
     retrieval->options = *options;
     retrieval->lifetime_s = PF_POSH_MAX_LIFETIME_S;
-    retrieval->deadline_ms = (int64_t)uv_now(client->loop) + client->network->request_timeout_ms;
+    retrieval->deadline_ms = (int64_t)uv_now(client->loop) + client->network->settings->request_timeout_ms;
     get(retrieval, options->source->rfc_url);
     return retrieval;
 }

@@ -43,7 +43,7 @@ typedef struct {
 } pf_sink_delay;
 
 struct pf_sink {
-    pf_sink_options options; /* without its strings */
+    pf_sink_options options; /* its strings are not read after the start */
     pf_server *server;
     char address[PF_ORIGIN_SIZE];
     pf_buf certificate;

@@ -15,7 +15,6 @@ static void forget_all(pf_tokens *tokens)
         free(token);
     }
     pf_map_deinit(&tokens->verified);
-    tokens->verified = (pf_map){0};
     tokens->size = 0;
 }
 

@@ -23,7 +23,8 @@ static void on_done(pf_request *request, const pf_reply *reply)
 
 static pf_network *shared_network(void)
 {
-    static const pf_network_settings settings;
+    static const pf_network_settings settings = {
+        .connect_timeout_ms = 10000, .request_timeout_ms = 30000, .idle_timeout_ms = 180000};
     static pf_network *network;
     if (!network && pf_network_new(&settings, NULL, 0, &network, NULL) != PF_OK) {
         abort();

@@ -4,6 +4,10 @@
 
 #include "support/suite.h"
 
+enum {
+    HOUR_MS = 3600 * 1000
+};
+
 pf_origin client_rig_origin(const client_rig *rig, unsigned number)
 {
     char url[64];
@@ -17,6 +21,7 @@ void client_rig_init(client_rig *rig, pf_protocol protocol, size_t max_sockets,
                      void (*on_request)(void *context, pf_exchange *exchange))
 {
     *rig = (client_rig){.settings = {.allow_private = true, .allow_http = true}};
+    rig->settings.connect_timeout_ms = rig->settings.request_timeout_ms = rig->settings.idle_timeout_ms = HOUR_MS;
     ck_assert_int_eq(uv_loop_init(&rig->loop), 0);
 
     pf_server_options options = {.listen = "127.0.0.1:0", .max_streams = 10, .on_request = on_request};

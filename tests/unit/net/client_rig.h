@@ -7,7 +7,7 @@
 
 typedef struct {
     uv_loop_t loop;
-    pf_network_settings settings; /* allows loopback and plain HTTP */
+    pf_network_settings settings; /* allows loopback and plain HTTP; no timeout falls within a test */
     pf_route route;
     pf_network *network;
     pf_client *client;
