@@ -30,9 +30,10 @@ static pf_call *call_of(const llhttp_t *parser)
     return pf_conn_oldest_call(parser->data);
 }
 
-static void note_status(const llhttp_t *parser)
+static int on_status(llhttp_t *parser)
 {
     call_of(parser)->code = parser->status_code >= 200 ? parser->status_code : 0;
+    return 0;
 }
 
 static int on_name(llhttp_t *parser, const char *at, size_t len)
@@ -41,7 +42,6 @@ static int on_name(llhttp_t *parser, const char *at, size_t len)
     for (size_t i = 0; i < len; i++) {
         pf_buf_add_char(name, (char)tolower((unsigned char)at[i]));
     }
-    note_status(parser);
     return 0;
 }
 
@@ -62,7 +62,6 @@ static int on_header_complete(llhttp_t *parser)
 
 static int on_headers_complete(llhttp_t *parser)
 {
-    note_status(parser);
     /* 1 tells llhttp that there is no body, whatever the headers say. */
     unsigned code = parser->status_code;
     return code < 200 || code == 204 || code == 304 || strcmp(call_of(parser)->request->method, "HEAD") == 0;
@@ -140,6 +139,7 @@ static void write_header(pf_channel *channel, pf_str name, pf_str value)
 static void submit(pf_conn *conn, pf_call *call)
 {
     static const llhttp_settings_t settings = {
+        .on_status_complete = on_status,
         .on_header_field = on_name,
         .on_header_value = on_value,
         .on_header_value_complete = on_header_complete,

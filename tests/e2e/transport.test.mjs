@@ -205,6 +205,7 @@ describe('the status counts', { concurrency: 4 }, () => {
   const head = 'HTTP/1.1 201 Created\r\nContent-Length: 999999999999\r\n\r\n';
   const http1 = {
     'after interim replies': (socket) => socket.write(`HTTP/1.1 100 Continue\r\n\r\nHTTP/1.1 103 Hints\r\nLink: x\r\n\r\n${CREATED}`),
+    'when the headers are cut': (socket) => socket.end('HTTP/1.1 201 Created\r\n'),
     'when the body is cut': (socket) => socket.end(head),
     'when the body stalls': (socket) => socket.write(head),
     'when the body is endless': (socket) => socket.write(head, () => flood(socket, () => socket.write(junk))),
