@@ -28,6 +28,9 @@ static uint64_t next_deadline_ms(const pf_conn *conn)
 {
     const pf_network_settings *settings = conn->client->network->settings;
     const pf_call *oldest = pf_conn_oldest_call(conn);
+    if (conn->state == PF_CONN_STARTING) {
+        return now_ms(conn) + pf_connect_tick_ms(conn->client->network);
+    }
     if (!oldest) {
         return conn->unused_ms + (uint64_t)(conn->limit > 0 ? settings->idle_timeout_ms : settings->connect_timeout_ms);
     }
@@ -85,10 +88,10 @@ static void on_timer(uv_timer_t *timer)
     while (conn->in_flight > 0 && next_deadline_ms(conn) <= now_ms(conn)) {
         time_out(conn, pf_conn_oldest_call(conn));
     }
-    if (conn->in_flight == 0 && next_deadline_ms(conn) <= now_ms(conn)) {
-        if (conn->state == PF_CONN_STARTING) {
-            pf_conn_close(conn, PF_FAULT_CONNECT, "timed out waiting for the service's HTTP/2 settings");
-        } else if (conn->limit == 0) {
+    if (conn->state == PF_CONN_STARTING && ++conn->ticks == PF_CONNECT_TICKS) {
+        pf_conn_close(conn, PF_FAULT_CONNECT, "timed out waiting for the service's HTTP/2 settings");
+    } else if (conn->in_flight == 0 && next_deadline_ms(conn) <= now_ms(conn)) {
+        if (conn->limit == 0) {
             conn->opened = false;
             pf_conn_close(conn, PF_FAULT_CONNECT, "the service allows no HTTP/2 streams");
         } else {

@@ -20,7 +20,8 @@ struct pf_dial {
     pf_connector *connector;
     pf_channel *channel;
     pf_tunnel tunnel;
-    uv_timer_t deadline;
+    uv_timer_t timer;
+    unsigned ticks;
 };
 
 static bool host_allowed(const pf_network_settings *settings, const char *host)
@@ -74,7 +75,7 @@ void pf_dial_cancel(pf_dial *dial)
     if (dial->channel) {
         pf_channel_close(dial->channel);
     }
-    uv_close((uv_handle_t *)&dial->deadline, pf_free_handle_data);
+    uv_close((uv_handle_t *)&dial->timer, pf_free_handle_data);
 }
 
 PF_PRINTF(3, 4) static void fail(pf_dial *dial, pf_fault fault, const char *format, ...)
@@ -195,9 +196,12 @@ static void on_connected(void *context, int fd, pf_fault fault, const char *text
     }
 }
 
-static void on_deadline(uv_timer_t *timer)
+static void on_tick(uv_timer_t *timer)
 {
     pf_dial *dial = timer->data;
+    if (++dial->ticks < PF_CONNECT_TICKS) {
+        return;
+    }
     if (dial->step == SHAKING_HANDS) {
         fail(dial, PF_FAULT_CONNECT, "timed out in the TLS handshake with %s", dial->options.origin->host);
     } else if (dial->proxy) {
@@ -229,7 +233,7 @@ static void begin(pf_task *task)
         .on_done = on_connected,
     };
     dial->connector = pf_connector_start(dial->client, &options);
-    uv_timer_start(&dial->deadline, on_deadline, (uint64_t)network->settings->connect_timeout_ms, 0);
+    uv_timer_start(&dial->timer, on_tick, pf_connect_tick_ms(network), pf_connect_tick_ms(network));
 }
 
 pf_dial *pf_dial_start(pf_client *client, const pf_dial_options *options)
@@ -249,8 +253,8 @@ pf_dial *pf_dial_start(pf_client *client, const pf_dial_options *options)
         !pf_proxy_bypassed(no_proxy, dial->host, dial->port)) {
         dial->proxy = network->proxy;
     }
-    uv_timer_init(client->loop, &dial->deadline);
-    dial->deadline.data = dial;
+    uv_timer_init(client->loop, &dial->timer);
+    dial->timer.data = dial;
     pf_task_init(&dial->begin, begin);
     pf_agenda_add(&client->agenda, &dial->begin);
     return dial;

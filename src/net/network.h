@@ -33,6 +33,17 @@ struct pf_network {
     SSL_CTX *anonymous;
 };
 
+/* The connect timeout is counted in ticks, and a tick that comes late is still only one. So a loop that is slow, as it
+ * is with a thousand handshakes and little CPU, gives each connection this many turns, and blames no service. */
+enum {
+    PF_CONNECT_TICKS = 20
+};
+
+static inline uint64_t pf_connect_tick_ms(const pf_network *network)
+{
+    return (uint64_t)MAX((network->settings->connect_timeout_ms + PF_CONNECT_TICKS - 1) / PF_CONNECT_TICKS, 1);
+}
+
 struct pf_client {
     uv_loop_t *loop;
     pf_network *network;

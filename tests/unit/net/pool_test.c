@@ -216,6 +216,21 @@ START_TEST(pools_that_are_always_busy_take_turns)
 }
 END_TEST
 
+START_TEST(a_slow_loop_is_not_held_against_a_new_connection)
+{
+    sender s;
+    client_rig_init(&rig, _i, 100, on_request);
+    rig.settings.connect_timeout_ms = 20;
+    start(&s, 0, "/now", 1, 1);
+    while (s.waiting > 0 && s.unreachable == PF_FAULT_NONE) {
+        uv_sleep(25); /* as if the turn had many other handshakes in it */
+        uv_run(&rig.loop, UV_RUN_NOWAIT);
+    }
+    ck_assert_int_eq(s.unreachable, PF_FAULT_NONE);
+    finish(&s, 1);
+}
+END_TEST
+
 /* A listener whose queue is full ignores further connections, as a black hole would. False without IPv6. */
 static bool swallow_ipv6(uint16_t port, int fds[2])
 {
@@ -250,6 +265,8 @@ void add_tests(TCase *tests)
     tcase_add_loop_test(tests, a_pool_opens_only_what_its_demand_needs_and_aborts_later, PF_PROTOCOL_HTTP1,
                         PF_PROTOCOL_HTTP2 + 1);
     tcase_add_loop_test(tests, a_reply_may_close_its_pool, PF_PROTOCOL_HTTP1, PF_PROTOCOL_HTTP2 + 1);
+    tcase_add_loop_test(tests, a_slow_loop_is_not_held_against_a_new_connection, PF_PROTOCOL_HTTP1,
+                        PF_PROTOCOL_HTTP2 + 1);
     tcase_add_loop_test(tests, an_address_that_never_answers_is_passed_over_even_with_one_socket, 0, 2);
     tcase_add_test(tests, a_pool_may_be_closed_at_any_turn);
     tcase_add_test(tests, a_refusal_is_reported_on_a_later_turn);
