@@ -6,9 +6,9 @@ import { authority } from './lib/certificates.mjs';
 import { startNginx } from './lib/judges.mjs';
 import { startNameServer } from './lib/name-server.mjs';
 import { assertEvery, FIRST_TRY } from './lib/outcomes.mjs';
-import { ndjson, parseNdjson, PUSHFAN, run } from './lib/process.mjs';
+import { ndjson, parseNdjson, PUSHFAN, run, until } from './lib/process.mjs';
 import { startPushService, subscription, subscriptions } from './lib/push-service.mjs';
-import { configFile, send } from './lib/pushfan.mjs';
+import { configFile, send, startServer } from './lib/pushfan.mjs';
 import { startTcp } from './lib/raw-service.mjs';
 
 const tls = authority.issue('DNS:*.push.test');
@@ -76,16 +76,23 @@ test('IPv6 is tried first, and IPv4 when that fails', async (t) => {
   assertEvery(await sendOne(), 1, FIRST_TRY);
 });
 
-test('a name that is unknown or never answered fails, is not gone, and holds up no other', async (t) => {
+test('a name that is never answered fails, and is not gone', async (t) => {
+  const { resolver } = await startNameServer(t, () => false);
+  const config = { network: { resolver, connect_timeout: '200ms' }, retry: { max_attempts: 1 } };
+  const outcome = await send(subscriptions('https://mute.push.test', 1), { config });
+  assertEvery(outcome, 1, { status: 'failed', reason: 'dns', detail: /timed out resolving/ });
+});
+
+test('a name that is unknown fails, and one that is slow holds up no other', async (t) => {
   const service = await startPushService(t, { tls });
   const { resolver } = await startNameServer(t, (name) => ({ 'a.push.test': ['127.0.0.1'], 'mute.push.test': false })[name]);
   const rows = ['mute', 'unknown', 'a'].map((label) => subscription(`https://${label}.push.test:${service.port}`, 0));
-  const config = { threads: 1, network: { resolver, connect_timeout: '1s' }, retry: { max_attempts: 1 } };
-  const { results, stdout } = await send(rows, { config });
-  assert.deepEqual(results.map(({ status, reason }) => `${status} ${reason}`), ['failed dns', 'failed dns', 'accepted null']);
-  assert.match(results[0].detail, /timed out resolving/);
+  const server = await startServer(t, { config: { threads: 1, network: { resolver }, retry: { max_attempts: 1 } } });
+  const { id } = await server.submit({ message: {}, subscriptions: rows });
+  await until(async () => (await server.job(id)).counts.pending <= 1);
+  const results = await server.results(id);
+  assert.deepEqual(results.map(({ status, reason }) => `${status} ${reason}`), ['pending null', 'failed dns', 'accepted null']);
   assert.match(results[1].detail, /no such host/);
-  assert.equal(parseNdjson(stdout).at(-1).index, 0);
 });
 
 // ORIGINS=10000 runs it at full size, under `ulimit -n 1024`.

@@ -33,10 +33,10 @@ const chain = (count) =>
  * Starts a hosted service, and the customer's web site. `pages` maps its paths to documents, to replies with a `code`,
  * or to false for silence.
  */
-async function startHosting(t, pages, { posh = {}, siteTls = domainTls, serviceTls = hosted, ...config } = {}) {
+async function startHosting(t, pages, { posh = {}, siteTls = domainTls, serviceTls = hosted, onPush, ...config } = {}) {
   const answer = ({ path }) => (pages[path]?.code || pages[path] === false ? pages[path] : pages[path] ? { code: 200, body: JSON.stringify(pages[path]) } : 404);
   const site = await startPushService(t, { tls: siteTls, answer });
-  const service = await startPushService(t, { tls: serviceTls });
+  const service = await startPushService(t, { tls: serviceTls, answer: onPush });
   const origins = {
     [DOMAIN]: { connect_to: `127.0.0.1:${site.port}` },
     [ORIGIN]: { connect_to: `127.0.0.1:${service.port}`, posh: { service: 'webpush', ...posh } },
@@ -141,9 +141,10 @@ test('a certificate that matches but has expired is refused', async (t) => {
 });
 
 test('all workers and connections share one fetch', async (t) => {
-  const { service, fetched, config } = await startHosting(t, { [RFC_PATH]: listing(hosted) }, { threads: 3 });
+  let grown; // replies are held back until there are three connections
+  const onPush = () => (grown ??= until(() => service.connections >= 3 && 201));
+  const { service, fetched, config } = await startHosting(t, { [RFC_PATH]: listing(hosted) }, { threads: 3, onPush });
   assertEvery(await send(subscriptions(ORIGIN, 3000), { config, args: [] }), 3000, FIRST_TRY);
-  assert.ok(service.connections >= 3);
   assert.deepEqual(fetched(), [RFC_PATH]);
 });
 
@@ -188,6 +189,7 @@ test('nginx serves the documents and redirects that `posh generate` wrote', asyn
   });
   const { send: sendPushes } = await startHosting(t, {}, { posh: { source: site.origin } });
   assertEvery(await sendPushes(), 2, FIRST_TRY);
+  await until(() => site.log().length >= 3);
   assert.deepEqual(site.log(), [`404 ${RFC_PATH}`, `301 ${DRAFT_PATH}`, '200 /moved.json']);
 });
 

@@ -308,6 +308,7 @@ START_TEST(silent_and_idle_connections_are_closed_without_a_word)
     finish();
 
     begin((pf_server_options){.idle_timeout_ms = SHORT_MS}, GET("/hold"));
+    rig_until(rig.held);
     rig_run_for(2 * SHORT_MS);
     pf_exchange_pause(rig.held, false);
     ck_assert(pf_str_iends(pf_str_of(rig_read_to_end(&client)), "released"));
