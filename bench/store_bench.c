@@ -32,6 +32,12 @@ typedef struct {
     pf_job job; /* the last one made */
 } bench;
 
+typedef struct {
+    pf_batch *batches[GROUP_BATCHES];
+    int64_t fences[GROUP_BATCHES];
+    size_t count;
+} group;
+
 static pf_why why;
 
 static void must(pf_err err)
@@ -93,24 +99,25 @@ static void take_in_job(bench *self)
     must(pf_store_job_create(self->store, &spec, &upload, NULL, &self->job, &why));
 }
 
-static void checkpoint_all(bench *self, pf_batch **batches, const int64_t *fences, size_t count, bool finished)
+static void checkpoint_group(bench *self, const group *held, bool finished)
 {
-    for (size_t i = 0; i < count; i++) {
-        pf_batch *batch = batches[i];
+    for (size_t i = 0; i < held->count; i++) {
+        pf_batch *batch = held->batches[i];
         for (uint32_t row = 0; row < (finished ? batch->count : batch->count / 2); row++) {
             batch->outcomes[row] = (pf_outcome){.status = PF_ACCEPTED, .code = 201, .attempts = 1};
         }
         pf_buf outcomes = {0};
         pf_batch_pack_outcomes(batch, &outcomes);
-        pf_checkpoint checkpoint = {batch->id, fences[i], pf_buf_str(&outcomes), .release = finished};
+        pf_checkpoint checkpoint = {batch->id, held->fences[i], pf_buf_str(&outcomes), .release = finished};
         must(pf_store_checkpoint(self->store, &checkpoint, 1, &why));
         pf_buf_deinit(&outcomes);
+        if (finished) {
+            pf_batch_free(batch);
+        }
     }
-    next_transaction(self, false);
 }
 
-/* Returns how many rows it worked through: 0 when none is left. */
-static uint64_t work_on_group(bench *self)
+static group lease_group(bench *self)
 {
     pf_flow_key flows[GROUP_BATCHES];
     size_t flow_count = PF_COUNT(flows);
@@ -118,28 +125,38 @@ static uint64_t work_on_group(bench *self)
     memcpy(first.origin, self->prefix, sizeof self->prefix);
     must(pf_store_ready_flows(self->store, &first, flows, &flow_count, &why));
 
-    pf_batch *batches[GROUP_BATCHES];
-    int64_t fences[GROUP_BATCHES];
-    size_t count = 0;
+    group held = {0};
     bool full = false;
     for (size_t i = 0; i < flow_count && !full && pf_str_istarts(pf_str_of(flows[i].origin), self->prefix); i++) {
         pf_job job;
         must(pf_store_job_by_seq(self->store, flows[i].job_seq, &job, &why));
         while (!full) {
-            must(pf_store_lease(self->store, &flows[i], &batches[count], &fences[count], &why));
-            if (!batches[count]) {
+            must(pf_store_lease(self->store, &flows[i], &held.batches[held.count], &held.fences[held.count], &why));
+            if (!held.batches[held.count]) {
                 break;
             }
-            full = group_is_full(self, batches[count++]->count);
+            full = group_is_full(self, held.batches[held.count++]->count);
         }
     }
-    uint64_t rows = self->group_rows;
-    next_transaction(self, false);
-    checkpoint_all(self, batches, fences, count, false);
-    checkpoint_all(self, batches, fences, count, true);
-    for (size_t i = 0; i < count; i++) {
-        pf_batch_free(batches[i]);
-    }
+    return held;
+}
+
+/* As in a busy server, the leases of some batches share a transaction with the outcomes of earlier ones. Returns how
+ * many rows it worked through. */
+static uint64_t work(bench *self)
+{
+    uint64_t rows = 0;
+    group begun = {0};
+    group half_done = {0};
+    do {
+        group leased = lease_group(self);
+        rows += self->group_rows;
+        checkpoint_group(self, &begun, false);
+        checkpoint_group(self, &half_done, true);
+        next_transaction(self, false);
+        half_done = begun;
+        begun = leased;
+    } while (begun.count > 0 || half_done.count > 0);
     return rows;
 }
 
@@ -197,10 +214,7 @@ int main(int argc, char **argv)
     next_transaction(&self, false);
     int64_t stored_us = pf_monotonic_us();
 
-    uint64_t worked = 0;
-    for (uint64_t rows; (rows = work_on_group(&self)) > 0;) {
-        worked += rows;
-    }
+    uint64_t worked = work(&self);
     int64_t end_us = pf_monotonic_us();
 
     must(pf_store_job_by_seq(self.store, self.job.seq, &self.job, &why));
