@@ -34,9 +34,6 @@ typedef struct {
     pf_importer *importer; /* holds the visit */
     bool importer_full;
     bool importer_told; /* that the input has ended or broken off */
-
-    bool out_of_room; /* the backlog is full, so it can succeed only as a repeat */
-    pf_why refusal;   /* for if it is none */
 } upload;
 
 /* On the keeper's thread. Only now is the job known, since its members come in any order. */
@@ -86,46 +83,13 @@ static void reply_stored(pf_visit *visit)
     pf_buf_deinit(&location);
 }
 
-static pf_err run_replay(pf_visit *visit, pf_store *store, pf_why *why)
-{
-    upload *self = visit->state;
-    return pf_store_job_replay(store, self->creating ? NULL : visit->job_id, &self->idempotency, &visit->job, why);
-}
-
-static void on_replay_tried(pf_visit *visit)
-{
-    const upload *self = visit->state;
-
-    if (visit->task.err == PF_EMISMATCH && !self->complete) {
-        /* The key is known, and the digest needs the rest of the body. */
-        pf_exchange_pause(visit->exchange, false);
-    } else if (visit->task.err) {
-        pf_visit_fail(visit, visit->task.err, &visit->task.why);
-    } else if (self->idempotency.replayed) {
-        reply_stored(visit);
-    } else {
-        pf_visit_fail(visit, PF_EFULL, &self->refusal);
-    }
-}
-
-/* A repeat needs no room, and what fills the backlog may be the very rows that it repeats. */
-static void try_replay(pf_visit *visit)
-{
-    pf_exchange_pause(visit->exchange, true);
-    pf_visit_store(visit, false, run_replay, on_replay_tried);
-}
-
 static void on_imported(void *context, pf_err err, const pf_why *why)
 {
     pf_visit *visit = context;
     upload *self = visit->state;
 
     self->importer = NULL;
-    if (err == PF_EFULL && self->idempotency.key && visit->exchange && !visit->answered) {
-        self->out_of_room = true;
-        self->refusal = *why;
-        try_replay(visit);
-    } else if (err) {
+    if (err) {
         pf_visit_fail(visit, err, why);
     } else {
         reply_stored(visit);
@@ -261,9 +225,6 @@ static void on_body(pf_exchange *exchange, pf_str chunk)
     if (self->digest && !EVP_DigestUpdate(self->digest, chunk.ptr, chunk.len)) {
         abort();
     }
-    if (self->out_of_room) {
-        return;
-    }
     if (!self->importer) {
         gather(visit, chunk);
     } else if (!pf_importer_feed(self->importer, chunk)) {
@@ -281,9 +242,7 @@ static void on_body_end(pf_exchange *exchange)
     if (self->digest && !EVP_DigestFinal_ex(self->digest, self->idempotency.digest, NULL)) {
         abort();
     }
-    if (self->out_of_room) {
-        try_replay(visit);
-    } else if (self->importer) {
+    if (self->importer) {
         proceed(visit);
     } else if (pf_str_istarts(pf_buf_str(&self->gathered), "\x1f\x8b")) {
         begin_large_import(visit);

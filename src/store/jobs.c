@@ -1,5 +1,6 @@
 /* A job's life, as its caller directs it. */
 #include <endian.h>
+#include <inttypes.h>
 #include <openssl/evp.h>
 
 #include "base/mem.h"
@@ -86,12 +87,6 @@ static pf_err replay(pf_store *store, int64_t scope, const pf_upload *upload, pf
     return pf_store_job_by_seq(store, seq, job, why);
 }
 
-pf_err pf_store_job_replay(pf_store *store, const char *id, pf_idempotency *idempotency, pf_job *job, pf_why *why)
-{
-    pf_err err = id ? pf_store_job_get(store, id, job, why) : PF_OK;
-    return err != PF_OK ? err : replay(store, id ? job->seq : 0, &(pf_upload){0}, idempotency, job, why);
-}
-
 static void remember_key(pf_store *store, int64_t scope, const pf_idempotency *idempotency, const pf_job *job)
 {
     if (idempotency && idempotency->key) {
@@ -100,6 +95,19 @@ static void remember_key(pf_store *store, int64_t scope, const pf_idempotency *i
                                     PF_BLOB(hash_key(scope, idempotency->key, hash)), PF_BLOB(digest_of(idempotency)),
                                     PF_INT(job->seq)));
     }
+}
+
+static pf_err refuse_overflow(const pf_store *store, uint64_t job_rows, pf_why *why)
+{
+    uint64_t limit = store->options.max_backlog;
+    if (job_rows > limit) {
+        return pf_fail(why, PF_ETOOBIG,
+                       "the job would have %" PRIu64 " rows to send, and at most %" PRIu64
+                       " may be waiting (jobs.max_backlog): split it",
+                       job_rows, limit);
+    }
+    return pf_fail(why, PF_EFULL, "the backlog is full: at most %" PRIu64 " rows may be waiting (jobs.max_backlog)",
+                   limit);
 }
 
 static void mark_started(const pf_store *store, pf_job *job)
@@ -115,6 +123,9 @@ pf_err pf_store_job_create(pf_store *store, const pf_job_spec *spec, const pf_up
     pf_err err = replay(store, 0, upload, idempotency, job, why);
     if (err != PF_OK || (idempotency && idempotency->replayed)) {
         return err;
+    }
+    if (upload->overflowed) {
+        return refuse_overflow(store, upload->pending, why);
     }
     /* By way of a copy, since `spec` may be part of `job`. */
     pf_job created = {.state = PF_JOB_DRAFT, .spec = *spec, .created_ms = pf_store_now(store)};
@@ -145,6 +156,9 @@ pf_err pf_store_job_extend(pf_store *store, const char *id, const pf_upload *upl
     if (job->state != PF_JOB_DRAFT) {
         return pf_fail(why, PF_ECONFLICT, "the job is %s; subscriptions can be added only to a draft",
                        pf_job_state_name(job->state));
+    }
+    if (upload->overflowed) {
+        return refuse_overflow(store, pf_tally_count(&job->tally, PF_PENDING) + upload->pending, why);
     }
     pf_upload_take(store, upload, job);
     pf_ledger_save(store, job);

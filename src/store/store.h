@@ -41,6 +41,8 @@ void pf_store_rollback(pf_store *store);
 typedef struct {
     int64_t id; /* 0 until the first rows are added */
     uint64_t rows;
+    uint64_t pending; /* the rows that are not invalid */
+    bool overflowed;  /* the backlog had no room, so its rows are only counted */
 } pf_upload;
 
 typedef struct {
@@ -49,19 +51,17 @@ typedef struct {
     bool replayed;      /* out: the key was known, so the upload was abandoned and nothing else changed */
 } pf_idempotency;
 
-/* PF_EFULL over `max_backlog`. */
+/* Going over `max_backlog` is not yet a failure: only the whole upload shows whether it is a repeat, which needs no
+ * room, and whether it could ever fit. */
 PF_MUST_USE pf_err pf_store_upload_add(pf_store *store, pf_upload *upload, const pf_rows *rows, pf_why *why);
 PF_MUST_USE pf_err pf_store_upload_abandon(pf_store *store, const pf_upload *upload, pf_why *why);
 
-/* These two adopt `upload`. PF_EMISMATCH if the key was used with another digest. `idempotency` may be NULL. */
+/* These two adopt `upload`. PF_EFULL if it overflowed, or PF_ETOOBIG if the job would not fit even an empty backlog.
+ * PF_EMISMATCH if the key was used with another digest. `idempotency` may be NULL. */
 PF_MUST_USE pf_err pf_store_job_create(pf_store *store, const pf_job_spec *spec, const pf_upload *upload,
                                        pf_idempotency *idempotency, pf_job *job, pf_why *why);
 PF_MUST_USE pf_err pf_store_job_extend(pf_store *store, const char *id, const pf_upload *upload,
                                        pf_idempotency *idempotency, pf_job *job, pf_why *why);
-
-/* Only recognises a repeat: of an upload to job `id`, or with NULL of a submission. */
-PF_MUST_USE pf_err pf_store_job_replay(pf_store *store, const char *id, pf_idempotency *idempotency, pf_job *job,
-                                       pf_why *why);
 
 /* Jobs. PF_ENOTFOUND for an unknown id. Extending what is not a draft, or starting what was cancelled, is
  * PF_ECONFLICT. Starting or cancelling again, or cancelling what is done, changes nothing and succeeds. */

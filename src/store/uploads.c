@@ -1,6 +1,4 @@
 /* Rows on their way in: batches that belong to an upload, until a job adopts them. */
-#include <inttypes.h>
-
 #include "store/internal.h"
 
 static const char lost_upload[] = "part of the upload was lost while the store was out of reach; send it again";
@@ -41,22 +39,28 @@ static void count_rows(pf_store *store, pf_upload *upload, uint32_t rows, uint32
     store->ledger.backlog_change += pending;
 }
 
+static bool has_room(pf_store *store, uint32_t rows)
+{
+    uint64_t limit = store->options.max_backlog;
+    return limit == 0 || rows == 0 || (uint64_t)pf_ledger_backlog(store) + rows <= limit;
+}
+
 pf_err pf_store_upload_add(pf_store *store, pf_upload *upload, const pf_rows *rows, pf_why *why)
 {
     pf_db *db = store->db;
-    if (rows->count == 0) {
+    pf_batch_summary summary = {.statuses = 1 << PF_PENDING, .pending = rows->origin[0] ? rows->count : 0};
+    upload->pending += summary.pending;
+    if (!upload->overflowed && !has_room(store, summary.pending)) {
+        upload->overflowed = true;
+        pf_upload_discard(store, upload->id);
+    }
+    if (upload->overflowed || rows->count == 0) {
         return pf_db_status(db, why);
     }
     pf_buf outcomes = {0};
-    pf_batch_summary summary = {.statuses = 1 << PF_PENDING, .pending = rows->count};
-    uint64_t limit = store->options.max_backlog;
-    if (!rows->origin[0]) {
-        pf_err err = settle_invalid(rows, &outcomes, &summary, why);
-        if (err != PF_OK) {
-            return err;
-        }
-    } else if (limit && (uint64_t)pf_ledger_backlog(store) + rows->count > limit && !db->failed) {
-        return pf_fail(why, PF_EFULL, "the backlog is full: at most %" PRIu64 " rows may be waiting to be sent", limit);
+    pf_err err = rows->origin[0] ? PF_OK : settle_invalid(rows, &outcomes, &summary, why);
+    if (err != PF_OK) {
+        return err;
     }
 
     count_rows(store, upload, rows->count, summary.pending);

@@ -81,6 +81,17 @@ test('a full backlog gives 503 until there is room', async (t) => {
   await until(async () => (await server.call('POST', '/v1/jobs', job)).status === 202);
 });
 
+test('a job that could never fit the backlog gets 413, however full that is', async (t) => {
+  const server = await startServer(t, { config: { jobs: { max_backlog: 2500 } } });
+  const post = (subscriptions) => server.call('POST', '/v1/jobs', { message: {}, draft: true, subscriptions });
+  const { id } = (await post(unsentRows(2000))).json;
+
+  assertProblem(await post(unsentRows(2501)), 413, /2501 rows .* 2500 .*jobs\.max_backlog/);
+  assertProblem(await post([...unsentRows(2500), { endpoint: 'nonsense' }]), 503, /backlog/);
+  assertProblem(await server.call('POST', `/v1/jobs/${id}/subscriptions`, ndjson(unsentRows(501))), 413, /2501 rows/);
+  assert.equal((await post(unsentRows(500))).status, 202);
+});
+
 for (const count of [6, 6000]) {
   test(`a repeat of ${count} rows is recognised though the backlog has no room for them`, async (t) => {
     const server = await startServer(t, { config: { jobs: { max_backlog: 2 * count + 1 } } });
@@ -95,7 +106,7 @@ for (const count of [6, 6000]) {
     const again = await upload(ndjson(rows), key);
     assert.deepEqual([again.status, again.json.total, again.headers.get('idempotent-replayed')], [200, 2 * count, 'true']);
     assertProblem(await upload(ndjson(rows.slice(1)), key), 422, /different body/);
-    assertProblem(await upload(ndjson(rows.slice(0, 6)), { 'idempotency-key': 'new' }), 503, /backlog/);
+    assertProblem(await server.call('POST', '/v1/jobs', job, { 'idempotency-key': 'new' }), 503, /backlog/);
   });
 }
 

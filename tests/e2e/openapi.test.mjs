@@ -83,7 +83,9 @@ test('every operation and every kind of error is as described', async (t) => {
   await check(locked, 413, 'post /v1/jobs', { body: ' '.repeat(5001), headers });
   await check(server, 415, 'post /v1/jobs', { body: new FormData() });
   await check(server, 422, 'post /v1/jobs', { body: { message: {}, draft: true }, headers: key });
-  await check(locked, 503, 'post /v1/jobs', { body: { message: {}, draft: true, subscriptions: unsentRows(2) }, headers });
+  for (const code of [202, 503]) {
+    await check(locked, code, 'post /v1/jobs', { body: { message: {}, draft: true, subscriptions: unsentRows(1) }, headers });
+  }
   await check(server, 204, 'delete /v1/jobs/{id}', { id });
   await check(server, 404, 'get /v1/jobs/{id}', { id });
 

@@ -254,7 +254,7 @@ typedef enum {
 /* The backlog has room for one such input, so the second fits only if the first left nothing. */
 START_TEST(a_failed_import_leaves_nothing)
 {
-    const pf_err expected[] = {PF_EIO, PF_EINVAL, PF_ECONFLICT, PF_EFULL};
+    const pf_err expected[] = {PF_EIO, PF_EINVAL, PF_ECONFLICT, PF_ETOOBIG};
     pf_buf good = make_rows(12000, 2);
     pf_buf bad = make_rows(_i == OVER_BACKLOG ? 20000 : 12000, 2);
 
@@ -263,7 +263,7 @@ START_TEST(a_failed_import_leaves_nothing)
     run.adopt_err = _i == NOT_ADOPTED ? PF_ECONFLICT : PF_OK;
     pf_buf_add_text(&bad, _i == UNREADABLE ? "{\"subscriptions\":[{} {}]}" : "");
     ck_assert_int_eq(import(pf_buf_str(&bad)), expected[_i]);
-    ck_assert_uint_eq(run.adoptions, _i == NOT_ADOPTED);
+    ck_assert_uint_eq(run.adoptions, _i == NOT_ADOPTED || _i == OVER_BACKLOG);
     ck_assert_str_ne(run.why.text, "");
 
     run.breaks_off = false;

@@ -326,16 +326,21 @@ START_TEST(the_backlog_limit_counts_open_uploads_and_frees_as_rows_are_sent)
     options.max_backlog = 10;
     pf_store *store = open_store(options);
     pf_job job = submit_job(store, default_spec(), 6);
-    pf_upload upload = {0};
-    upload_rows(store, &upload, ORIGIN, 4);
-    upload_rows(store, &upload, "", 4);
+    pf_upload open = {0};
+    upload_rows(store, &open, ORIGIN, 3);
+    upload_rows(store, &open, "", 4);
 
-    pf_rows *rows = sample_rows(ORIGIN, 8, 1);
-    ck_assert_int_eq(TRY(store, pf_store_upload_add(store, &upload, rows, &store_why)), PF_EFULL);
-    ck_assert_uint_eq(upload.rows, 8);
+    pf_upload late = {0};
+    upload_rows(store, &late, ORIGIN, 1);
+    upload_rows(store, &late, ORIGIN, 1);
+    ck_assert_int_eq(SQL_NUMBER(store, "SELECT backlog FROM totals"), 9);
     send_whole_job(store, &job);
-    DO(store, pf_store_upload_add(store, &upload, rows, &store_why));
-    pf_rows_free(rows);
+    ck_assert_int_eq(TRY(store, pf_store_job_create(store, &job.spec, &late, NULL, &job, &store_why)), PF_EFULL);
+
+    DO(store, pf_store_upload_abandon(store, &late, &store_why));
+    upload_rows(store, &open, ORIGIN, 7);
+    DO(store, pf_store_job_create(store, &job.spec, &open, NULL, &job, &store_why));
+    ck_assert_int_eq(SQL_NUMBER(store, "SELECT backlog FROM totals"), 10);
 }
 END_TEST
 
