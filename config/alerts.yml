@@ -38,7 +38,7 @@ groups:
       - alert: PushfanPushesFailing
         expr: |
           sum by (job) (increase(pushfan_results_total{status=~"rejected|failed|expired"}[15m]))
-            / (sum by (job) (increase(pushfan_results_total{status!="cancelled"}[15m])) > 100) > 0.05
+            / (sum by (job) (increase(pushfan_results_total{status!~"cancelled|invalid"}[15m])) > 100) > 0.05
         for: 5m
         labels: {severity: warning}
         annotations:

@@ -95,7 +95,7 @@ static void add_sending(pf_buf *out, const pf_snapshot *snapshot)
         connections += snapshot->engine.origins[i].connections;
         in_flight += snapshot->engine.origins[i].in_flight;
     }
-    add_results(describe(out, "results_total", "counter", "Rows that this node's workers gave a final status."), "",
+    add_results(describe(out, "results_total", "counter", "Rows that this node gave a final status."), "",
                 counters);
     add(describe(out, "requests_total", "counter", "Requests to push services that have ended."), "",
         (double)counters->requests);
@@ -197,7 +197,7 @@ static void add_origin_details(pf_buf *out, const series *first, const series *e
     for (const series *s = first; s < end; s++) {
         add(metric, s->labels, s->stats->rate_limit);
     }
-    metric = describe(out, "origin_results_total", "counter", "The origin's rows that were given a final status.");
+    metric = describe(out, "origin_results_total", "counter", "Rows that the origin's pool gave a final status.");
     for (const series *s = first; s < end; s++) {
         add_results(metric, s->labels, &s->stats->counters);
     }

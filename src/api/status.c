@@ -158,6 +158,9 @@ static void conclude(pf_visit *visit, bool backlog_known)
         .webhooks = pf_webhooks_counters(services->webhooks),
     };
     pf_engine_stats(services->engine, &snapshot.engine);
+    for (pf_status status = 0; status < PF_STATUS_COUNT; status++) {
+        snapshot.engine.counters.results[status] += pf_keeper_results(services->keeper, status);
+    }
     self->reply(visit, &snapshot);
     pf_stats_deinit(&snapshot.engine);
 }

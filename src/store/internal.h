@@ -17,6 +17,8 @@
 #ifndef PF_STORE_INTERNAL_H
 #define PF_STORE_INTERNAL_H
 
+#include <stdatomic.h>
+
 #include "store/db.h"
 #include "store/keeper.h"
 #include "store/outcomes.h"
@@ -44,6 +46,7 @@ typedef struct {
     pf_buf unsettled;       /* the seqs of some of those */
     int64_t backlog;        /* as last read, or -1 */
     int64_t backlog_change; /* since then */
+    uint64_t results[PF_STATUS_COUNT]; /* rows that the store itself made final */
 } pf_ledger;
 
 typedef struct {
@@ -72,6 +75,7 @@ struct pf_store {
     unsigned connections;  /* of the database's, those already noticed */
     int64_t reap_after_ms; /* after an outage, other nodes get time to come back too */
 
+    _Atomic uint64_t results[PF_STATUS_COUNT]; /* the ledger's, over all commits; any thread may read them */
     pf_backlog counted;
     int64_t recount_at_us;
 

@@ -437,6 +437,11 @@ bool pf_keeper_healthy(const pf_keeper *keeper)
     return atomic_load(&keeper->healthy);
 }
 
+uint64_t pf_keeper_results(const pf_keeper *keeper, pf_status status)
+{
+    return atomic_load(&keeper->store->results[status]);
+}
+
 bool pf_keeper_shared(const pf_keeper *keeper)
 {
     return keeper->shared;

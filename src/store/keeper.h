@@ -62,6 +62,9 @@ void pf_keeper_abandon(pf_keeper *keeper, const pf_upload *upload);
 /* False from a failed transaction until a write of realistic size succeeds. The keeper keeps trying by itself. */
 bool pf_keeper_healthy(const pf_keeper *keeper);
 
+/* How many rows this node has given the status in the store, with no worker: invalid at intake, or cancelled. */
+uint64_t pf_keeper_results(const pf_keeper *keeper, pf_status status);
+
 bool pf_keeper_shared(const pf_keeper *keeper);
 int64_t pf_keeper_lease_timeout_ms(const pf_keeper *keeper);
 

@@ -55,6 +55,7 @@ void pf_ledger_save(pf_store *store, pf_job *job)
         *pending -= cancelled;
         job->tally.rows[PF_CANCELLED][PF_REASON_NONE] += cancelled;
         store->ledger.backlog_change -= (int64_t)cancelled;
+        store->ledger.results[PF_CANCELLED] += cancelled;
     }
     bool finishing = job->state != PF_JOB_DRAFT && *pending == 0 && !job->finished_ms;
     if (finishing) {
@@ -138,6 +139,9 @@ void pf_ledger_finish(pf_store *store)
 
 void pf_ledger_close(pf_store *store, bool committed)
 {
+    for (size_t status = 0; committed && status < PF_STATUS_COUNT; status++) {
+        store->results[status] += store->ledger.results[status];
+    }
     size_t cursor = 0;
     for (pf_change *change; (change = pf_map_next(&store->ledger.changes, &cursor));) {
         for (pf_store_event event = 0; committed && event <= PF_EVENT_FINISHED; event++) {

@@ -134,6 +134,7 @@ void pf_upload_take(pf_store *store, const pf_upload *upload, pf_job *job)
     job->tally.rows[PF_PENDING][PF_REASON_NONE] += pending;
     if (pending < upload->rows) {
         tally_invalid(store, upload, &job->tally);
+        store->ledger.results[PF_INVALID] += upload->rows - pending;
     }
 }
 

@@ -4,7 +4,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { test } from 'node:test';
 
-import { jobFor, metric, startHeldService } from './lib/api.mjs';
+import { jobFor, metric, startHeldService, unsentRows } from './lib/api.mjs';
 import { ROOT, run, tempFile, until } from './lib/process.mjs';
 import { startPushService } from './lib/push-service.mjs';
 import { startServer } from './lib/pushfan.mjs';
@@ -23,16 +23,20 @@ test('metrics pass promtool, count what happened, and are all documented', async
 
   await server.finished((await server.submit(jobFor(service, 5))).id);
   await server.submit(jobFor(held, 3));
+  const draft = await server.submit({ message: {}, draft: true, subscriptions: [...unsentRows(2), { endpoint: 'nonsense' }] });
+  await server.call('POST', `/v1/jobs/${draft.id}/cancel`);
   const expected = {
+    'pushfan_results_total{status="invalid"}': 1,
+    'pushfan_results_total{status="cancelled"}': 2,
     'pushfan_results_total{status="accepted"}': 4,
     'pushfan_results_total{status="gone"}': 1,
     [`pushfan_origin_results_total{origin="${service.origin}",status="accepted"}`]: 4,
     [`pushfan_origin_requests_in_flight{origin="${held.origin}"}`]: 3,
-    'pushfan_api_responses_total{code="202"}': 2,
+    'pushfan_api_responses_total{code="202"}': 3,
     pushfan_retries_total: 1,
     pushfan_request_duration_seconds_count: 6,
     pushfan_vapid_tokens_signed_total: 2,
-    pushfan_jobs_submitted_total: 2,
+    pushfan_jobs_submitted_total: 3,
     pushfan_backlog_jobs: 1,
     pushfan_backlog_rows: 3,
     pushfan_store_up: 1,
