@@ -151,7 +151,7 @@ static pf_err run_list(pf_visit *visit, pf_store *store, pf_why *why)
     pf_buf *json = visit->state;
     pf_job *jobs = pf_realloc(NULL, JOBS_PER_READ, sizeof *jobs);
     size_t room = query->limit ? query->limit : DEFAULT_PAGE_JOBS;
-    pf_cursor cursor = {.key = query->cursor.key};
+    pf_page_cursor cursor = {.key = query->cursor.key};
     bool more = false;
     size_t count;
     pf_err err;
@@ -169,9 +169,9 @@ static pf_err run_list(pf_visit *visit, pf_store *store, pf_why *why)
     } while (!err && !more && count == JOBS_PER_READ);
     free(jobs);
 
-    char text[PF_CURSOR_SIZE];
+    char text[PF_PAGE_CURSOR_SIZE];
     pf_json_close(json, ']');
-    pf_json_text(json, "next_cursor", more ? pf_cursor_format(cursor, text) : NULL);
+    pf_json_text(json, "next_cursor", more ? pf_page_cursor_format(cursor, text) : NULL);
     pf_json_close(json, '}');
     return err;
 }

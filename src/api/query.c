@@ -58,13 +58,13 @@ static bool parse_cursor(pf_str value, pf_query *query)
         row >= PF_BATCH_ROWS) {
         return false;
     }
-    query->cursor = (pf_cursor){(int64_t)key, (uint32_t)row};
+    query->cursor = (pf_page_cursor){(int64_t)key, (uint32_t)row};
     return true;
 }
 
-const char *pf_cursor_format(pf_cursor cursor, char out[PF_CURSOR_SIZE])
+const char *pf_page_cursor_format(pf_page_cursor cursor, char out[PF_PAGE_CURSOR_SIZE])
 {
-    snprintf(out, PF_CURSOR_SIZE, "%" PRId64 "-%" PRIu32, cursor.key, cursor.row);
+    snprintf(out, PF_PAGE_CURSOR_SIZE, "%" PRId64 "-%" PRIu32, cursor.key, cursor.row);
     return out;
 }
 

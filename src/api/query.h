@@ -16,14 +16,14 @@ typedef enum {
 enum {
     PF_MAX_WAIT_MS = 3600 * 1000,
     PF_MAX_LIMIT = 10000,
-    PF_CURSOR_SIZE = 32,
+    PF_PAGE_CURSOR_SIZE = 32,
 };
 
 /* A place in a listing: a job's number, or a batch's and a row in it. All zero is the beginning. */
 typedef struct {
     int64_t key;
     uint32_t row;
-} pf_cursor;
+} pf_page_cursor;
 
 typedef struct {
     unsigned given; /* of pf_param; what was not given is zero */
@@ -32,13 +32,13 @@ typedef struct {
     pf_status status;
     bool csv;
     size_t limit;
-    pf_cursor cursor;
+    pf_page_cursor cursor;
 } pf_query;
 
 /* PF_EINVAL for a bad value, and for a parameter that is repeated or not among `allowed`: a misspelt status filter
  * must not give every subscriber to a script that deletes what it gets. A longer wait than the limit is cut to it. */
 PF_MUST_USE pf_err pf_query_parse(pf_str text, unsigned allowed, pf_query *query, pf_why *why);
 
-const char *pf_cursor_format(pf_cursor cursor, char out[PF_CURSOR_SIZE]);
+const char *pf_page_cursor_format(pf_page_cursor cursor, char out[PF_PAGE_CURSOR_SIZE]);
 
 #endif

@@ -39,18 +39,18 @@ static pf_head head_of(const pf_visit *visit, pf_buf *disposition)
     return head;
 }
 
-static void reply_page(pf_visit *visit, const pf_cursor *next)
+static void reply_page(pf_visit *visit, const pf_page_cursor *next)
 {
     const pf_query *query = &visit->query;
     download *self = visit->state;
     pf_buf disposition = {0};
     pf_buf link = {0};
     pf_head head = head_of(visit, &disposition);
-    char cursor[PF_CURSOR_SIZE];
+    char cursor[PF_PAGE_CURSOR_SIZE];
 
     if (next) {
         pf_buf_printf(&link, "</v1/jobs/%s/results?limit=%zu&cursor=%s", visit->job.id, query->limit,
-                      pf_cursor_format(*next, cursor));
+                      pf_page_cursor_format(*next, cursor));
         if (query->given & PF_PARAM_STATUS) {
             pf_buf_printf(&link, "&status=%s", pf_status_name(query->status));
         }
@@ -81,7 +81,7 @@ static bool flush(pf_visit *visit)
 }
 
 /* Renders the wanted rows. False if it met one that the page has no room for, which is then at `*next`. */
-static bool render(pf_visit *visit, const pf_batch *batch, pf_cursor *next)
+static bool render(pf_visit *visit, const pf_batch *batch, pf_page_cursor *next)
 {
     const pf_query *query = &visit->query;
     download *self = visit->state;
@@ -91,7 +91,7 @@ static bool render(pf_visit *visit, const pf_batch *batch, pf_cursor *next)
             continue;
         }
         if (query->limit && (self->rows == query->limit || self->text.len >= MAX_PAGE_BYTES)) {
-            *next = (pf_cursor){batch->id, i};
+            *next = (pf_page_cursor){batch->id, i};
             return false;
         }
         (query->csv ? pf_render_csv_result : pf_render_result)(&self->text, batch, i);
@@ -120,7 +120,7 @@ static void proceed(pf_visit *visit)
 
     while (self->next < self->count) {
         pf_batch *batch = self->batches[self->next++];
-        pf_cursor next;
+        pf_page_cursor next;
         bool fitted = render(visit, batch, &next);
         self->after_id = batch->id;
         pf_batch_free(batch);

@@ -40,8 +40,8 @@ END_TEST
 
 START_TEST(the_largest_cursor_survives_a_round_trip)
 {
-    char text[PF_CURSOR_SIZE + 8] = "cursor=";
-    pf_cursor_format((pf_cursor){INT64_MAX, 999}, text + strlen(text));
+    char text[PF_PAGE_CURSOR_SIZE + 8] = "cursor=";
+    pf_page_cursor_format((pf_page_cursor){INT64_MAX, 999}, text + strlen(text));
     ck_assert_int_eq(parse(text).cursor.key, INT64_MAX);
 }
 END_TEST
