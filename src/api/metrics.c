@@ -95,8 +95,7 @@ static void add_sending(pf_buf *out, const pf_snapshot *snapshot)
         connections += snapshot->engine.origins[i].connections;
         in_flight += snapshot->engine.origins[i].in_flight;
     }
-    add_results(describe(out, "results_total", "counter", "Rows that this node gave a final status."), "",
-                counters);
+    add_results(describe(out, "results_total", "counter", "Rows that this node gave a final status."), "", counters);
     add(describe(out, "requests_total", "counter", "Requests to push services that have ended."), "",
         (double)counters->requests);
     add(describe(out, "retries_total", "counter", "Retries planned."), "", (double)counters->retries);

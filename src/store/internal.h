@@ -42,10 +42,10 @@ typedef struct {
 
 typedef struct {
     bool locked;
-    pf_map changes;         /* by seq */
-    pf_buf unsettled;       /* the seqs of some of those */
-    int64_t backlog;        /* as last read, or -1 */
-    int64_t backlog_change; /* since then */
+    pf_map changes;                    /* by seq */
+    pf_buf unsettled;                  /* the seqs of some of those */
+    int64_t backlog;                   /* as last read, or -1 */
+    int64_t backlog_change;            /* since then */
     uint64_t results[PF_STATUS_COUNT]; /* rows that the store itself made final */
 } pf_ledger;
 
