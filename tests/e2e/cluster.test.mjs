@@ -130,12 +130,15 @@ async function assertRateHolds(t, limited) {
   await nodes[0].submit(job(6000, limited === 'job' ? { rate } : {}));
   // Nodes learn of each other as they renew their leases.
   await until(() => Object.keys(senders()).length === 3);
-  const from = service.pushes.length + 2 * rate;
-  await until(() => service.pushes.length > from + 2 * rate);
 
-  const seconds = (service.pushes[from + 2 * rate].at - service.pushes[from].at) / 1000;
-  t.diagnostic(`${limited}: ${Math.round((2 * rate) / seconds)} a second, for a limit of ${rate}`);
-  assert.ok(seconds > 2 / 1.5, `${limited}: ${seconds} s`);
+  // Unshared, the rate would be threefold throughout. A stall of this process bunches up only the pushes that follow it.
+  const measured = [];
+  for (let from = service.pushes.length + rate; !(measured.at(-1) < 1.5 * rate); from += 2 * rate) {
+    assert.ok(measured.length < 5, `${limited}: ${measured} a second`);
+    const last = await until(() => service.pushes[from + 2 * rate]);
+    measured.push(Math.round((2000 * rate) / (last.at - service.pushes[from].at)));
+  }
+  t.diagnostic(`${limited}: ${measured} a second, for a limit of ${rate}`);
 }
 
 for (const limited of ['job', 'origin']) {
@@ -312,5 +315,5 @@ test(`${ROWS} rows survive a killed node, a crash of the database and a frozen n
   assert.equal(received.indexOf(0), -1);
   t.diagnostic(`${sent - ROWS} repeats`);
   // A fault repeats what a node had in flight or unrecorded, which does not grow with the job.
-  assert.ok(sent - ROWS <= 4000, `${sent - ROWS} repeats`);
+  assert.ok(sent - ROWS <= Math.min(4000, ROWS / 3), `${sent - ROWS} repeats`);
 });

@@ -35,7 +35,7 @@ test('a job is on disk by its 202, and keeps its attempts and retry times', asyn
   const service = await startPushService(t, { answer: ({ n, attempt }) => (n === 0 && attempt === 1 ? { code: 429, headers: { 'retry-after': '2' } } : 201) });
   const first = await startServer(t);
   const waiting = await first.submit({ message: {}, subscriptions: subscriptions(service.origin, 1) });
-  await until(async () => (await first.results(waiting.id))[0].attempts === 1);
+  await until(async () => (await first.results(waiting.id))[0].attempts >= 1);
   const fresh = await first.submit({ message: {}, subscriptions: subscriptions(service.origin, 50, 1) });
   await first.process.stop('SIGKILL');
 
@@ -89,10 +89,15 @@ test('with the disk failing it refuses jobs and stops sending, and then carries 
 
   await until(() => service.pushes.length > 0);
   await limitFiles(0);
-  gate.open();
+  // Only the pushes in flight are answered until the server has found out, however long that takes.
+  const { open } = gate;
+  gate.close();
+  open();
   await until(async () => (await server.call('GET', '/readyz')).status === 503);
   const refusal = await server.call('POST', '/v1/jobs', small);
   assert.deepEqual([refusal.status, refusal.headers.has('retry-after')], [503, true]);
+  await server.job(job.id);
+  gate.open();
 
   // At its rate, the job would send a thousand more in this time.
   const stoppedAt = Date.now();
