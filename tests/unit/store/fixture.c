@@ -1,9 +1,9 @@
 #include "store/fixture.h"
 
-#include <ftw.h>
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "base/file.h"
 #include "base/log.h"
 
 pf_why store_why;
@@ -11,19 +11,6 @@ pf_why store_why;
 static char root[] = "/tmp/pushfan-store-XXXXXX";
 static char data_dir[64];
 static pf_store *open_stores[8];
-
-static int on_entry(const char *path, const struct stat *info, int type, struct FTW *walk)
-{
-    (void)info;
-    (void)type;
-    (void)walk;
-    return remove(path);
-}
-
-void remove_tree(const char *path)
-{
-    nftw(path, on_entry, 16, FTW_DEPTH | FTW_PHYS);
-}
 
 static void make_root(void)
 {
@@ -34,7 +21,7 @@ static void make_root(void)
 
 static void remove_root(void)
 {
-    remove_tree(root);
+    pf_dir_remove(root);
 }
 
 static void close_stores(void)
@@ -57,7 +44,7 @@ void add_store_fixture(TCase *tests, bool with_postgres)
 pf_store_options empty_store(int backend)
 {
     pf_store_options options = {.url = "sqlite", .data_dir = data_dir, .lease_timeout_ms = HOUR_MS};
-    remove_tree(data_dir);
+    pf_dir_remove(data_dir);
     if (backend == ON_POSTGRES) {
         postgres_sql("DROP SCHEMA IF EXISTS pushfan CASCADE");
         options.url = postgres_url();

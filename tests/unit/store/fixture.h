@@ -40,7 +40,6 @@ pf_err commit_unless_spoilt(pf_store *store, pf_err err);
 int64_t commit_number(pf_store *store, int64_t number);
 
 void add_store_fixture(TCase *tests, bool with_postgres);
-void remove_tree(const char *path);
 
 /* Options for a database with nothing in it, and leases that outlast any test. */
 pf_store_options empty_store(int backend);

@@ -8,12 +8,13 @@
 #include <pwd.h>
 #include <signal.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <sys/prctl.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
 #include "base/file.h"
-#include "store/fixture.h"
+#include "support/suite.h"
 
 static char folder[] = "/tmp/pushfan-postgres-XXXXXX";
 static char url[128];
@@ -102,7 +103,7 @@ void postgres_stop(void)
 {
     kill(server, SIGQUIT);
     waitpid(server, NULL, 0);
-    remove_tree(folder);
+    pf_dir_remove(folder);
 }
 
 const char *postgres_url(void)
