@@ -81,7 +81,7 @@ static const parameter parameters[] = {
     {PF_PARAM_STATUS, "status", parse_status,
      "pending, accepted, gone, invalid, rejected, failed, expired or cancelled"},
     {PF_PARAM_FORMAT, "format", parse_format, "ndjson or csv"},
-    {PF_PARAM_LIMIT, "limit", parse_limit, "a whole number from 1 to 10000"},
+    {PF_PARAM_LIMIT, "limit", parse_limit, "a whole number from 1 to 10000 for results, or to 1000 for jobs"},
     {PF_PARAM_CURSOR, "cursor", parse_cursor, "the cursor that the previous page gave"},
 };
 

@@ -50,7 +50,7 @@ test('mistakes get a problem document that names them, and leave no job', async 
   assertProblem(await post(job, { 'content-encoding': 'br' }), 415, /gzip/);
   assertProblem(await post(new FormData()), 415, /--data-binary/);
   assertProblem(await server.call('GET', '/v1/jobs?state=finished'), 400, /state must be/);
-  assertProblem(await server.call('GET', '/v1/jobs?limit=1001'), 400, /limit must be/);
+  for (const limit of [0, 1001]) assertProblem(await server.call('GET', `/v1/jobs?limit=${limit}`), 400, /limit must be .* 1000\b/);
   assertProblem(await server.call('GET', '/v1/jobs/x/results?staus=gone'), 400, /"staus"/);
   assertProblem(await server.call('GET', '/v2/jobs'), 404, /no such route/);
   for (const id of ['nope', 'n'.repeat(100)]) {
