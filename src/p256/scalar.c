@@ -79,14 +79,15 @@ void pf_scalar_recode(const pf_scalar *scalar, unsigned width, uint8_t *digits, 
     /* Hides from the compiler that this is all ones or all zeros, so that it cannot branch on it. */
     __asm__("" : "+r"(even));
     for (int i = 0; i < WORDS; i++) {
-        k[i] ^= (k[i] ^ opposite[i]) & even;
+        k[i] = htole64(k[i] ^ ((k[i] ^ opposite[i]) & even));
     }
 
+    const uint8_t *bytes = (const uint8_t *)k;
     uint64_t index_mask = (UINT64_C(1) << (width - 1)) - 1;
     unsigned top = PF_SCALAR_DIGITS(width) - 1;
     for (unsigned i = 0; i <= top; i++) {
         unsigned start = width * i + 1;
-        uint64_t bits = start < 256 ? k[start / 64] >> start % 64 | k[start / 64 + 1] << 1 << (63 - start % 64) : 0;
+        uint64_t bits = (bytes[start / 8] | (uint64_t)bytes[start / 8 + 1] << 8) >> start % 8;
         uint64_t negative = i < top ? (bits >> (width - 1) & 1) - 1 : 0;
         digits[i * stride] = (uint8_t)(((bits ^ negative) & index_mask) << 1 | ((negative ^ even) & 1));
     }
