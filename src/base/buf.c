@@ -30,13 +30,8 @@ void pf_buf_grow(pf_buf *buf, size_t extra)
 
 void pf_buf_add_u64(pf_buf *buf, uint64_t value)
 {
-    char digits[20];
-    size_t start = sizeof digits;
-    do {
-        digits[--start] = (char)('0' + value % 10);
-        value /= 10;
-    } while (value > 0);
-    pf_buf_add(buf, digits + start, sizeof digits - start);
+    char room[PF_U64_DIGITS];
+    pf_buf_add_str(buf, pf_str_from_u64(value, room));
 }
 
 void pf_buf_printf(pf_buf *buf, const char *format, ...)

@@ -90,6 +90,16 @@ bool pf_str_to_u64(pf_str str, uint64_t *value)
     return str.len > 0;
 }
 
+pf_str pf_str_from_u64(uint64_t value, char room[PF_U64_DIGITS])
+{
+    size_t start = PF_U64_DIGITS;
+    do {
+        room[--start] = (char)('0' + value % 10);
+        value /= 10;
+    } while (value > 0);
+    return (pf_str){room + start, PF_U64_DIGITS - start};
+}
+
 char *pf_str_dup(pf_str str)
 {
     return str.ptr ? memcpy(pf_alloc(str.len + 1, 1), str.ptr, str.len) : NULL;

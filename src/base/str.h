@@ -46,6 +46,13 @@ pf_str pf_str_cut(pf_str *rest, char separator);
 /* Decimal digits only. False if there are none, or on overflow. */
 bool pf_str_to_u64(pf_str str, uint64_t *value);
 
+enum {
+    PF_U64_DIGITS = 20
+};
+
+/* In decimal, written at the end of `room`. */
+pf_str pf_str_from_u64(uint64_t value, char room[PF_U64_DIGITS]);
+
 /* A NUL-terminated copy to free(); NULL if absent. */
 char *pf_str_dup(pf_str str);
 

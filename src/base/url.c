@@ -1,7 +1,6 @@
 #include "base/url.h"
 
 #include <arpa/inet.h>
-#include <stdio.h>
 
 #include <idn2.h>
 
@@ -215,7 +214,9 @@ static void serialise(pf_origin *origin)
     end = stpcpy(end, origin->host);
     end = stpcpy(end, ipv6 ? "]" : "");
     if (origin->port != default_port(origin)) {
-        snprintf(end, sizeof ":65535", ":%u", (unsigned)origin->port);
+        char room[PF_U64_DIGITS];
+        *end++ = ':';
+        pf_str_copy(end, sizeof "65535", pf_str_from_u64(origin->port, room));
     }
 }
 

@@ -26,22 +26,11 @@ static void add_header(pf_push *push, pf_str name, pf_str value)
     push->headers[push->request.header_count++] = (pf_header){name, value};
 }
 
-static pf_str format_ttl(pf_push *push, uint32_t ttl_s)
-{
-    char *end = push->ttl + sizeof push->ttl;
-    char *start = end;
-    do {
-        *--start = (char)('0' + ttl_s % 10);
-        ttl_s /= 10;
-    } while (ttl_s > 0);
-    return (pf_str){start, (size_t)(end - start)};
-}
-
 static void add_delivery_headers(pf_push *push, const pf_push_plan *plan)
 {
     const pf_message *message = plan->message;
 
-    add_header(push, PF_STR("ttl"), format_ttl(push, plan->ttl_s));
+    add_header(push, PF_STR("ttl"), pf_str_from_u64(plan->ttl_s, push->ttl));
     if (message->urgency != PF_URGENCY_UNSET) {
         add_header(push, PF_STR("urgency"), pf_str_of(pf_urgency_name(message->urgency)));
     }

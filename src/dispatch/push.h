@@ -22,7 +22,7 @@ typedef struct {
     int64_t sent_us;
 
     pf_header headers[PF_PUSH_HEADERS];
-    char ttl[12];
+    char ttl[PF_U64_DIGITS];
     pf_buf buffer; /* the body, then aesgcm's header values */
 } pf_push;
 

@@ -80,13 +80,7 @@ pf_str pf_call_content_length(pf_call *call)
     if (pf_call_streams_body(call) || (len == 0 && method[0] != 'P')) {
         return (pf_str){0};
     }
-    char *end = call->length_text + sizeof call->length_text;
-    char *start = end;
-    do {
-        *--start = (char)('0' + len % 10);
-        len /= 10;
-    } while (len > 0);
-    return (pf_str){start, (size_t)(end - start)};
+    return pf_str_from_u64(len, call->length_text);
 }
 
 static bool succeeded(const pf_call *call)

@@ -27,7 +27,7 @@ typedef struct {
     int32_t stream_id;
     bool written; /* some of it may have reached the peer */
     size_t body_sent;
-    char length_text[24];
+    char length_text[PF_U64_DIGITS];
 
     pf_fault fault;
     unsigned code; /* 0 until a final status arrives */

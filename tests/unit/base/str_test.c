@@ -34,6 +34,9 @@ START_TEST(number_is_digits_only_and_never_wraps)
     for (size_t i = 0; i < PF_COUNT(bad); i++) {
         ck_assert(!pf_str_to_u64(pf_str_of(bad[i]), &value));
     }
+    char room[PF_U64_DIGITS];
+    assert_str(pf_str_from_u64(0, room), "0");
+    assert_str(pf_str_from_u64(UINT64_MAX, room), "18446744073709551615");
 }
 END_TEST
 
