@@ -11,6 +11,7 @@ enum {
     MODEST_IN_FLIGHT = 16,
     MIN_DEMAND = 32,
     EXPIRY_CHECK_MS = 250,
+    MAX_SLEEP_US = 1000000, /* whatever it waits for, a lane with rows wakes now and then to expire them */
 };
 
 static void on_room(void *context)
@@ -269,8 +270,7 @@ bool pf_lane_load(pf_lane *lane, pf_tray *tray)
         lane->expiry_checked_ms = courier->now_ms;
         pf_lane_expire(lane);
     }
-    /* Whatever it waits for, a lane with rows wakes now and then to expire them. */
-    int64_t wake_us = courier->now_us + EXPIRY_CHECK_MS * 4000;
+    int64_t wake_us = courier->now_us + MAX_SLEEP_US;
     int64_t allowed_us = wake_us;
     bool paced = false;
     size_t allowed = consult_gate(lane, &paced, &allowed_us);
