@@ -10,10 +10,11 @@
 #include "base/clock.h"
 #include "base/mem.h"
 #include "base/url.h"
+#include "webpush/message.h"
 #include "webpush/reply_text.h"
 
 enum {
-    MAX_RETRY_AFTER_S = 86400,
+    MAX_RETRY_AFTER_S = PF_MAX_TTL_S, /* no message can wait this long, so any longer is the same */
     FCM_THROTTLE_MS = 60000,
     /* Less than this may be only the reply's time on the way, and the Date's rounding. */
     NOTABLE_SKEW_MS = 30000,
@@ -159,7 +160,7 @@ static int64_t retry_after_ms(const pf_service_reply *reply)
     if (pf_http_date_parse(text, &value_ms)) {
         /* The date is by the service's clock. */
         int64_t wait_ms = value_ms - (reply->now_ms - clock_skew_ms(reply));
-        return MAX(MIN(wait_ms, MAX_RETRY_AFTER_S * 1000), 0);
+        return MAX(MIN(wait_ms, (int64_t)MAX_RETRY_AFTER_S * 1000), 0);
     }
     return reply->service == PF_SERVICE_FCM && reply->code == 429 ? FCM_THROTTLE_MS : 0;
 }

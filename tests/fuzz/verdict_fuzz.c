@@ -2,6 +2,7 @@
 #include <assert.h>
 
 #include "fuzz.h"
+#include "webpush/message.h"
 #include "webpush/verdict.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
@@ -25,7 +26,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 
     assert(verdict.status != PF_GONE || reply.code == 400 || reply.code == 404 || reply.code == 410);
     assert(verdict.status != PF_ACCEPTED || reply.code / 100 == 2);
-    assert(verdict.retry_after_ms >= 0 && verdict.retry_after_ms <= 86400000);
+    assert(verdict.retry_after_ms >= 0 && verdict.retry_after_ms <= (int64_t)PF_MAX_TTL_S * 1000);
     assert(pf_utf8_valid(pf_str_of(verdict.detail)) && !strpbrk(verdict.detail, "\r\n\033"));
     assert(!strstr(verdict.detail, "Secret-T"));
     return 0;

@@ -3,6 +3,7 @@
 #include "base/buf.h"
 #include "base/mem.h"
 #include "support/suite.h"
+#include "webpush/message.h"
 
 #define TOKEN "dHIoDxE7Hdg:APA91bH1Zj0kNa-QZ_x9"
 #define NOON "Sun, 01 Mar 2026 12:00:00 GMT"
@@ -207,20 +208,21 @@ static const struct {
     int64_t wait_s;
 } waits[] = {
     {" 120 ", NULL, PF_SERVICE_OTHER, 120},
-    {"99999999999999999999999", NULL, PF_SERVICE_OTHER, 86400},
+    {"99999999999999999999999", NULL, PF_SERVICE_OTHER, PF_MAX_TTL_S},
+    {"172800", NULL, PF_SERVICE_OTHER, 172800},
     {"-5", NULL, PF_SERVICE_OTHER, 0},
     {"Sun, 01 Mar 2026 12:01:30 GMT", NULL, PF_SERVICE_OTHER, 90},
     {"Sun, 01 Mar 2026 12:01:30 GMT", "Sun, 01 Mar 2026 11:59:59 GMT", PF_SERVICE_OTHER, 90},
     {"Sun, 01 Mar 2026 11:00:10 GMT", "Sun, 01 Mar 2026 11:00:00 GMT", PF_SERVICE_OTHER, 10},
     {"Sun, 01 Mar 2026 11:00:00 GMT", NULL, PF_SERVICE_OTHER, 0},
-    {"Fri, 31 Dec 9999 23:59:59 GMT", NULL, PF_SERVICE_OTHER, 86400},
+    {"Fri, 31 Dec 9999 23:59:59 GMT", NULL, PF_SERVICE_OTHER, PF_MAX_TTL_S},
     {NULL, NULL, PF_SERVICE_OTHER, 0},
     {NULL, NULL, PF_SERVICE_FCM, 60},
     {"soon", NULL, PF_SERVICE_FCM, 60},
     {"0", NULL, PF_SERVICE_FCM, 0},
 };
 
-START_TEST(retry_after_is_obeyed_within_a_day)
+START_TEST(retry_after_is_obeyed_however_long)
 {
     pf_service_reply reply = reply_of(429, "");
 
@@ -315,7 +317,7 @@ void add_tests(TCase *tests)
                         PF_COUNT(services));
     tcase_add_loop_test(tests, no_words_make_an_auth_or_server_fault_gone, 0, PF_COUNT(services));
     tcase_add_test(tests, service_is_known_by_whole_labels_of_its_host);
-    tcase_add_loop_test(tests, retry_after_is_obeyed_within_a_day, 0, PF_COUNT(waits));
+    tcase_add_loop_test(tests, retry_after_is_obeyed_however_long, 0, PF_COUNT(waits));
     tcase_add_loop_test(tests, detail_has_the_service_words_on_one_line_without_secrets, 0, PF_COUNT(details));
     tcase_add_test(tests, short_path_and_wns_headers_are_treated_alike);
     tcase_add_test(tests, auth_fault_mentions_a_clock_that_is_off);
