@@ -6,6 +6,7 @@ import { run } from '../tests/e2e/lib/process.mjs';
 import { withScope } from './rig.mjs';
 import { comparison } from './scenarios/comparison.mjs';
 import { loadAccuracy, sinkCapacity } from './scenarios/harness.mjs';
+import { profile } from './scenarios/profile.mjs';
 import { distance, headline, keyAgreement, memory, workers } from './scenarios/sending.mjs';
 import { alerts, serve, smallJobs, storeCeiling } from './scenarios/serving.mjs';
 
@@ -14,6 +15,7 @@ const SCENARIOS = {
   headline,
   comparison,
   'key-agreement': keyAgreement,
+  profile,
   workers,
   distance,
   memory,
