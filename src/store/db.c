@@ -81,7 +81,7 @@ static void *execute(pf_db *db, const char *sql, const pf_value *args, bool want
     if (!known || !known->prepared) {
         return NULL;
     }
-    db->wrote |= known->writes;
+    db->writes += known->writes;
     return db->driver->execute(db, known->prepared, args, want_result);
 }
 

@@ -85,7 +85,7 @@ struct pf_db {
     const pf_db_driver *driver;
     pf_map statements;
     unsigned connections; /* made so far */
-    bool wrote;           /* in this transaction */
+    unsigned writes;      /* statements of this transaction that may have changed something */
     bool failed;
     pf_why why;
 };

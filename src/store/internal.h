@@ -66,6 +66,8 @@ struct pf_store {
 
     int64_t began_ms; /* by the database's clock */
     int64_t began_us; /* by ours */
+    bool durable;
+    unsigned upload_writes; /* those of the database's writes that only added rows to an upload */
     pf_ledger ledger;
 
     pf_session session;

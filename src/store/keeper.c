@@ -125,7 +125,7 @@ static void run_tasks(pf_keeper *keeper, size_t count, pf_list *safe, pf_list *a
         if (task->err == PF_ESTORE) {
             pf_db_fail(store->db, "%s", task->why.text);
         }
-        bool clean = !store->db->wrote && !store->db->failed && store->ledger.changes.count == 0;
+        bool clean = store->db->writes == 0 && !store->db->failed && store->ledger.changes.count == 0;
         pf_list_append(clean ? safe : at_stake, &task->mail.link);
     } while (--count > 0 && !store->db->failed && pf_monotonic_us() < deadline_us);
 }

@@ -231,7 +231,7 @@ static void configure_session(postgres_db *self)
                          " 'enable_bitmapscan', 'enable_hashjoin', 'enable_mergejoin', 'jit']) AS name"));
     pf_db_run(db, PF_SQL("SET plan_cache_mode = force_generic_plan"));
     pf_db_run(db, PF_SQL("SET search_path = pushfan"));
-    /* Other nodes act on what any commit shows them, so none may be undone later. Stricter settings are kept. */
+    /* Other nodes act on what a commit shows them, so it must not be undone later. Stricter settings are kept. */
     pf_db_run(db, PF_SQL("SELECT set_config('synchronous_commit', 'on', false)"
                          " WHERE current_setting('synchronous_commit') = 'off'"));
     pf_db_run(db, PF_SQL("LISTEN " PF_DB_CHANNEL));

@@ -113,7 +113,9 @@ pf_err pf_store_begin(pf_store *store, bool durable, pf_why *why)
     store->began_ms = db->driver->begin(db, durable);
     store->began_us = pf_monotonic_us();
     store->ledger = (pf_ledger){.backlog = -1};
-    db->wrote = false;
+    store->durable = durable;
+    store->upload_writes = 0;
+    db->writes = 0;
 
     pf_err err = pf_db_status(db, why);
     if (err != PF_OK) {
@@ -132,8 +134,18 @@ static void copy_buf(pf_buf *to, const pf_buf *from)
     pf_buf_add_str(to, pf_buf_str(from));
 }
 
+/* Nobody acts on an open upload's rows, or has been promised them. Adopting them flushes the log up to there, and finds
+ * out if any were lost. So a transaction that did nothing else need not wait for the disk. */
+static bool only_added_rows(const pf_store *store)
+{
+    return store->upload_writes > 0 && store->upload_writes == store->db->writes && store->ledger.changes.count == 0;
+}
+
 pf_err pf_store_commit(pf_store *store, pf_why *why)
 {
+    if (!store->durable && only_added_rows(store)) {
+        pf_db_run(store->db, PF_SQL("{SET LOCAL synchronous_commit = off}"));
+    }
     pf_ledger_finish(store);
     pf_news_broadcast(store);
     store->db->driver->commit(store->db);

@@ -29,8 +29,8 @@ void pf_store_close(pf_store *store);
 /* Whether other nodes may be using it. */
 bool pf_store_shared(const pf_store *store);
 
-/* A `durable` commit survives a power cut; any commit survives a crash. Beginning reconnects if need be.
- * When either call fails, the transaction is over. */
+/* A `durable` commit survives a power cut; any commit survives a crash of this process. Beginning reconnects if
+ * need be. When either call fails, the transaction is over. */
 PF_MUST_USE pf_err pf_store_begin(pf_store *store, bool durable, pf_why *why);
 PF_MUST_USE pf_err pf_store_commit(pf_store *store, pf_why *why);
 void pf_store_rollback(pf_store *store);

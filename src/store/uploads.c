@@ -24,7 +24,6 @@ static void count_rows(pf_store *store, pf_upload *upload, uint32_t rows, uint32
 {
     pf_db *db = store->db;
     if (upload->id == 0) {
-        pf_session_keep(store, store->options.lease_timeout_ms / 2);
         upload->id = pf_store_token(store);
         pf_db_run(db, PF_SQL("INSERT INTO uploads VALUES ($1, $2, $3, $4)", PF_INT(upload->id),
                              PF_INT(store->session.node), PF_INT(rows), PF_INT(pending)));
@@ -63,6 +62,10 @@ pf_err pf_store_upload_add(pf_store *store, pf_upload *upload, const pf_rows *ro
         return err;
     }
 
+    if (upload->id == 0) {
+        pf_session_keep(store, store->options.lease_timeout_ms / 2);
+    }
+    unsigned earlier_writes = db->writes;
     count_rows(store, upload, rows->count, summary.pending);
     pf_db_run(db, PF_SQL("INSERT INTO batches (owner, origin, first_index, row_count, bytes, pending, statuses,"
                          " outcomes) VALUES ($1, $2, 0, $3, $4, $5, $6, $7)",
@@ -70,6 +73,7 @@ pf_err pf_store_upload_add(pf_store *store, pf_upload *upload, const pf_rows *ro
                          PF_INT(summary.pending), PF_INT(summary.statuses), PF_BLOB(pf_buf_str(&outcomes))));
     pf_db_run(db, PF_SQL("INSERT INTO batch_rows VALUES ({lastval|last_insert_rowid}(), $1)",
                          PF_BLOB(pf_buf_str(&rows->packed))));
+    store->upload_writes += db->writes - earlier_writes;
     pf_buf_deinit(&outcomes);
     return pf_db_status(db, why);
 }

@@ -200,6 +200,44 @@ START_TEST(a_node_rejoins_with_the_identities_it_last_committed)
 }
 END_TEST
 
+/* Adds a row to the upload, commits, and says whether the commit waited for the disk. */
+static bool add_row_and_commit(pf_upload *upload)
+{
+    pf_rows *rows = sample_rows(ORIGIN, upload->rows, 1);
+    assert_ok(commit_unless_spoilt(a, pf_store_upload_add(a, upload, rows, NULL)));
+    pf_rows_free(rows);
+    return SQL_NUMBER(a, "SELECT flushed FROM last_commit");
+}
+
+START_TEST(only_a_commit_of_nothing_but_uploaded_rows_skips_the_flush)
+{
+    a = open_store(empty_store(ON_POSTGRES));
+    pf_job job = submit_job(a, default_spec(), 1);
+    postgres_sql("SET search_path = pushfan; CREATE TABLE last_commit AS SELECT true AS flushed;"
+                 "CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN UPDATE last_commit"
+                 " SET flushed = current_setting('synchronous_commit') = 'on'; RETURN NULL; END $$;"
+                 "CREATE CONSTRAINT TRIGGER note AFTER UPDATE ON totals INITIALLY DEFERRED"
+                 " FOR EACH ROW EXECUTE FUNCTION note()");
+    pf_upload upload = {0};
+    begin_or_fail(a);
+    ck_assert(!add_row_and_commit(&upload));
+
+    assert_ok(pf_store_begin(a, true, NULL));
+    ck_assert(add_row_and_commit(&upload));
+
+    pf_flow_key flow = flow_of(&job);
+    held_batch held;
+    begin_or_fail(a);
+    assert_ok(pf_store_lease(a, &flow, &held.batch, &held.fence, NULL));
+    ck_assert(add_row_and_commit(&upload));
+
+    begin_or_fail(a);
+    ck_assert(record_accepted(a, held, 1, true));
+    ck_assert(add_row_and_commit(&upload));
+    pf_batch_free(held.batch);
+}
+END_TEST
+
 /* Tries until the other node's locks are gone. */
 static void cancel_despite_frozen_node(const pf_job *job)
 {
@@ -404,6 +442,7 @@ void add_tests(TCase *tests)
     tcase_add_test(tests, a_deletion_during_a_checkpoint_leaves_nothing_behind);
     tcase_add_test(tests, live_nodes_must_agree_on_each_identity);
     tcase_add_test(tests, a_node_rejoins_with_the_identities_it_last_committed);
+    tcase_add_test(tests, only_a_commit_of_nothing_but_uploaded_rows_skips_the_flush);
     tcase_add_test(tests, a_node_frozen_between_statements_loses_its_locks);
     tcase_add_test(tests, a_node_frozen_within_a_pipeline_loses_its_locks);
     tcase_add_test(tests, a_hung_server_is_given_up_on_and_a_new_connection_made);
