@@ -153,6 +153,9 @@ static int run(const pf_args *args)
     if (!pf_arg_duration(args, "timeout", &timeout_ms)) {
         return PF_EXIT_NOT_STARTED;
     }
+    if (timeout_ms == 0) {
+        return pf_refuse(args, "--timeout must be more than 0");
+    }
     pf_err err = pf_args_config(args, &config, &why);
     if (!err) {
         pf_buf url = {0};

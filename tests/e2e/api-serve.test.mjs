@@ -87,6 +87,7 @@ test('while it drains, it refuses new work, finishes what it has, and answers th
   upload.outgoing.write('{"message": {}, "draft":');
   await until(() => service.pushes.length === 1);
   assert.deepEqual(await health(server), { status: 0, stdout: 'ready\n', stderr: '' });
+  assert.match((await health(server, '--timeout', '0')).stderr, /--timeout must be more than 0/);
 
   server.process.child.kill('SIGTERM');
   await server.process.says(/draining/);
