@@ -5,6 +5,7 @@
 #include <nghttp2/nghttp2.h>
 
 #include "net/conn.h"
+#include "net/network.h"
 
 enum {
     RECEIVE_WINDOW = 1024 * 1024,
@@ -251,6 +252,27 @@ static void on_writable(pf_conn *conn)
     }
 }
 
+static void *on_malloc(size_t size, void *recycler)
+{
+    return pf_recycler_take(recycler, size);
+}
+
+static void *on_calloc(size_t count, size_t size, void *recycler)
+{
+    size_t total;
+    return __builtin_mul_overflow(count, size, &total) ? NULL : memset(pf_recycler_take(recycler, total), 0, total);
+}
+
+static void *on_realloc(void *ptr, size_t size, void *recycler)
+{
+    return pf_recycler_resize(recycler, ptr, size);
+}
+
+static void on_free(void *ptr, void *recycler)
+{
+    pf_recycler_give_back(recycler, ptr);
+}
+
 static void init(pf_conn *conn)
 {
     http2_conn *http2 = PF_CONTAINER(conn, http2_conn, conn);
@@ -263,7 +285,8 @@ static void init(pf_conn *conn)
     nghttp2_session_callbacks_set_on_frame_recv_callback(callbacks, on_frame_received);
     nghttp2_session_callbacks_set_before_frame_send_callback(callbacks, before_frame_sent);
     nghttp2_session_callbacks_set_on_stream_close_callback(callbacks, on_stream_closed);
-    nghttp2_session_client_new(&http2->session, callbacks, conn);
+    nghttp2_mem memory = {&conn->client->http2_memory, on_malloc, on_free, on_calloc, on_realloc};
+    nghttp2_session_client_new3(&http2->session, callbacks, conn, NULL, &memory);
     nghttp2_session_callbacks_del(callbacks);
 
     static const nghttp2_settings_entry settings[] = {

@@ -5,6 +5,7 @@
 #include <pthread.h>
 
 #include "base/map.h"
+#include "base/recycler.h"
 #include "net/budget.h"
 #include "net/client_tls.h"
 #include "net/proxy.h"
@@ -51,6 +52,7 @@ struct pf_client {
     pf_budget budget;
     pf_resolver *resolver;
     pf_list spare_calls;
+    pf_recycler http2_memory;
     pf_task release;
 };
 
