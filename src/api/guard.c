@@ -109,7 +109,7 @@ static bool is_cross_site(pf_str authority, const pf_header *headers, size_t cou
         return false;
     }
     size_t scheme_len = pf_str_istarts(origin, "https://") ? 8 : pf_str_istarts(origin, "http://") ? 7 : 0;
-    return scheme_len == 0 || !pf_str_eq((pf_str){origin.ptr + scheme_len, origin.len - scheme_len}, authority);
+    return scheme_len == 0 || !pf_str_eq(pf_str_skip(origin, scheme_len), authority);
 }
 
 pf_access pf_guard_judge(const pf_guard *guard, pf_str authority, const pf_header *headers, size_t count)

@@ -61,7 +61,7 @@ void pf_buf_add_printable(pf_buf *buf, pf_str text)
         } else {
             pf_buf_add(buf, text.ptr, len);
         }
-        text = (pf_str){text.ptr + len, text.len - len};
+        text = pf_str_skip(text, len);
     }
 }
 

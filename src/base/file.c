@@ -48,7 +48,7 @@ bool pf_write_all(int fd, pf_str bytes)
     while (bytes.len > 0) {
         ssize_t written = write(fd, bytes.ptr, bytes.len);
         if (written >= 0) {
-            bytes = (pf_str){bytes.ptr + written, bytes.len - (size_t)written};
+            bytes = pf_str_skip(bytes, (size_t)written);
         } else if (errno == EAGAIN) {
             poll(&(struct pollfd){.fd = fd, .events = POLLOUT}, 1, -1);
         } else if (errno != EINTR) {

@@ -56,7 +56,7 @@ static void add_quoted(pf_buf *out, pf_str text)
         } else {
             len = add_special(out, text);
         }
-        text = (pf_str){text.ptr + len, text.len - len};
+        text = pf_str_skip(text, len);
     }
     pf_buf_add_char(out, '"');
 }

@@ -100,6 +100,22 @@ pf_str pf_str_from_u64(uint64_t value, char room[PF_U64_DIGITS])
     return (pf_str){room + start, PF_U64_DIGITS - start};
 }
 
+const char *pf_count_text(uint64_t count, char out[PF_COUNT_TEXT_SIZE])
+{
+    char room[PF_U64_DIGITS];
+    pf_str digits = pf_str_from_u64(count, room);
+    char *end = out;
+
+    for (size_t i = 0; i < digits.len; i++) {
+        if (i > 0 && (digits.len - i) % 3 == 0) {
+            *end++ = ',';
+        }
+        *end++ = digits.ptr[i];
+    }
+    *end = '\0';
+    return out;
+}
+
 char *pf_str_dup(pf_str str)
 {
     return str.ptr ? memcpy(pf_alloc(str.len + 1, 1), str.ptr, str.len) : NULL;
@@ -145,7 +161,7 @@ bool pf_utf8_valid(pf_str str)
         if (len == 0) {
             return false;
         }
-        str = (pf_str){str.ptr + len, str.len - len};
+        str = pf_str_skip(str, len);
     }
     return true;
 }

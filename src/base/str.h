@@ -31,6 +31,12 @@ static inline bool pf_str_is(pf_str str, const char *text)
     return pf_str_eq(str, pf_str_of(text));
 }
 
+/* What follows the first `len` bytes, which it must have. */
+static inline pf_str pf_str_skip(pf_str str, size_t len)
+{
+    return (pf_str){str.ptr + len, str.len - len};
+}
+
 /* The `i` functions ignore ASCII case. */
 bool pf_str_iis(pf_str str, const char *text);
 bool pf_str_istarts(pf_str str, const char *prefix);
@@ -47,11 +53,15 @@ pf_str pf_str_cut(pf_str *rest, char separator);
 bool pf_str_to_u64(pf_str str, uint64_t *value);
 
 enum {
-    PF_U64_DIGITS = 20
+    PF_U64_DIGITS = 20,
+    PF_COUNT_TEXT_SIZE = 32,
 };
 
 /* In decimal, written at the end of `room`. */
 pf_str pf_str_from_u64(uint64_t value, char room[PF_U64_DIGITS]);
+
+/* With thousands separated: "1,000,000". */
+const char *pf_count_text(uint64_t count, char out[PF_COUNT_TEXT_SIZE]);
 
 /* A NUL-terminated copy to free(); NULL if absent. */
 char *pf_str_dup(pf_str str);

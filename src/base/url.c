@@ -11,11 +11,6 @@ enum {
     MAX_LABEL_LEN = 63
 };
 
-static pf_str skip(pf_str str, size_t len)
-{
-    return (pf_str){str.ptr + len, str.len - len};
-}
-
 static bool is_digit(char c)
 {
     return c >= '0' && c <= '9';
@@ -69,7 +64,7 @@ static const char *describe_stray(pf_str rest)
 static bool ends_in_number(pf_str name)
 {
     const char *dot = memrchr(name.ptr, '.', name.len);
-    pf_str label = dot ? skip(name, (size_t)(dot + 1 - name.ptr)) : name;
+    pf_str label = dot ? pf_str_skip(name, (size_t)(dot + 1 - name.ptr)) : name;
 
     if (!is_digit(label.ptr[0])) {
         return false;
@@ -97,8 +92,9 @@ static pf_err parse_ascii_host(pf_str text, char host[PF_HOST_SIZE], pf_why *why
             c = (char)(c - 'A' + 'a');
         }
         if (!(c >= 'a' && c <= 'z') && !is_digit(c) && c != '-' && c != '_' && c != '.') {
-            return is_visible_ascii(c) ? pf_fail(why, PF_EINVAL, "the host contains \"%c\"", c)
-                                       : pf_fail(why, PF_EINVAL, "the host contains %s", describe_stray(skip(text, i)));
+            return is_visible_ascii(c)
+                       ? pf_fail(why, PF_EINVAL, "the host contains \"%c\"", c)
+                       : pf_fail(why, PF_EINVAL, "the host contains %s", describe_stray(pf_str_skip(text, i)));
         }
         if (c == '.' ? label_len == 0 : label_len == MAX_LABEL_LEN) {
             return pf_fail(why, PF_EINVAL, "each dotted part of the host must have 1 to %d characters", MAX_LABEL_LEN);
@@ -176,7 +172,7 @@ static pf_str take_port(pf_str *authority)
 {
     for (size_t end = authority->len; end > 0 && authority->ptr[end - 1] != ']'; end--) {
         if (authority->ptr[end - 1] == ':') {
-            pf_str port = skip(*authority, end);
+            pf_str port = pf_str_skip(*authority, end);
             authority->len = end - 1;
             return port;
         }
@@ -246,7 +242,8 @@ static pf_err explain_missing_scheme(pf_str url, pf_why *why)
 /* What lies between the scheme's "://" and the path, query or fragment. */
 static pf_str authority_of(pf_str url)
 {
-    pf_str rest = skip(url, MIN(url.len, url.len > 4 && url.ptr[4] == ':' ? strlen("http://") : strlen("https://")));
+    pf_str rest =
+        pf_str_skip(url, MIN(url.len, url.len > 4 && url.ptr[4] == ':' ? strlen("http://") : strlen("https://")));
     size_t len = 0;
 
     while (len < rest.len && rest.ptr[len] != '/' && rest.ptr[len] != '?' && rest.ptr[len] != '#') {
@@ -257,7 +254,7 @@ static pf_str authority_of(pf_str url)
 
 static pf_str after(pf_str url, pf_str part)
 {
-    return skip(url, (size_t)(part.ptr - url.ptr) + part.len);
+    return pf_str_skip(url, (size_t)(part.ptr - url.ptr) + part.len);
 }
 
 static pf_err parse_authority(pf_str authority, pf_origin *origin, pf_why *why)
@@ -298,7 +295,7 @@ pf_err pf_url_parse(pf_str url, pf_origin *origin, pf_str *target, pf_why *why)
     pf_str rest = after(url, authority);
     size_t visible_len = visible_prefix_len(rest);
     if (visible_len < rest.len) {
-        return pf_fail(why, PF_EINVAL, "the URL contains %s", describe_stray(skip(rest, visible_len)));
+        return pf_fail(why, PF_EINVAL, "the URL contains %s", describe_stray(pf_str_skip(rest, visible_len)));
     }
     if (target) {
         *target = pf_str_cut(&rest, '#');

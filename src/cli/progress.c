@@ -16,22 +16,6 @@ enum {
 
 static const double RATE_MEMORY_S = 2;
 
-const char *pf_count_text(uint64_t count, char out[PF_COUNT_TEXT_SIZE])
-{
-    char digits[PF_COUNT_TEXT_SIZE];
-    int len = snprintf(digits, sizeof digits, "%" PRIu64, count);
-    char *end = out;
-
-    for (int i = 0; i < len; i++) {
-        if (i > 0 && (len - i) % 3 == 0) {
-            *end++ = ',';
-        }
-        *end++ = digits[i];
-    }
-    *end = '\0';
-    return out;
-}
-
 static uint64_t total_of(const pf_tally *tally)
 {
     uint64_t total = 0;

@@ -7,8 +7,7 @@
 #include "store/job.h"
 
 enum {
-    PF_PROGRESS_PERIOD_MS = 100,
-    PF_COUNT_TEXT_SIZE = 32
+    PF_PROGRESS_PERIOD_MS = 100
 };
 
 /* A bar on stderr, drawn only if that is a terminal. */
@@ -30,8 +29,5 @@ void pf_summary_print(FILE *out, const pf_tally *tally, int64_t elapsed_ms);
 
 /* PF_EXIT_OK if every row is accepted or gone. */
 int pf_summary_exit_status(const pf_tally *tally);
-
-/* With thousands separated: "1,000,000". */
-const char *pf_count_text(uint64_t count, char out[PF_COUNT_TEXT_SIZE]);
 
 #endif

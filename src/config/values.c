@@ -35,7 +35,7 @@ char *pf_tree_path(pf_arena *arena, const pf_tree *node)
     if (node->source->dir && !pf_str_istarts(path, "/")) {
         size_t skip = pf_str_istarts(path, "./") ? 2 : 0;
         pf_buf_add_text(&joined, node->source->dir);
-        path = (pf_str){path.ptr + skip, path.len - skip};
+        path = pf_str_skip(path, skip);
     }
     pf_buf_add_str(&joined, path);
     char *text = pf_arena_text(arena, pf_buf_str(&joined));

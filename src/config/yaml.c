@@ -301,7 +301,7 @@ static void mend(pf_str text, pf_buf *out)
     bool indenting = true;
 
     pf_buf_reserve(out, strlen(REPLACEMENT) * text.len);
-    for (size_t len; text.len > 0; text = (pf_str){text.ptr + len, text.len - len}) {
+    for (size_t len; text.len > 0; text = pf_str_skip(text, len)) {
         pf_str character = {text.ptr, pf_utf8_char_len(text)};
         len = MAX(character.len, 1);
         if (character.len == 0) {

@@ -86,7 +86,7 @@ static void add_legacy_headers(pf_push *push, const pf_sealing *sealing)
     size_t start = buffer->len;
     pf_buf_add_text(buffer, "salt=");
     pf_buf_add_base64url(buffer, sealing->salt, sizeof sealing->salt);
-    add_header(push, PF_STR("encryption"), (pf_str){buffer->ptr + start, buffer->len - start});
+    add_header(push, PF_STR("encryption"), pf_str_skip(pf_buf_str(buffer), start));
 
     start = buffer->len;
     pf_buf_add_text(buffer, "dh=");
@@ -95,7 +95,7 @@ static void add_legacy_headers(pf_push *push, const pf_sealing *sealing)
         pf_buf_add_text(buffer, ";p256ecdsa=");
         pf_buf_add_str(buffer, push->token->public_key);
     }
-    add_header(push, PF_STR("crypto-key"), (pf_str){buffer->ptr + start, buffer->len - start});
+    add_header(push, PF_STR("crypto-key"), pf_str_skip(pf_buf_str(buffer), start));
     assert(buffer->ptr == push->request.body.ptr);
 }
 

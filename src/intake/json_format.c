@@ -65,7 +65,7 @@ typedef struct {
 static void advance(json_format *json, pf_str *piece, size_t len)
 {
     json->offset += len;
-    *piece = (pf_str){piece->ptr + len, piece->len - len};
+    *piece = pf_str_skip(*piece, len);
 }
 
 static void begin_row(json_format *json, state next)
@@ -295,7 +295,7 @@ static pf_err parse(json_format *json, pf_str *piece)
     if (json->state == BETWEEN && json->event_end > json->offset && !json->job_refused) {
         /* The parser can go on only if it has seen nothing since the value's end. */
         size_t used = (size_t)(json->event_end - json->offset);
-        pf_str rest = {part.ptr + used, part.len - used};
+        pf_str rest = pf_str_skip(part, used);
         if (count_spaces(rest) < rest.len) {
             drop_parser(json);
         }

@@ -98,7 +98,7 @@ static pf_err take_lines(pf_reader *reader, pf_str text)
         reader->line += reader->line_ended;
         reader->line_ended = end != NULL;
         err = reader->format->feed(reader->format, piece, reader->line, reader->line_ended, &reader->why);
-        text = (pf_str){text.ptr + piece.len, text.len - piece.len};
+        text = pf_str_skip(text, piece.len);
     }
     return at_line(reader, err);
 }
@@ -137,7 +137,7 @@ static pf_err take_bytes(pf_reader *reader, pf_str bytes, bool last)
     if (!reader->format) {
         size_t taken = MIN(text.len, HEAD_LEN - reader->head.len);
         pf_buf_add(&reader->head, text.ptr, taken);
-        text = (pf_str){text.ptr + taken, text.len - taken};
+        text = pf_str_skip(text, taken);
         pf_err err = reader->head.len == HEAD_LEN || last ? choose_format(reader) : PF_OK;
         if (err != PF_OK || !reader->format) {
             return err;
@@ -169,7 +169,7 @@ static pf_err unzip(pf_reader *reader, pf_str *input)
         }
     }
     size_t used = (size_t)((const char *)zip->next_in - input->ptr);
-    *input = (pf_str){input->ptr + used, input->len - used};
+    *input = pf_str_skip(*input, used);
     reader->zipped_bytes += used;
 
     pf_err err = take_bytes(reader, (pf_str){reader->unzipped, UNZIP_STEP_LEN - zip->avail_out}, false);
@@ -197,7 +197,7 @@ static pf_err step(pf_reader *reader, pf_str *input)
         return unzip(reader, input);
     }
     pf_str bytes = {input->ptr, MIN(input->len, STEP_LEN)};
-    *input = (pf_str){input->ptr + bytes.len, input->len - bytes.len};
+    *input = pf_str_skip(*input, bytes.len);
     return take_bytes(reader, bytes, false);
 }
 

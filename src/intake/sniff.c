@@ -72,7 +72,7 @@ bool pf_sniff_json(pf_str head)
         return true;
     }
     /* A table's title may be in brackets too. */
-    pf_str rest = pf_str_trim((pf_str){head.ptr + 1, head.len - 1});
+    pf_str rest = pf_str_trim(pf_str_skip(head, 1));
     return head.ptr[0] == '[' && (rest.len == 0 || strchr("{[]\"", rest.ptr[0]));
 }
 

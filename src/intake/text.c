@@ -207,7 +207,7 @@ pf_str pf_text_trim(pf_str text)
         for (size_t i = 0; i < PF_COUNT(spaces); i++) {
             size_t len = strlen(spaces[i]);
             if (starts_with(text, spaces[i], len)) {
-                text = (pf_str){text.ptr + len, text.len - len};
+                text = pf_str_skip(text, len);
             }
             if (text.len >= len && memcmp(text.ptr + text.len - len, spaces[i], len) == 0) {
                 text.len -= len;

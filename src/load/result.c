@@ -193,21 +193,10 @@ bool pf_load_passed(const pf_load_result *result)
 
 const char *pf_figure_count(double value, char out[PF_FIGURE_SIZE])
 {
-    char digits[24];
-    size_t len = 0;
-
-    if (value < 100) {
-        snprintf(out, PF_FIGURE_SIZE, "%.3g", value);
-        return out;
+    if (value >= 100) {
+        return pf_count_text((uint64_t)round(fmin(value, 1e19)), out);
     }
-    int count = snprintf(digits, sizeof digits, "%.0f", fmin(value, 1e19));
-    for (int i = 0; i < count; i++) {
-        if (i > 0 && (count - i) % 3 == 0) {
-            out[len++] = ',';
-        }
-        out[len++] = digits[i];
-    }
-    out[len] = '\0';
+    snprintf(out, PF_FIGURE_SIZE, "%.3g", value);
     return out;
 }
 

@@ -10,7 +10,7 @@ enum {
     PF_LOAD_CODES = 1000,
     PF_LOAD_POINTS = 256,
     PF_LOAD_CHECKS = 4,
-    PF_FIGURE_SIZE = 32,
+    PF_FIGURE_SIZE = PF_COUNT_TEXT_SIZE,
 };
 
 /* Why a push was not accepted: a pf_reason, or one of these. */

@@ -73,7 +73,7 @@ static int bio_read(BIO *bio, char *out, size_t size, size_t *len)
         return 0;
     }
     memcpy(out, ciphertext->ptr, *len);
-    *ciphertext = (pf_str){ciphertext->ptr + *len, ciphertext->len - *len};
+    *ciphertext = pf_str_skip(*ciphertext, *len);
     return 1;
 }
 

@@ -263,5 +263,5 @@ pf_err pf_posh_follow(pf_str base, pf_str location, pf_buf *out, pf_why *why)
         add_base(base, location, out);
     }
     pf_buf_add_str(out, location);
-    return check_https_url((pf_str){out->ptr + start, out->len - start}, "a redirect's Location", why);
+    return check_https_url(pf_str_skip(pf_buf_str(out), start), "a redirect's Location", why);
 }

@@ -25,7 +25,7 @@ pf_err pf_proxy_init(pf_proxy *proxy, pf_str url, pf_why *why)
 {
     *proxy = (pf_proxy){0};
     if (pf_str_istarts(url, "http://")) {
-        url = (pf_str){url.ptr + strlen("http://"), url.len - strlen("http://")};
+        url = pf_str_skip(url, strlen("http://"));
     } else if (pf_str_icontains(url, "://")) {
         return pf_fail(why, PF_EINVAL, "only http:// proxies are supported");
     }
@@ -60,7 +60,7 @@ static bool entry_covers(pf_str entry, const char *host, uint16_t port)
     /* Several colons and no brackets make an IPv6 address, not a port. */
     pf_str suffix = {0};
     if (pf_str_istarts(name, "[")) {
-        suffix = (pf_str){name.ptr + 1, name.len - 1};
+        suffix = pf_str_skip(name, 1);
         name = pf_str_cut(&suffix, ']');
         pf_str_cut(&suffix, ':');
     } else if (memchr(name.ptr, ':', name.len) == memrchr(name.ptr, ':', name.len)) {
@@ -76,7 +76,7 @@ static bool entry_covers(pf_str entry, const char *host, uint16_t port)
     }
 
     while (pf_str_istarts(name, "*") || pf_str_istarts(name, ".")) {
-        name = (pf_str){name.ptr + 1, name.len - 1};
+        name = pf_str_skip(name, 1);
     }
     char pattern[2 + PF_HOST_SIZE] = "*.";
     char *domain = pattern + 2;
@@ -136,7 +136,7 @@ pf_err pf_tunnel_feed(pf_tunnel *tunnel, pf_str *input, pf_why *why)
         return pf_fail(why, PF_EINVAL, "the proxy's reply is not HTTP");
     }
     size_t taken = result == HPE_OK ? input->len : (size_t)(llhttp_get_error_pos(&tunnel->parser) - input->ptr);
-    *input = (pf_str){input->ptr + taken, input->len - taken};
+    *input = pf_str_skip(*input, taken);
     tunnel->len += taken;
     if (tunnel->len > MAX_REPLY_LEN) {
         return pf_fail(why, PF_ETOOBIG, "the proxy's reply is too long");

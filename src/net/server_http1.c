@@ -213,7 +213,7 @@ static pf_str parse(pf_server_conn *conn, pf_str bytes)
         snprintf(detail, sizeof detail, "the request is malformed: %s", llhttp_get_error_reason(&self->parser));
         reject(conn, 400, detail);
     }
-    return (pf_str){bytes.ptr + used, bytes.len - used};
+    return pf_str_skip(bytes, used);
 }
 
 /* Serves as much of `bytes` as can be served now, leaving the rest there. False if the connection is done. */

@@ -329,7 +329,7 @@ static bool path_matches(const route *candidate, pf_str path, pf_str *name)
     if (path.len < len || memcmp(path.ptr, candidate->path, len) != 0) {
         return false;
     }
-    *name = (pf_str){path.ptr + len, path.len - len};
+    *name = pf_str_skip(path, len);
     return true;
 }
 

@@ -209,7 +209,7 @@ void pf_batch_row(const pf_batch *batch, uint32_t i, pf_row *row)
     assert(i < batch->count);
     const open_batch *self = PF_CONTAINER(batch, open_batch, batch);
     const pf_buf *packed = &self->rows->packed;
-    pf_unpacker in = {.rest = {packed->ptr + self->offsets[i], packed->len - self->offsets[i]}};
+    pf_unpacker in = {.rest = pf_str_skip(pf_buf_str(packed), self->offsets[i])};
     unpack_row(&in, row);
     row->index += self->first_index;
 }

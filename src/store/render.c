@@ -150,7 +150,7 @@ static void add_cell(pf_buf *out, pf_str text)
         size_t len = (uint8_t)c < ' ' && !splits_cells(c) ? 0 : pf_utf8_char_len(text);
         pf_buf_add_str(out, len ? (pf_str){text.ptr, len} : PF_STR("\xef\xbf\xbd"));
         len = len ? len : 1;
-        text = (pf_str){text.ptr + len, text.len - len};
+        text = pf_str_skip(text, len);
         guard = splits_cells(c) && starts_formula(text);
     }
     pf_buf_add_char(out, '"');

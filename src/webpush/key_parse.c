@@ -32,11 +32,6 @@ typedef struct {
 
 static pf_err read_text(halves *found, pf_str text);
 
-static pf_str skip(pf_str str, size_t len)
-{
-    return (pf_str){str.ptr + len, str.len - len};
-}
-
 static bool is_one_of(char c, const char *set)
 {
     return c != '\0' && strchr(set, c);
@@ -50,7 +45,7 @@ static pf_str take_until(pf_str *rest, const char *marker)
         return (pf_str){0};
     }
     pf_str before = {rest->ptr, (size_t)(at - rest->ptr)};
-    *rest = skip(*rest, before.len + strlen(marker));
+    *rest = pf_str_skip(*rest, before.len + strlen(marker));
     return before;
 }
 
@@ -80,7 +75,7 @@ static pf_err refuse_mismatch(const halves *found)
 static bool widen(pf_str number, uint8_t out[FIELD_LEN])
 {
     if (number.len == FIELD_LEN + 1 && number.ptr[0] == 0) {
-        number = skip(number, 1);
+        number = pf_str_skip(number, 1);
     }
     if (number.len < MIN_SCALAR_LEN || number.len > FIELD_LEN) {
         return false;
@@ -405,7 +400,7 @@ static labelled_line take_line(pf_str *rest)
     if (which == HALF_NEITHER) {
         return (labelled_line){.value = line};
     }
-    line = skip(line, name.len + 1);
+    line = pf_str_skip(line, name.len + 1);
     pf_str before_comment = take_until(&line, " #");
     return (labelled_line){which, pf_str_icontains(name, "vapid"), before_comment.ptr ? before_comment : line};
 }
@@ -472,7 +467,7 @@ static pf_err read_json(halves *found, pf_str text)
 
 static pf_str unwrap(pf_str text)
 {
-    text = pf_str_trim(pf_str_istarts(text, "\xef\xbb\xbf") ? skip(text, 3) : text);
+    text = pf_str_trim(pf_str_istarts(text, "\xef\xbb\xbf") ? pf_str_skip(text, 3) : text);
     while (text.len >= 2 && is_one_of(text.ptr[0], "\"'") && text.ptr[text.len - 1] == text.ptr[0]) {
         text = pf_str_trim((pf_str){text.ptr + 1, text.len - 2});
     }
@@ -527,7 +522,7 @@ static pf_err read_input(halves *found, pf_str input)
         return refuse(found, "this is far too large to be a key");
     }
     if (pf_str_istarts(input, "\xff\xfe") || pf_str_istarts(input, "\xfe\xff")) {
-        return read_utf16(found, skip(input, 2), input.ptr[0] == '\xfe');
+        return read_utf16(found, pf_str_skip(input, 2), input.ptr[0] == '\xfe');
     }
     return looks_like_der(input) ? read_der(found, input) : read_text(found, input);
 }

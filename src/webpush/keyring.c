@@ -83,7 +83,7 @@ void pf_token_unref(pf_token *token)
 /* Room has been reserved, so earlier strings stay where they are. Each is also NUL-terminated. */
 static pf_str end_string(pf_buf *text, size_t *start)
 {
-    pf_str added = {text->ptr + *start, text->len - *start};
+    pf_str added = pf_str_skip(pf_buf_str(text), *start);
     pf_buf_add_char(text, '\0');
     *start = text->len;
     return added;

@@ -153,11 +153,11 @@ static pf_str take_word(pf_str *rest)
 {
     pf_str word = {rest->ptr, 0};
 
-    for (size_t len; (len = visible_char_len((pf_str){rest->ptr + word.len, rest->len - word.len})) > 0;) {
+    for (size_t len; (len = visible_char_len(pf_str_skip(*rest, word.len))) > 0;) {
         word.len += len;
     }
     size_t taken = MIN(word.len + 1, rest->len);
-    *rest = (pf_str){rest->ptr + taken, rest->len - taken};
+    *rest = pf_str_skip(*rest, taken);
     return word;
 }
 

@@ -24,7 +24,7 @@ static pf_str take_param(pf_str *rest)
     }
     pf_str param = {rest->ptr, len};
     len += len < rest->len;
-    *rest = (pf_str){rest->ptr + len, rest->len - len};
+    *rest = pf_str_skip(*rest, len);
     return param;
 }
 

@@ -37,6 +37,9 @@ START_TEST(number_is_digits_only_and_never_wraps)
     char room[PF_U64_DIGITS];
     assert_str(pf_str_from_u64(0, room), "0");
     assert_str(pf_str_from_u64(UINT64_MAX, room), "18446744073709551615");
+    char text[PF_COUNT_TEXT_SIZE];
+    ck_assert_str_eq(pf_count_text(999, text), "999");
+    ck_assert_str_eq(pf_count_text(UINT64_MAX, text), "18,446,744,073,709,551,615");
 }
 END_TEST
 
