@@ -119,10 +119,10 @@ const pf_command pf_client_cert_command = {
                    "with origins.ORIGIN.client_cert in the configuration.",
     .flags =
         (const pf_flag[]){
-            {"contact", "URI", "mailto:ADDRESS or an https URL; a renewal keeps the old one by default", NULL},
-            {"cert", "FILE", "where to write the certificate", NULL},
-            {"key", "FILE", "the private key; made if it does not exist", NULL},
-            {"days", "N", "how long the certificate lasts (default 365)", NULL},
+            {"contact", "URI", "A mailto: or https: URI; a renewal keeps the old one by default", NULL},
+            {"cert", "FILE", "Where to write the certificate", NULL},
+            {"key", "FILE", "The private key; made if it does not exist", NULL},
+            {"days", "N", "How long the certificate lasts (default 365)", NULL},
             {0},
         },
     .run = run,

@@ -183,9 +183,9 @@ const pf_command pf_health_command = {
     .description = "Asks /readyz of the listener that the configuration names. It needs no token.",
     .flags =
         (const pf_flag[]){
-            {"config", "FILE", "the server's configuration file", NULL},
-            {"listen", "ADDRESS", "the host:port that the server listens on", "listen"},
-            {"timeout", "DURATION", "how long to wait for an answer (default 5s)", NULL},
+            {"config", "FILE", "The server's configuration file", NULL},
+            {"listen", "ADDR", "The host:port that the server listens on", "listen"},
+            {"timeout", "DURATION", "How long to wait for an answer (default 5s)", NULL},
             {0},
         },
     .run = run,

@@ -122,10 +122,10 @@ const pf_command pf_serve_command = {
                    "SIGHUP reloads identities, API tokens and certificates.",
     .flags =
         (const pf_flag[]){
-            {"config", "FILE", "the configuration file", NULL},
-            {"listen", "ADDRESS", "host:port to listen on; beyond loopback, api.tokens must be set", "listen"},
-            {"data-dir", "FOLDER", "where SQLite and the generated key are kept", "data_dir"},
-            {"store", "URL", "sqlite, or a postgresql:// URL", "store"},
+            {"config", "FILE", "The configuration file", NULL},
+            {"listen", "ADDR", "The host:port to listen on; beyond loopback, api.tokens must be set", "listen"},
+            {"data-dir", "FOLDER", "Where SQLite and the generated key are kept", "data_dir"},
+            {"store", "URL", "Either sqlite or a postgresql:// URL", "store"},
             {0},
         },
     .run = run,
