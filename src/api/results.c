@@ -142,6 +142,8 @@ static void on_read(pf_visit *visit)
 
     if (visit->task.err && visit->answered) {
         pf_exchange_abort(visit->exchange);
+    } else if (visit->task.err == PF_EINVAL) { /* what is stored is at fault, not the request */
+        pf_visit_refuse(visit, (pf_head){.code = 500}, "%s", visit->task.why.text);
     } else if (visit->task.err) {
         pf_visit_fail(visit, visit->task.err, &visit->task.why);
     } else if (self->count > 0) {

@@ -5,6 +5,7 @@ import { request } from 'node:http';
 import { join } from 'node:path';
 import { test } from 'node:test';
 
+import { assertProblem, unsentRows } from './lib/api.mjs';
 import { newGate, tally } from './lib/checks.mjs';
 import { ndjson, pushfan, run, tempDir, until } from './lib/process.mjs';
 import { startPushService, subscriptions } from './lib/push-service.mjs';
@@ -135,4 +136,15 @@ test('finished jobs are erased after the retention, and their space is used agai
     sizes.push(folderSize(dataDir));
   }
   assert.ok(sizes[3] < 20000 * 120 * 2.5, `the folder grew: ${sizes}`);
+});
+
+test('damaged results are reported as the fault of the store, not of the request', async (t) => {
+  const first = await startServer(t);
+  const { id } = await first.submit({ message: {}, draft: true, subscriptions: unsentRows(3) });
+  assert.equal(await first.process.stop(), 0);
+  const damage = await run('sqlite3', [join(first.dataDir, 'pushfan.db'), "UPDATE batches SET outcomes = x'ff'"]);
+  assert.equal(damage.status, 0, damage.stderr);
+
+  const second = await startServer(t, { dataDir: first.dataDir });
+  assertProblem(await second.call('GET', `/v1/jobs/${id}/results`), 500, /damaged/);
 });
