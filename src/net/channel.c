@@ -463,6 +463,15 @@ void pf_channel_close(pf_channel *channel)
     }
 }
 
+void pf_channel_close_politely(pf_channel *channel)
+{
+    if (!channel->closed) {
+        pf_channel_end_output(channel);
+        transmit(channel);
+        pf_channel_close(channel);
+    }
+}
+
 void pf_channel_reset(pf_channel *channel)
 {
     if (!channel->closed) {

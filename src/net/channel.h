@@ -54,6 +54,9 @@ void pf_channel_end_output(pf_channel *channel);
 /* Drops unsent output. No event follows, and the memory goes on a later loop turn. */
 void pf_channel_close(pf_channel *channel);
 
+/* Closes after one try at sending what has been written, and the goodbye. It waits for nothing. */
+void pf_channel_close_politely(pf_channel *channel);
+
 /* Closes with a TCP reset, which the peer cannot take for an orderly end. */
 void pf_channel_reset(pf_channel *channel);
 

@@ -176,6 +176,12 @@ void pf_conn_close(pf_conn *conn, pf_fault fault, const char *text)
     }
     conn->state = PF_CONN_CLOSED;
     note_ending(conn, fault, text);
+    if (conn->in_flight == 0 && (fault == PF_FAULT_NONE || fault == PF_FAULT_ABORTED)) {
+        if (conn->protocol->say_goodbye) {
+            conn->protocol->say_goodbye(conn);
+        }
+        pf_channel_close_politely(conn->channel);
+    }
     conn->protocol->deinit(conn);
 
     for (pf_call *call; (call = pf_conn_oldest_call(conn));) {

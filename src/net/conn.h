@@ -76,6 +76,8 @@ typedef struct pf_conn_protocol {
     void (*abandon)(pf_conn *conn, pf_call *call);
     void (*on_read)(pf_conn *conn, pf_str bytes);
     void (*on_writable)(pf_conn *conn);
+    /* Optional. Writes its last words, as we are about to close a connection that has no call. */
+    void (*say_goodbye)(pf_conn *conn);
     /* Optional. The channel has ended, and the calls that remain after this will fail. */
     void (*on_end)(pf_conn *conn, const char *error);
 } pf_conn_protocol;

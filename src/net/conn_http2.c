@@ -252,6 +252,16 @@ static void on_writable(pf_conn *conn)
     }
 }
 
+/* RFC 9113 §6.8 */
+static void say_goodbye(pf_conn *conn)
+{
+    nghttp2_session_terminate_session(session_of(conn), NGHTTP2_NO_ERROR);
+    const uint8_t *bytes = NULL;
+    for (ssize_t len; (len = nghttp2_session_mem_send(session_of(conn), &bytes)) > 0;) {
+        pf_channel_write(conn->channel, (pf_str){(const char *)bytes, (size_t)len});
+    }
+}
+
 static void *on_malloc(size_t size, void *recycler)
 {
     return pf_recycler_take(recycler, size);
@@ -312,4 +322,5 @@ const pf_conn_protocol pf_http2_client = {
     .abandon = abandon,
     .on_read = on_read,
     .on_writable = on_writable,
+    .say_goodbye = say_goodbye,
 };

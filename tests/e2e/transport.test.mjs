@@ -55,6 +55,15 @@ describe('pools', () => {
     });
   }
 
+  test('end with a GOAWAY that gives no error', async (t) => {
+    const service = await startPushService(t);
+    const goodbyes = [];
+    service.server.on('session', (session) => session.on('goaway', (code) => goodbyes.push(code)));
+    assertEvery(await sendTo(service, 1), 1, FIRST_TRY);
+    await until(() => service.sockets.size === 0);
+    assert.deepEqual([...new Set(goodbyes)], [constants.NGHTTP2_NO_ERROR]);
+  });
+
   test('stay warm between jobs, never ping, and close when idle', async (t) => {
     const service = await startRawHttp2(t, { onRequest: (peer, id) => peer.reply(id) });
     const job = { message: {}, subscriptions: subscriptions(service.origin, 1) };
