@@ -38,23 +38,29 @@ export async function keyAgreement() {
   console.log(stdout);
 }
 
-/** @type {Scenario} With no third core for the receiver, it shares the senders' cores in both cases. */
+/**
+ * With no third core for the receiver, it shares the senders' cores in every case. Two virtual cores are often less
+ * than twice one, so two separate senders, which share nothing, show the most that the machine allows.
+ * @type {Scenario}
+ */
 export async function workers(scope, options) {
-  const count = options.rows(300_000);
-  const cases = [];
-  for (const launcher of [rig.SENDER, rig.BOTH]) {
-    const { port } = await rig.startReceiver(scope, launcher);
-    cases.push({ launcher, rows: rig.rowsFile(port, count), rates: /** @type {number[]} */ ([]) });
+  const count = options.rows(200_000);
+  const senders = [];
+  for (const launcher of [rig.SENDER, rig.RECEIVER, rig.BOTH]) {
+    const rows = rig.rowsFile((await rig.startReceiver(scope, launcher)).port, launcher === rig.BOTH ? 2 * count : count);
+    senders.push(() => rig.measureSend(rows, { launcher }).then(({ accepted, wall }) => accepted / wall));
   }
+  const [onFirst, onSecond, onBoth] = senders;
+  const [one, two, apart] = /** @type {number[][]} */ ([[], [], []]);
   for (let i = 0; i < options.runs; i++) {
-    for (const { launcher, rows, rates } of cases) {
-      const { accepted, wall } = await rig.measureSend(rows, { launcher });
-      rates.push(accepted / wall);
-    }
+    one.push(await onFirst());
+    two.push(await onBoth());
+    apart.push((await Promise.all([onFirst(), onSecond()])).reduce((sum, rate) => sum + rate));
   }
-  const [one, two] = cases.map(({ rates }) => rates);
-  const row = rig.table('One worker, a second', 'Two workers, a second', 'Ratio (range)');
-  row(rig.whole(rig.median(one)), rig.whole(rig.median(two)), rig.spread(two.map((rate, i) => rate / one[i])));
+  const row = rig.table('Sending', 'Messages a second', 'Of one worker (range)');
+  for (const [name, rates] of Object.entries({ 'one worker': one, 'two workers': two, 'two separate senders': apart })) {
+    row(name, rig.whole(rig.median(rates)), rates === one ? '1' : rig.spread(rates.map((rate, i) => rate / one[i])));
+  }
 }
 
 /** @type {Scenario} Default settings against a service that is 100 ms away and allows 100 streams. */
@@ -63,17 +69,18 @@ export async function distance(scope, options) {
   const cases = [];
   for (const latency of ['0', '100ms']) {
     const sink = await startQuietSink(scope, ['--max-streams', '100', '--latency', latency]);
-    cases.push({ rows: sink.rowsFile(count), rates: /** @type {number[]} */ ([]) });
+    cases.push({ rows: sink.rowsFile(count), rates: /** @type {number[]} */ ([]), busy: /** @type {number[]} */ ([]) });
   }
   for (let i = 0; i < options.runs; i++) {
-    for (const { rows, rates } of cases) {
-      const { accepted, wall } = await rig.measureSend(rows);
+    for (const { rows, rates, busy } of cases) {
+      const { accepted, cpu, wall } = await rig.measureSend(rows);
       rates.push(accepted / wall);
+      busy.push(cpu / wall);
     }
   }
   const [near, far] = cases.map(({ rates }) => rates);
-  const row = rig.table('No latency, a second', '100 ms, a second', 'Ratio (range)');
-  row(rig.whole(rig.median(near)), rig.whole(rig.median(far)), rig.spread(far.map((rate, i) => rate / near[i])));
+  const row = rig.table('No latency, a second', '100 ms, a second', 'Ratio (range)', 'Its core busy at 100 ms (range)');
+  row(rig.whole(rig.median(near)), rig.whole(rig.median(far)), rig.spread(far.map((rate, i) => rate / near[i])), rig.spread(cases[1].busy));
 }
 
 /** @type {Scenario} With no payload, so that anything that grows with the job is not hidden behind the cryptography. */
