@@ -31,7 +31,7 @@ const USAGE = `usage: bench/run [SCENARIO... | all] [--scale X] [--runs N] [--ch
 
 Scenarios: ${Object.keys(SCENARIOS).join(', ')}. The default is headline.
   --scale X            multiply every row count by X
-  --runs N             how often comparison, workers and distance are repeated (default 3)
+  --runs N             how often comparison, workers, distance and store are repeated (default 3)
   --chart FILE         draw the comparison as SVG
   --peer NAME=PROGRAM  add a sender to the comparison; bench/peers/common.mjs describes how it is called`;
 

@@ -93,18 +93,24 @@ export async function smallJobs(scope, options) {
   row(rig.whole(count), rig.whole(count / wall), rig.whole((count / (performance.now() - started)) * 1000));
 }
 
+/** @type {(name: string, nodes: number, count: number) => Promise<number>} Recipients a second through a new store. */
+const storeRate = (name, nodes, count) =>
+  rig.withScope(async (scope) => {
+    const store = name === 'SQLite' ? tempDir() : (await startPostgres(scope, { launcher: rig.BOTH, settings: { fsync: 'on' } })).url;
+    const command = [...rig.BOTH.slice(1), join(dirname(PUSHFAN), 'bench/store_bench'), store, Math.ceil(count / nodes)];
+    await run('sync', []); // what earlier runs wrote would share the disk
+    const started = performance.now();
+    const runs = await Promise.all(Array.from({ length: nodes }, () => run(rig.BOTH[0], command, { deadlineMs: rig.HOUR_MS })));
+    for (const { status, stderr } of runs) assert.equal(status, 0, stderr);
+    return (count / (performance.now() - started)) * 1000;
+  });
+
 /** @type {Scenario} Intake, lease and outcome with no sending; the database shares the two cores. */
 export async function storeCeiling(scope, options) {
-  const count = options.rows(3_000_000);
-  const row = rig.table('Store', 'Nodes', 'Recipients a second');
+  const row = rig.table('Store', 'Nodes', 'Thousand recipients a second (range)');
   for (const [name, nodes] of /** @type {const} */ ([['SQLite', 1], ['PostgreSQL', 1], ['PostgreSQL', 3]])) {
-    await rig.withScope(async (inner) => {
-      const store = name === 'SQLite' ? tempDir() : (await startPostgres(inner, { launcher: rig.BOTH, settings: { fsync: 'on' } })).url;
-      const command = [...rig.BOTH.slice(1), join(dirname(PUSHFAN), 'bench/store_bench'), store, Math.ceil(count / nodes)];
-      const started = performance.now();
-      const runs = await Promise.all(Array.from({ length: nodes }, () => run(rig.BOTH[0], command, { deadlineMs: rig.HOUR_MS })));
-      for (const { status, stderr } of runs) assert.equal(status, 0, stderr);
-      row(name, nodes, rig.whole((count / (performance.now() - started)) * 1000));
-    });
+    const rates = [];
+    for (let i = 0; i < options.runs; i++) rates.push((await storeRate(name, nodes, options.rows(3_000_000))) / 1000);
+    row(name, nodes, rig.spread(rates, 0));
   }
 }
