@@ -212,7 +212,7 @@ static const pf_flag list_flags[] = {
 static const pf_flag show_flags[] = {WAIT_FLAG, JSON_FLAG, SERVER_FLAGS, {0}};
 static const pf_flag results_flags[] = {
     {"status", "STATUS", "Only rows with this status, such as gone", NULL},
-    {"format", "FORMAT", "Ndjson (default) or csv", NULL},
+    {"format", "FORMAT", "Either ndjson (default) or csv", NULL},
     WAIT_FLAG,
     SERVER_FLAGS,
     {0},
