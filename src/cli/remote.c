@@ -87,14 +87,19 @@ static void on_closed(uv_handle_t *timer)
     ((pf_remote *)timer->data)->done = true;
 }
 
+static void run_until_done(pf_remote *remote)
+{
+    remote->done = false;
+    pf_run_until(remote->loop, &remote->done);
+}
+
 void pf_remote_close(pf_remote *remote)
 {
     if (remote->client) {
         pf_client_close(remote->client);
     }
     uv_close((uv_handle_t *)&remote->timer, on_closed);
-    remote->done = false;
-    pf_run_until(remote->loop, &remote->done);
+    run_until_done(remote);
     if (remote->network) {
         pf_network_free(remote->network);
     }
@@ -230,8 +235,7 @@ static pf_err perform(pf_remote *remote, const pf_remote_call *call, bool (*on_b
                                        .on_body = on_body,
                                        .on_done = on_done,
                                    });
-    remote->done = false;
-    pf_run_until(remote->loop, &remote->done);
+    run_until_done(remote);
     pf_buf_deinit(&url);
     return remote->err;
 }
@@ -361,8 +365,7 @@ static void on_timer(uv_timer_t *timer)
 static void rest(pf_remote *remote, uint64_t delay_ms)
 {
     uv_timer_start(&remote->timer, on_timer, delay_ms, 0);
-    remote->done = false;
-    pf_run_until(remote->loop, &remote->done);
+    run_until_done(remote);
 }
 
 static pf_err poll_until_finished(pf_remote *remote, pf_progress *progress, pf_remote_job *job, pf_why *why)

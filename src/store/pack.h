@@ -34,7 +34,7 @@ static inline pf_str pf_unpack_bytes(pf_unpacker *in, size_t len)
         return (pf_str){0};
     }
     pf_str bytes = {in->rest.ptr, len};
-    in->rest = (pf_str){bytes.ptr + len, in->rest.len - len};
+    in->rest = pf_str_skip(in->rest, len);
     return bytes;
 }
 
