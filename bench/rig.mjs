@@ -63,6 +63,13 @@ export function rowsFile(port, count, origins = 1, route = undefined) {
 /** @type {(size: number) => string} */
 export const payloadFile = (size) => tempFile('payload', 'x'.repeat(size));
 
+/** @type {(command: (string | number)[], options?: object) => Promise<string>} The output of a command that must succeed. */
+export async function outputOf([program, ...args], options) {
+  const { status, stdout, stderr } = await run(program, args, options);
+  assert.equal(status, 0, stderr);
+  return stdout;
+}
+
 /** The op/s of `openssl speed ecdhp256` on the sender's core. */
 export async function opensslSpeed(seconds = 2) {
   const { stdout } = await run(SENDER[0], [...SENDER.slice(1), 'openssl', 'speed', '-seconds', seconds, 'ecdhp256']);

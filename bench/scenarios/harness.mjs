@@ -1,9 +1,8 @@
 // Whether the sink and `pushfan load` can be trusted as instruments.
-import assert from 'node:assert/strict';
 
 import { authority } from '../../tests/e2e/lib/certificates.mjs';
 import { startNginx } from '../../tests/e2e/lib/judges.mjs';
-import { PUSHFAN, run, start } from '../../tests/e2e/lib/process.mjs';
+import { PUSHFAN, start } from '../../tests/e2e/lib/process.mjs';
 import * as rig from '../rig.mjs';
 
 /** @type {(scope: rig.Scope, args?: string[]) => Promise<{origin: string, pid: number, rowsFile(count: number): string}>} */
@@ -27,9 +26,7 @@ export async function sinkCapacity(scope, options) {
 /** @type {(origin: string, rate: number) => Promise<{sent: number, rate: number, latency_ms: Record<string, number>}>} */
 async function load(origin, rate) {
   const args = ['load', '--target', `${origin}/push/x`, '--ca-file', authority.ca, '--rate', rate, '--duration', '10s', '--json'];
-  const { status, stdout, stderr } = await run(rig.SENDER[0], [...rig.SENDER.slice(1), PUSHFAN, ...args]);
-  assert.equal(status, 0, stderr);
-  return JSON.parse(stdout);
+  return JSON.parse(await rig.outputOf([...rig.SENDER, PUSHFAN, ...args]));
 }
 
 /** @type {(scope: rig.Scope) => Promise<void>} */

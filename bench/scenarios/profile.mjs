@@ -1,8 +1,7 @@
 // Where `pushfan send` spends its CPU time, by perf's samples.
-import assert from 'node:assert/strict';
 import { dirname, join } from 'node:path';
 
-import { PUSHFAN, run, tempDir } from '../../tests/e2e/lib/process.mjs';
+import { PUSHFAN, tempDir } from '../../tests/e2e/lib/process.mjs';
 import * as rig from '../rig.mjs';
 
 const SAMPLES_PER_SECOND = 2000;
@@ -20,13 +19,6 @@ const BINARIES = [
   ['SQLite', /^libsqlite/],
 ];
 
-/** @type {(program: string, args: (string | number)[]) => Promise<string>} */
-async function outputOf(program, args) {
-  const { status, stdout, stderr } = await run(program, args);
-  assert.equal(status, 0, stderr);
-  return stdout;
-}
-
 /** @type {import('./sending.mjs').Scenario} */
 export async function profile(scope, options) {
   const { port } = await rig.startReceiver(scope);
@@ -37,8 +29,8 @@ export async function profile(scope, options) {
   const { accepted } = await rig.measureSend(rows, { launcher });
   const ecdhUs = 2e6 / (before + (await rig.opensslSpeed()));
 
-  const curveCode = new Set((await outputOf('nm', ['--defined-only', '-j', join(dirname(PUSHFAN), 'libpf_p256.a')])).split('\n'));
-  const report = await outputOf('perf', ['report', '-i', data, '--stdio', '-q', '-F', 'sample,dso,sym']);
+  const curveCode = new Set((await rig.outputOf(['nm', '--defined-only', '-j', join(dirname(PUSHFAN), 'libpf_p256.a')])).split('\n'));
+  const report = await rig.outputOf(['perf', 'report', '-i', data, '--stdio', '-q', '-F', 'sample,dso,sym']);
   const parts = new Map([KEY_AGREEMENT, ...BINARIES.map(([part]) => part), OTHER].map((part) => [part, 0]));
   for (const [, samples, binary, symbol] of report.matchAll(/^ *(\d+) +(\S+) +\[.\] (\S+)/gm)) {
     const part = binary === 'pushfan' && curveCode.has(symbol) ? KEY_AGREEMENT : (BINARIES.find(([, name]) => name.test(binary))?.[0] ?? OTHER);

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { rmSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 
-import { PUSHFAN, run } from '../../tests/e2e/lib/process.mjs';
+import { PUSHFAN } from '../../tests/e2e/lib/process.mjs';
 import * as rig from '../rig.mjs';
 import { webPushSender } from './comparison.mjs';
 import { startQuietSink } from './harness.mjs';
@@ -33,9 +33,7 @@ export async function headline(scope, options) {
 
 /** @type {Scenario} Key pair plus ECDH, alone. */
 export async function keyAgreement() {
-  const { status, stdout, stderr } = await run(rig.SENDER[0], [...rig.SENDER.slice(1), join(dirname(PUSHFAN), 'bench/p256_bench')]);
-  assert.equal(status, 0, stderr);
-  console.log(stdout);
+  console.log(await rig.outputOf([...rig.SENDER, join(dirname(PUSHFAN), 'bench/p256_bench')]));
 }
 
 /**

@@ -97,11 +97,10 @@ export async function smallJobs(scope, options) {
 const storeRate = (name, nodes, count) =>
   rig.withScope(async (scope) => {
     const store = name === 'SQLite' ? tempDir() : (await startPostgres(scope, { launcher: rig.BOTH, settings: { fsync: 'on' } })).url;
-    const command = [...rig.BOTH.slice(1), join(dirname(PUSHFAN), 'bench/store_bench'), store, Math.ceil(count / nodes)];
+    const command = [...rig.BOTH, join(dirname(PUSHFAN), 'bench/store_bench'), store, Math.ceil(count / nodes)];
     await run('sync', []); // what earlier runs wrote would share the disk
     const started = performance.now();
-    const runs = await Promise.all(Array.from({ length: nodes }, () => run(rig.BOTH[0], command, { deadlineMs: rig.HOUR_MS })));
-    for (const { status, stderr } of runs) assert.equal(status, 0, stderr);
+    await Promise.all(Array.from({ length: nodes }, () => rig.outputOf(command, { deadlineMs: rig.HOUR_MS })));
     return (count / (performance.now() - started)) * 1000;
   });
 
