@@ -102,6 +102,18 @@ void pf_json_parser_free(pf_json_parser *parser)
     }
 }
 
+/* The commonest slip in JSON typed by hand, a comma before a closing bracket, gets plainer words than YAJL's. */
+static pf_str reword(pf_str cause)
+{
+    if (pf_str_istarts(cause, "unallowed token")) {
+        return PF_STR("a value is missing; is there a comma too many?");
+    }
+    if (pf_str_istarts(cause, "invalid object key")) {
+        return PF_STR("a name in double quotes is missing; is there a comma too many?");
+    }
+    return (pf_str){cause.ptr, cause.len - pf_str_iends(cause, ".")};
+}
+
 static pf_err explain(pf_json_parser *parser, yajl_status status, pf_why *why)
 {
     if (parser->depth > PF_JSON_MAX_DEPTH) {
@@ -114,8 +126,7 @@ static pf_err explain(pf_json_parser *parser, yajl_status status, pf_why *why)
     unsigned char *message = pf_must(yajl_get_error(parser->yajl, 0, NULL, 0));
     pf_str cause = pf_str_of((char *)message);
     pf_str_cut(&cause, ':');
-    cause = pf_str_trim(cause);
-    cause.len -= pf_str_iends(cause, ".");
+    cause = reword(pf_str_trim(cause));
     pf_why_set(why, "not valid JSON: %.*s", PF_STR_ARG(cause));
     yajl_free_error(parser->yajl, message);
     return PF_EINVAL;

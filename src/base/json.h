@@ -36,7 +36,7 @@ void pf_json_parser_free(pf_json_parser *parser);
 PF_MUST_USE pf_err pf_json_parser_feed(pf_json_parser *parser, pf_str chunk, pf_why *why);
 PF_MUST_USE pf_err pf_json_parser_finish(pf_json_parser *parser, pf_why *why);
 
-/* How much of the current chunk has been read: for use in the callback, or after a failure. */
+/* How much of the current chunk has been read: for use in the callback. */
 size_t pf_json_parser_offset(const pf_json_parser *parser);
 
 /* Adds an event to compact JSON under construction, so that a stream can be copied. */

@@ -268,18 +268,6 @@ static bool is_separator(char c)
     return is_space(c) || (c != '\0' && strchr(",\xef\xbb\xbf\x1e\x1a", c));
 }
 
-/* The commonest slip in JSON typed by hand gets a plainer message than the parser's. */
-static void explain_bracket(json_format *json, pf_str part)
-{
-    size_t end = pf_json_parser_offset(json->parser);
-
-    if (end > 0 && end <= part.len && json->offset + end > json->event_end &&
-        (part.ptr[end - 1] == ']' || part.ptr[end - 1] == '}')) {
-        pf_why_set(json->why, "not valid JSON: \"%c\" is out of place; is there a comma too many before it?",
-                   part.ptr[end - 1]);
-    }
-}
-
 /* Parses as much of `piece` as the limit on tokens allows. */
 static pf_err parse(json_format *json, pf_str *piece)
 {
@@ -301,9 +289,6 @@ static pf_err parse(json_format *json, pf_str *piece)
         }
         advance(json, piece, used);
         return PF_OK;
-    }
-    if (err == PF_EINVAL) {
-        explain_bracket(json, part);
     }
     if (err != PF_OK && json->state == LONE_ROW) {
         give_up_row(json, json->why->text, json->row_lines == 1 ? SKIP_LINE : SKIP_ROW);

@@ -85,6 +85,15 @@ START_TEST(a_line_cut_anywhere_is_one_invalid_row)
 }
 END_TEST
 
+START_TEST(a_comma_is_suspected_only_where_one_can_be_at_fault)
+{
+    assert_contains(read_late("{\"id\":1,}\n"), "a name in double quotes is missing; is there a comma too many?");
+    assert_contains(read_late("{\"id\":\"cut}\n"), "not valid JSON: invalid character inside string");
+    assert_contains(read_late("{\"id\":1 \"}x\"}\n"), "I expect ',' or '}'");
+    assert_contains(read_late("{\"tags\":[1}\n"), "I expect ',' or ']'");
+}
+END_TEST
+
 START_TEST(each_line_that_is_no_object_is_an_invalid_row)
 {
     ck_assert_str_eq(read_late(A "\nnull\n[INFO] done\n" B " 12\n"),
@@ -111,8 +120,7 @@ END_TEST
 
 START_TEST(a_broken_array_fails_with_its_line)
 {
-    assert_contains(read_late("[\n" A ",\n]"),
-                    "error: line 3: not valid JSON: \"]\" is out of place; is there a comma");
+    assert_contains(read_late("[\n" A ",\n]"), "error: line 3: not valid JSON: a value is missing; is there a comma");
     assert_contains(read_late("[\n" A "\n" B "\n]"), "error: line 3: not valid JSON");
     ck_assert_str_eq(read_late("[\n" A ",\n"), LISTED("a") "error: line 2: " CUT_SHORT);
     ck_assert_str_eq(read_late("{\"subscriptions\":[" A "]"), LISTED("a") "error: line 1: " CUT_SHORT);
@@ -169,6 +177,7 @@ void add_tests(TCase *tests)
     tcase_add_loop_test(tests, an_empty_input_has_no_rows, 0, PF_COUNT(no_rows));
     tcase_add_test(tests, a_whole_job_is_refused_where_only_rows_are_read);
     tcase_add_test(tests, a_line_cut_anywhere_is_one_invalid_row);
+    tcase_add_test(tests, a_comma_is_suspected_only_where_one_can_be_at_fault);
     tcase_add_test(tests, each_line_that_is_no_object_is_an_invalid_row);
     tcase_add_test(tests, a_broken_row_of_many_lines_is_one_invalid_row);
     tcase_add_test(tests, elements_that_are_no_objects_are_invalid_rows);
