@@ -10,6 +10,15 @@ enum {
     PADDING_LEN = 32 * 1024 /* what the reader holds back to tell the format by */
 };
 
+/* Chunks reach a format's parser only beyond the start, so most inputs follow a row with a long unused value. */
+static void add_start(pf_buf *start, const char *before, const char *after)
+{
+    pf_buf_add_text(start, before);
+    memset(pf_buf_reserve(start, PADDING_LEN), 'x', PADDING_LEN);
+    start->len += PADDING_LEN;
+    pf_buf_add_text(start, after);
+}
+
 static void on_row(void *context, const pf_row *row, const char *origin)
 {
     assert(row->id.len <= PF_MAX_ID_LEN && row->endpoint.len <= PF_MAX_URL_LEN);
@@ -51,9 +60,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     pf_buf cut = {0};
 
     if (size % 4 == 0) {
-        /* Chunks reach the JSON parser only beyond the start. */
-        memset(pf_buf_reserve(&start, PADDING_LEN), ' ', PADDING_LEN);
-        start.len = PADDING_LEN;
+        add_start(&start, "id,endpoint,p256dh,auth,payload,subscription,note\n,https://a.example/1,,,,,", "\n");
+    } else if (size % 2 == 1) {
+        add_start(&start, "[{\"note\":\"", "\"}]\n");
     }
     pf_err whole_err = list_rows(pf_buf_str(&start), input, size, &whole);
     pf_err cut_err = list_rows(pf_buf_str(&start), input, 1 + size % 7, &cut);
