@@ -2,6 +2,7 @@
  * how the rest is cut into reads. */
 #include <arpa/inet.h>
 #include <assert.h>
+#include <errno.h>
 #include <unistd.h>
 
 #include "base/mem.h"
@@ -19,7 +20,8 @@ static int connect_to(const pf_sink *sink)
     setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
     /* Closing with a reset leaves no port in TIME_WAIT. */
     setsockopt(fd, SOL_SOCKET, SO_LINGER, &(struct linger){.l_onoff = 1}, sizeof(struct linger));
-    if (connect(fd, (struct sockaddr *)&address, sizeof address) != 0) {
+    /* libFuzzer's alarm can interrupt the wait, and the connection is then made all the same. */
+    if (connect(fd, (struct sockaddr *)&address, sizeof address) != 0 && errno != EINTR) {
         abort();
     }
     return fd;
