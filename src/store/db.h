@@ -66,6 +66,9 @@ typedef struct {
     pf_str (*bytes)(const pf_cursor *cursor, int column);
     void (*release)(pf_cursor *cursor);
 
+    /* Whether the database may grow by this much, and still have the room that erasing takes. NULL if unknown. */
+    bool (*has_room)(pf_db *db, size_t bytes);
+
     /* The rest may be NULL. All are for use between transactions. */
 
     /* Moves what is committed to its final place, which takes room of its own. */

@@ -3,6 +3,7 @@
 #include <inttypes.h>
 #include <openssl/evp.h>
 
+#include "base/log.h"
 #include "base/mem.h"
 #include "store/internal.h"
 
@@ -97,9 +98,14 @@ static void remember_key(pf_store *store, int64_t scope, const pf_idempotency *i
     }
 }
 
-static pf_err refuse_overflow(const pf_store *store, uint64_t job_rows, pf_why *why)
+static pf_err refuse_overflow(const pf_store *store, const pf_upload *upload, uint64_t earlier_rows, pf_why *why)
 {
+    if (upload->overflow == PF_OVERFLOW_DISK) {
+        pf_log_repeated(PF_LOG_ERROR, "disk", "an upload was refused because the data folder's disk is nearly full");
+        return pf_fail(why, PF_EFULL, "the server's disk is too full for these rows: delete old jobs, or make room");
+    }
     uint64_t limit = store->options.max_backlog;
+    uint64_t job_rows = earlier_rows + upload->pending;
     if (job_rows > limit) {
         return pf_fail(why, PF_ETOOBIG,
                        "the job would have %" PRIu64 " rows to send, and at most %" PRIu64
@@ -124,8 +130,8 @@ pf_err pf_store_job_create(pf_store *store, const pf_job_spec *spec, const pf_up
     if (err != PF_OK || (idempotency && idempotency->replayed)) {
         return err;
     }
-    if (upload->overflowed) {
-        return refuse_overflow(store, upload->pending, why);
+    if (upload->overflow) {
+        return refuse_overflow(store, upload, 0, why);
     }
     /* By way of a copy, since `spec` may be part of `job`. */
     pf_job created = {.state = PF_JOB_DRAFT, .spec = *spec, .created_ms = pf_store_now(store)};
@@ -157,8 +163,8 @@ pf_err pf_store_job_extend(pf_store *store, const char *id, const pf_upload *upl
         return pf_fail(why, PF_ECONFLICT, "the job is %s; subscriptions can be added only to a draft",
                        pf_job_state_name(job->state));
     }
-    if (upload->overflowed) {
-        return refuse_overflow(store, pf_tally_count(&job->tally, PF_PENDING) + upload->pending, why);
+    if (upload->overflow) {
+        return refuse_overflow(store, upload, pf_tally_count(&job->tally, PF_PENDING), why);
     }
     pf_upload_take(store, upload, job);
     pf_ledger_save(store, job);

@@ -4,12 +4,18 @@
 #include <sqlite3.h>
 #include <sys/file.h>
 #include <sys/stat.h>
+#include <sys/statvfs.h>
 #include <unistd.h>
 
 #include "base/clock.h"
 #include "base/file.h"
 #include "base/mem.h"
 #include "store/db.h"
+
+enum {
+    SPARE_BYTES = 32 << 20, /* of the disk, or an eighth of a small one, are not for uploads */
+    AMPLE_BYTES = 1 << 30,  /* with this much free, there is no need to count pages */
+};
 
 /* The log is folded into the database every 4 MiB, which keeps each such pause short. */
 static const char file_settings[] = "PRAGMA busy_timeout = 1000;"
@@ -85,6 +91,25 @@ static void rollback(pf_db *db)
 static void flush(pf_db *db)
 {
     check(db, sqlite3_wal_checkpoint_v2(self_of(db)->handle, NULL, SQLITE_CHECKPOINT_PASSIVE, NULL, NULL));
+}
+
+/* A database that has filled its disk cannot be emptied, since deleting writes to the log, and the log is reused only
+ * once the file has grown to take it in. So new pages count twice, for the log and for the file. */
+static bool has_room(pf_db *db, size_t bytes)
+{
+    sqlite_db *self = self_of(db);
+    struct statvfs disk;
+    struct stat file;
+    if (self->lock_fd < 0 || fstatvfs(self->lock_fd, &disk) != 0 || disk.f_bavail * disk.f_frsize >= AMPLE_BYTES ||
+        stat(sqlite3_db_filename(self->handle, "main"), &file) != 0) {
+        return true;
+    }
+    int64_t reusable =
+        pf_db_number(db, PF_SQL("SELECT freelist_count * page_size FROM pragma_freelist_count, pragma_page_size"));
+    int64_t size = pf_db_number(db, PF_SQL("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"));
+    uint64_t growth = (uint64_t)MAX(size - file.st_size, 0) + bytes;
+    uint64_t spare = MIN(disk.f_blocks * disk.f_frsize / 8, SPARE_BYTES);
+    return reusable >= (int64_t)bytes || disk.f_bavail * disk.f_frsize >= 2 * growth + spare;
 }
 
 static void close_db(pf_db *db)
@@ -175,6 +200,7 @@ static const pf_db_driver driver = {
     .number = number,
     .bytes = bytes,
     .release = release,
+    .has_room = has_room,
     .flush = flush,
 };
 

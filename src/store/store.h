@@ -42,7 +42,11 @@ typedef struct {
     int64_t id; /* 0 until the first rows are added */
     uint64_t rows;
     uint64_t pending; /* the rows that are not invalid */
-    bool overflowed;  /* the backlog had no room, so its rows are only counted */
+    enum pf_overflow {
+        PF_OVERFLOW_NONE,
+        PF_OVERFLOW_BACKLOG,
+        PF_OVERFLOW_DISK,
+    } overflow; /* what had no room; from then on its rows are only counted */
 } pf_upload;
 
 typedef struct {
@@ -51,8 +55,8 @@ typedef struct {
     bool replayed;      /* out: the key was known, so the upload was abandoned and nothing else changed */
 } pf_idempotency;
 
-/* Going over `max_backlog` is not yet a failure: only the whole upload shows whether it is a repeat, which needs no
- * room, and whether it could ever fit. */
+/* An overflow is not yet a failure: only the whole upload shows whether it is a repeat, which needs no room, and
+ * whether it could ever fit. */
 PF_MUST_USE pf_err pf_store_upload_add(pf_store *store, pf_upload *upload, const pf_rows *rows, pf_why *why);
 PF_MUST_USE pf_err pf_store_upload_abandon(pf_store *store, const pf_upload *upload, pf_why *why);
 

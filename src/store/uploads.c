@@ -38,10 +38,14 @@ static void count_rows(pf_store *store, pf_upload *upload, uint32_t rows, uint32
     store->ledger.backlog_change += pending;
 }
 
-static bool has_room(pf_store *store, uint32_t rows)
+static enum pf_overflow find_overflow(pf_store *store, uint32_t pending, size_t bytes)
 {
+    pf_db *db = store->db;
     uint64_t limit = store->options.max_backlog;
-    return limit == 0 || rows == 0 || (uint64_t)pf_ledger_backlog(store) + rows <= limit;
+    if (limit > 0 && pending > 0 && (uint64_t)pf_ledger_backlog(store) + pending > limit) {
+        return PF_OVERFLOW_BACKLOG;
+    }
+    return db->driver->has_room && !db->driver->has_room(db, bytes) ? PF_OVERFLOW_DISK : PF_OVERFLOW_NONE;
 }
 
 pf_err pf_store_upload_add(pf_store *store, pf_upload *upload, const pf_rows *rows, pf_why *why)
@@ -49,11 +53,13 @@ pf_err pf_store_upload_add(pf_store *store, pf_upload *upload, const pf_rows *ro
     pf_db *db = store->db;
     pf_batch_summary summary = {.statuses = 1 << PF_PENDING, .pending = rows->origin[0] ? rows->count : 0};
     upload->pending += summary.pending;
-    if (!upload->overflowed && !has_room(store, summary.pending)) {
-        upload->overflowed = true;
-        pf_upload_discard(store, upload->id);
+    if (!upload->overflow) {
+        upload->overflow = find_overflow(store, summary.pending, rows->packed.len);
+        if (upload->overflow) {
+            pf_upload_discard(store, upload->id);
+        }
     }
-    if (upload->overflowed || rows->count == 0) {
+    if (upload->overflow || rows->count == 0) {
         return pf_db_status(db, why);
     }
     pf_buf outcomes = {0};

@@ -1,4 +1,4 @@
-// Crashes, shutdowns and full disks lose nothing.
+// Crashes, shutdowns and failing disks lose nothing.
 import assert from 'node:assert/strict';
 import { readdirSync, statSync } from 'node:fs';
 import { request } from 'node:http';
