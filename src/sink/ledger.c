@@ -28,6 +28,7 @@ void pf_ledger_deinit(pf_ledger *ledger)
         pf_buf_deinit(&ledger->kept[i].content);
     }
     free(ledger->kept);
+    pf_map_deinit(&ledger->latest_by_topic);
     pf_buf_deinit(&ledger->scratch);
     pf_buf_deinit(&ledger->delivered);
 }
@@ -49,6 +50,7 @@ void pf_ledger_reset(pf_ledger *ledger)
     for (size_t i = 0; i < ledger->keep; i++) {
         ledger->kept[i].id = 0;
     }
+    pf_map_deinit(&ledger->latest_by_topic);
     ledger->tally = (struct pf_tally){0};
     pf_buf_deinit(&ledger->delivered);
 }
@@ -78,13 +80,38 @@ pf_sender *pf_ledger_sender(pf_ledger *ledger, const char *kind, pf_str key, pf_
     return sender;
 }
 
+static pf_str topic_key(const pf_kept_message *message)
+{
+    const char *start = (const char *)message + offsetof(pf_kept_message, subscription);
+    return (pf_str){start, sizeof message->subscription + strlen(message->topic)};
+}
+
+static bool has_topic(const pf_kept_message *message)
+{
+    return message->id > 0 && message->known && message->topic[0];
+}
+
 pf_kept_message *pf_ledger_add_message(pf_ledger *ledger)
 {
     pf_kept_message *message = &ledger->kept[++ledger->last_id % ledger->keep];
     pf_buf content = {message->content.ptr, 0, message->content.capacity};
 
+    if (has_topic(message) && !message->replaced) {
+        pf_map_remove(&ledger->latest_by_topic, topic_key(message));
+    }
     *message = (pf_kept_message){.id = ledger->last_id, .content = content};
     return message;
+}
+
+void pf_ledger_note_topic(pf_ledger *ledger, pf_kept_message *message)
+{
+    if (has_topic(message)) {
+        pf_kept_message *earlier = pf_map_get(&ledger->latest_by_topic, topic_key(message));
+        if (earlier) {
+            earlier->replaced = true;
+        }
+        pf_map_put(&ledger->latest_by_topic, topic_key(message), message);
+    }
 }
 
 void pf_ledger_note_delivery(pf_ledger *ledger, uint64_t number)
@@ -120,19 +147,10 @@ uint64_t pf_ledger_oldest_id(const pf_ledger *ledger)
     return ledger->last_id > ledger->keep ? ledger->last_id - ledger->keep + 1 : 1;
 }
 
-bool pf_ledger_is_waiting(const pf_ledger *ledger, const pf_kept_message *message, int64_t now_ms)
+bool pf_ledger_is_waiting(const pf_kept_message *message, int64_t now_ms)
 {
-    if (message->acknowledged || now_ms >= message->received_ms + (int64_t)message->ttl_s * 1000) {
-        return false;
-    }
-    for (uint64_t id = message->id + 1; id <= ledger->last_id && message->topic[0]; id++) {
-        const pf_kept_message *later = pf_ledger_message(ledger, id);
-        if (later && later->known && later->subscription == message->subscription &&
-            strcmp(later->topic, message->topic) == 0) {
-            return false;
-        }
-    }
-    return true;
+    return !message->acknowledged && !message->replaced &&
+           now_ms < message->received_ms + (int64_t)message->ttl_s * 1000;
 }
 
 static void write_base64(pf_buf *out, const char *name, pf_str bytes)

@@ -23,11 +23,12 @@ typedef struct {
     int64_t received_ms;
     bool known; /* otherwise it went to a made-up path, and has no `subscription` */
     uint64_t subscription;
+    char topic[PF_MAX_TOPIC_LEN + 1]; /* right after `subscription`: together they are a key of `latest_by_topic` */
     uint64_t ttl_s;
     pf_urgency urgency;
     pf_encoding encoding;
-    char topic[PF_MAX_TOPIC_LEN + 1];
     bool acknowledged;
+    bool replaced;
     pf_content_kind content_kind;
     pf_buf content;
 } pf_kept_message;
@@ -48,6 +49,7 @@ typedef struct {
     pf_kept_message *kept; /* a ring, indexed by id */
     size_t keep;
     uint64_t last_id;
+    pf_map latest_by_topic;
 
     bool track;
     pf_buf delivered; /* a bit for each minted number */
@@ -64,6 +66,9 @@ pf_sender *pf_ledger_sender(pf_ledger *ledger, const char *kind, pf_str key, pf_
 
 /* Takes the oldest message's place for a new one, which the caller fills in. */
 pf_kept_message *pf_ledger_add_message(pf_ledger *ledger);
+
+/* Once the new message is filled in: it replaces its subscription's last one with the same topic. */
+void pf_ledger_note_topic(pf_ledger *ledger, pf_kept_message *message);
 void pf_ledger_note_delivery(pf_ledger *ledger, uint64_t number);
 
 /* NULL if it is no longer kept. */
@@ -71,7 +76,7 @@ pf_kept_message *pf_ledger_message(const pf_ledger *ledger, uint64_t id);
 uint64_t pf_ledger_oldest_id(const pf_ledger *ledger);
 
 /* Whether a browser that connects now would get it: it is not acknowledged, expired or replaced (RFC 8030 §5.4). */
-bool pf_ledger_is_waiting(const pf_ledger *ledger, const pf_kept_message *message, int64_t now_ms);
+bool pf_ledger_is_waiting(const pf_kept_message *message, int64_t now_ms);
 
 void pf_ledger_write_message(const pf_kept_message *message, pf_buf *out);
 

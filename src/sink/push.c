@@ -277,6 +277,7 @@ static void deliver(const push *self, pf_sink_request *request)
     message->urgency = self->urgency;
     message->encoding = self->encoding;
     pf_str_copy(message->topic, sizeof message->topic, self->topic.ptr ? self->topic : PF_STR(""));
+    pf_ledger_note_topic(ledger, message);
     if (self->body.len > 0) {
         keep_content(self, message);
     }

@@ -214,11 +214,10 @@ static void list_messages(pf_sink_request *request)
 
 static void add_waiting_message(pf_sink_request *request, uint64_t id, pf_buf *out)
 {
-    const pf_ledger *ledger = &request->sink->ledger;
-    const pf_kept_message *message = pf_ledger_message(ledger, id);
+    const pf_kept_message *message = pf_ledger_message(&request->sink->ledger, id);
 
     if (message && message->known && message->subscription == request->id.number &&
-        pf_ledger_is_waiting(ledger, message, pf_sink_now_ms(request->sink))) {
+        pf_ledger_is_waiting(message, pf_sink_now_ms(request->sink))) {
         pf_ledger_write_message(message, out);
     }
 }

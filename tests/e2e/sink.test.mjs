@@ -221,6 +221,20 @@ test('TTL, Topic, Urgency and size are checked', async (t) => {
   assert.equal((await sink.push(endpoint, { ttl: '9'.repeat(30) })).headers.ttl, '2419200');
 });
 
+test('a topic replaces only messages that are still kept', async (t) => {
+  const sink = await startSink(t, ['--keep', 3]);
+  const mine = await subscribe(sink);
+  async function waitingAfter(topics) {
+    for (const topic of topics) await sink.push(mine.endpoint, { topic }, topic);
+    return (await sink.lines(mine.location)).map(({ id, topic }) => `${topic}${id}`);
+  }
+  assert.deepEqual(await waitingAfter('abcd'), ['b2', 'c3', 'd4']);
+  assert.deepEqual(await waitingAfter('a'), ['c3', 'd4', 'a5']);
+  assert.deepEqual(await waitingAfter('dxd'), ['x7', 'd8']);
+  await sink.call('DELETE', '/stats');
+  assert.deepEqual(await waitingAfter('dxd'), ['x10', 'd11']);
+});
+
 test('a subscription holds what is not expired, replaced or acknowledged', async (t) => {
   const sink = await startSink(t, ['--keep', 6]);
   const [mine, theirs] = [await subscribe(sink), await subscribe(sink)];
