@@ -309,6 +309,11 @@ pf_str pf_url_target(pf_str url)
     return pf_str_cut(&rest, '#');
 }
 
+bool pf_url_seems_cut(pf_str url)
+{
+    return url.len == 255 || url.len == 500;
+}
+
 pf_str pf_origin_authority(const pf_origin *origin)
 {
     return pf_str_of(origin->text + strlen(scheme_of(origin)));

@@ -29,6 +29,9 @@ PF_MUST_USE pf_err pf_url_parse(pf_str url, pf_origin *origin, pf_str *target, p
  * It is empty or starts with "?" when the URL has no path; a request then needs a "/" in front. */
 pf_str pf_url_target(pf_str url);
 
+/* Whether its length is a common width of a database column, which has then probably cut it short. */
+bool pf_url_seems_cut(pf_str url);
+
 /* "host" or "host:port", for Host and :authority. Points into `origin`. */
 pf_str pf_origin_authority(const pf_origin *origin);
 

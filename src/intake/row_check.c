@@ -68,12 +68,13 @@ static bool check_endpoint(pf_str endpoint, pf_origin *origin, pf_why *why)
         return pf_fail(why, false, "endpoint is missing");
     }
     if (pf_url_parse(endpoint, origin, NULL, &cause) != PF_OK) {
-        bool column_width = endpoint.len == 255 || endpoint.len == 500;
-        return column_width ? pf_fail(why, false,
-                                      "endpoint: %s; it is exactly %zu characters long, so a database column probably "
-                                      "cut it short",
-                                      cause.text, endpoint.len)
-                            : pf_fail(why, false, "endpoint: %s", cause.text);
+        if (pf_url_seems_cut(endpoint)) {
+            return pf_fail(
+                why, false,
+                "endpoint: %s; it is exactly %zu characters long, so a database column probably cut it short",
+                cause.text, endpoint.len);
+        }
+        return pf_fail(why, false, "endpoint: %s", cause.text);
     }
     return true;
 }

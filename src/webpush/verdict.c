@@ -176,7 +176,7 @@ static size_t write_hints(const pf_service_reply *reply, pf_reason reason, char 
         snprintf(out, HINT_SIZE, "; this machine's clock is %s %s the push service's",
                  pf_duration_format(llabs(skew_ms), amount), skew_ms > 0 ? "ahead of" : "behind");
     }
-    if ((reply->endpoint.len == 255 || reply->endpoint.len == 500) && reason != PF_REASON_THROTTLED) {
+    if (pf_url_seems_cut(reply->endpoint) && reason != PF_REASON_THROTTLED) {
         size_t len = strlen(out);
         snprintf(out + len, HINT_SIZE - len,
                  "; the endpoint is exactly %zu characters long, so a database column probably cut it short",
