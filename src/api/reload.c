@@ -227,6 +227,9 @@ static bool apply(pf_reloader *reloader, pf_config *fresh)
     if (pf_engine_reload(services->engine, &why)) {
         pf_log(PF_LOG_ERROR, "the old certificates stay in use for pushes: %s", why.text);
     }
+    if (pf_webhooks_enabled(services->webhooks) && !fresh->webhooks.secret) {
+        pf_log(PF_LOG_WARN, "webhooks.secret is gone, so the webhooks of earlier jobs wait until there is one");
+    }
     if (pf_webhooks_reload(services->webhooks, fresh->webhooks.secret, &why)) {
         pf_log(PF_LOG_ERROR, "the old settings stay in use for webhooks: %s", why.text);
     }

@@ -186,6 +186,12 @@ static void load_row(pf_lane *lane, pf_pass *pass, uint32_t i, pf_tray *tray)
     pf_err err = !plan.settings || plan.settings->vapid ? find_token(lane, identity, &push->token, &why) : PF_OK;
     if (err == PF_ENOTFOUND) {
         pf_verdict_unknown_identity(&verdict, identity);
+        /* A named identity was there when the job was taken, so a reload or another node may still have it. */
+        if (!row.identity.ptr && !pf_str_is(identity, PF_DEFAULT_IDENTITY)) {
+            pf_log_repeated(PF_LOG_ERROR, "identity", "a job needs the identity \"%s\", which is not configured here",
+                            order->identity);
+            verdict.status = PF_PENDING;
+        }
     } else if (err) {
         pf_log_repeated(PF_LOG_ERROR, "token", "cannot sign a VAPID token: %s", why.text);
         pf_verdict_set(&verdict, PF_PENDING, PF_REASON_AUTH, "cannot sign a VAPID token: %.200s", why.text);

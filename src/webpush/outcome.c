@@ -33,7 +33,7 @@ static const description reasons[PF_REASON_COUNT] = {
                                         "round; otherwise the browser must subscribe again."},
     [PF_REASON_BAD_PAYLOAD] = {"bad_payload", "Give these rows a payload of at most 3993 bytes."},
     [PF_REASON_UNKNOWN_IDENTITY] = {"unknown_identity",
-                                    "Add the identity that these rows name to the configuration, or correct the name."},
+                                    "Add the identity that these rows use to the configuration, or correct the name."},
 
     [PF_REASON_KEY_MISMATCH] = {"key_mismatch", "These subscriptions were made with another VAPID key: send with that "
                                                 "key, or have the browsers subscribe again."},

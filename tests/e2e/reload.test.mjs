@@ -44,6 +44,20 @@ test('identities and the webhook secret change without dropping work', async (t)
   assert.equal(new Webhook(WEBHOOK_SECRET).verify(body, headers).type, 'job.finished');
 });
 
+test('a job outlasts the absence of its identity and of the webhook secret', async (t) => {
+  const retry = { max_attempts: 100, max_delay: '2s' };
+  const config = { retry, identities: { old: { key_file: vapid.file } }, webhooks: { secret: WEBHOOK_SECRET } };
+  const [service, receiver, server] = await Promise.all([startPushService(t), startReceiver(t), startServer(t, { config })]);
+  const job = await server.submit(jobFor(service, 3, { identity: 'old', webhook_url: receiver.url, draft: true }));
+
+  assert.match(await reload(server, { retry }), /webhooks\.secret is gone/);
+  await server.call('POST', `/v1/jobs/${job.id}/start`);
+  await server.process.says(/needs the identity \\?"old/);
+  await reload(server, config);
+  assert.equal((await server.finished(job.id)).counts.accepted, 3);
+  await until(() => receiver.calls[0]);
+});
+
 test('tokens change, unless anything else is bad', async (t) => {
   const trusted = copyOf(authority.ca);
   const network = { ca_file: trusted };
