@@ -35,7 +35,7 @@ static pf_err check(pf_config *config, pf_why *why)
     const pf_dispatch_settings *dispatch = &config->dispatch;
     pf_err err;
 
-    if ((err = pf_config_check_exposure(config, why)) ||
+    if ((err = pf_config_check_exposure(config, why)) || (err = pf_store_check_options(&config->store, why)) ||
         (err = check_network(&dispatch->network, dispatch->routes, dispatch->origin_count, why)) ||
         (config->api.cert_file && (err = check_api_certificate(&config->api, why)))) {
         return err;

@@ -60,6 +60,8 @@ static pf_err fail_syntax(const reader *self)
         hint = "; indent with spaces, not tabs";
     } else if (pf_str_icontains(content, "*.")) {
         hint = "; put quotes around a value that starts with *";
+    } else if (pf_str_icontains(content, " [") && pf_str_icontains(content, "]:")) {
+        hint = "; put quotes around an IPv6 address and its port";
     } else if (pf_str_istarts(content, "```")) {
         hint = "; remove the ``` lines";
     } else if (memmem(self->text.ptr, self->text.len, "// ", strlen("// "))) {

@@ -95,8 +95,10 @@ struct pf_db {
 
 PF_MUST_USE pf_err pf_sqlite_open(const char *data_dir, pf_db **db, pf_why *why);
 
+PF_MUST_USE pf_err pf_postgres_check_url(const char *url, pf_why *why);
+
 /* Connects with the first transaction. One that is left waiting on this node for `stall_ms` is ended. */
-PF_MUST_USE pf_err pf_postgres_open(const char *url, int64_t stall_ms, pf_db **db, pf_why *why);
+pf_db *pf_postgres_open(const char *url, int64_t stall_ms);
 
 /* Spoils the transaction. The first explanation is kept. */
 PF_PRINTF(2, 3) void pf_db_fail(pf_db *db, const char *format, ...);

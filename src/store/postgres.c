@@ -385,7 +385,7 @@ static bool is_well_formed(const char *url)
     return parsed;
 }
 
-pf_err pf_postgres_open(const char *url, int64_t stall_ms, pf_db **db, pf_why *why)
+pf_err pf_postgres_check_url(const char *url, pf_why *why)
 {
     if (!is_well_formed(url)) {
         return pf_fail(
@@ -393,11 +393,15 @@ pf_err pf_postgres_open(const char *url, int64_t stall_ms, pf_db **db, pf_why *w
             "store is not a valid PostgreSQL URL: write postgresql://user:password@host:port/database, with "
             "only libpq's parameters after a \"?\", and with %%40 for @, %%2F for / and %%25 for %% in a password");
     }
+    return PF_OK;
+}
+
+pf_db *pf_postgres_open(const char *url, int64_t stall_ms)
+{
     postgres_db *self = PF_NEW(postgres_db);
     self->db.driver = &driver;
     self->url = pf_strdup(url);
     self->stall_ms = stall_ms;
     self->patience_ms = MAX(2 * stall_ms, MIN_PATIENCE_MS);
-    *db = &self->db;
-    return PF_OK;
+    return &self->db;
 }

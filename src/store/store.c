@@ -1,4 +1,6 @@
 /* Opening, closing and transactions. The design is in internal.h. */
+#include <sys/stat.h>
+
 #include "base/clock.h"
 #include "base/mem.h"
 #include "base/random.h"
@@ -18,16 +20,37 @@ static int64_t stall_ms(const pf_store *store)
     return MIN(MAX(timeout_ms / 3, MIN(timeout_ms, MIN_STALL_MS)), MAX_STALL_MS);
 }
 
+static bool is_postgres(const char *url)
+{
+    return url && (strstr(url, "postgresql://") == url || strstr(url, "postgres://") == url);
+}
+
+pf_err pf_store_check_options(const pf_store_options *options, pf_why *why)
+{
+    if (is_postgres(options->url)) {
+        return pf_postgres_check_url(options->url, why);
+    }
+    if (options->url && strcmp(options->url, "sqlite") != 0) {
+        return pf_fail(why, PF_EINVAL, "store must be sqlite or a postgresql:// URL");
+    }
+    struct stat status;
+    if (options->data_dir && stat(options->data_dir, &status) == 0 && !S_ISDIR(status.st_mode)) {
+        return pf_fail(why, PF_EIO, "data_dir: %s is not a folder", options->data_dir);
+    }
+    return PF_OK;
+}
+
 static pf_err open_db(pf_store *store, const pf_store_options *options, pf_why *why)
 {
-    const char *url = options->url;
-    if (!url || strcmp(url, "sqlite") == 0) {
+    pf_err err = pf_store_check_options(options, why);
+    if (err != PF_OK) {
+        return err;
+    }
+    if (!is_postgres(options->url)) {
         return pf_sqlite_open(options->data_dir, &store->db, why);
     }
-    if (strstr(url, "postgresql://") == url || strstr(url, "postgres://") == url) {
-        return pf_postgres_open(url, stall_ms(store), &store->db, why);
-    }
-    return pf_fail(why, PF_EINVAL, "store must be sqlite or a postgresql:// URL");
+    store->db = pf_postgres_open(options->url, stall_ms(store));
+    return PF_OK;
 }
 
 static pf_err set_up(pf_store *store, pf_why *why)

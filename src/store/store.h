@@ -20,6 +20,9 @@ typedef struct {
     uint64_t max_backlog; /* pending rows, those of open uploads included; 0 for no limit */
 } pf_store_options;
 
+/* What can be found wrong without making or connecting to anything. */
+PF_MUST_USE pf_err pf_store_check_options(const pf_store_options *options, pf_why *why);
+
 /* Migrates the schema. PF_ECONFLICT if another process has the data folder, PF_EMISMATCH for a newer schema. */
 PF_MUST_USE pf_err pf_store_open(const pf_store_options *options, pf_store **store, pf_why *why);
 

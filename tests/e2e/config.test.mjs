@@ -46,6 +46,8 @@ test('what would stop serve stops check-config', async () => {
     [tempFile('a.yaml', 'retry:\n  max_atempts: 3\n'), /a\.yaml, line 2: retry\.max_atempts: .* max_attempts/],
     [join(tempDir(), 'missing.yaml'), /cannot read .*missing\.yaml/],
     [configFile({ listen: '0.0.0.0:8030' }), /api\.tokens/],
+    [configFile({ store: 'postgresql://localhost/db?schema=public' }), /store is not a valid PostgreSQL URL/],
+    [configFile({ data_dir: vapid.file }), /data_dir: .* is not a folder/],
     [configFile({ network: { ca_file: vapid.file } }), /vapid\.pem/],
     [configFile({ network: { proxy: 'socks5://127.0.0.1:1' } }), /proxy/],
     [configFile({ webhooks: { ca_file: 'missing.pem' } }), /webhooks.*missing\.pem/],

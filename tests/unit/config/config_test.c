@@ -323,6 +323,7 @@ static const char *const mistakes[][2] = {
     {"identities:\n  key_file: x", "such as identities.default.key_file"},
     {"threads: 1\nlisten: a:1\nthreads: 2", "line 3: the key \"threads\" is already on line 1"},
     {"retry:\n\tmax_attempts: 1", "line 2: found character that cannot start any token; indent with spaces"},
+    {"listen: [::1]:8030", "put quotes around an IPv6 address"},
     {"network:\n  allowed_hosts: [*.example.net]", "put quotes around a value that starts with *"},
     {"```yaml\nthreads: 1\n```", "remove the ``` lines"},
     {"// mine\n{\"threads\": 1}", "comments start with #"},
