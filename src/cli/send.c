@@ -83,6 +83,14 @@ static pf_err open_input(const pf_args *args, pf_send_request *request, pf_why *
     return request->fd >= 0 ? PF_OK : pf_fail(why, PF_EIO, "cannot read %s: %s", path, strerror(errno));
 }
 
+void pf_send_check_rate(const pf_send_request *request, const pf_tally *tally)
+{
+    const char *warning = pf_rate_warning(&request->spec, tally);
+    if (warning) {
+        pf_log(PF_LOG_WARN, "%s", warning);
+    }
+}
+
 static int run(const pf_args *args)
 {
     pf_send_request request = {.args = args, .charset = pf_arg(args, "charset")};

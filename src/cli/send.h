@@ -18,6 +18,9 @@ typedef struct {
     bool csv;
 } pf_send_request;
 
+/* Warns if its rate is too low for the rows that were read. */
+void pf_send_check_rate(const pf_send_request *request, const pf_tally *tally);
+
 int pf_send_here(const pf_send_request *request);
 int pf_send_to_server(const pf_send_request *request);
 int pf_send_dry_run(const pf_send_request *request);

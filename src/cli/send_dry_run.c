@@ -122,6 +122,7 @@ int pf_send_dry_run(const pf_send_request *request)
     if (err) {
         return pf_refuse(request->args, "%s: %s", request->name, why.text);
     }
+    pf_send_check_rate(request, &run.tally);
     fputs("Dry run, nothing was sent: ", stderr);
     pf_summary_print(stderr, &run.tally, 0);
     return pf_tally_count(&run.tally, PF_INVALID) > 0 ? PF_EXIT_FAILED : PF_EXIT_OK;

@@ -254,6 +254,7 @@ static int dispatch(local_run *run)
     if (import(run, &why)) {
         return pf_refuse(run->request->args, "%s", why.text);
     }
+    pf_send_check_rate(run->request, &run->job.tally);
     memcpy(run->job_id, run->job.id, sizeof run->job_id);
     if (run->request->csv) {
         pf_render_csv_header(&run->out);

@@ -37,6 +37,7 @@ static int submit_and_follow(const pf_args *args, pf_remote *remote, const void 
         return source.err ? pf_refuse(args, "%s: %s", request->name, source.why.text) : pf_refuse(args, "%s", why.text);
     }
     pf_log(PF_LOG_INFO, "started job %s", job.id);
+    pf_send_check_rate(request, &job.tally);
 
     if (pf_remote_follow(remote, true, &job, &why) ||
         pf_remote_print_results(remote, job.id, NULL, request->csv, &why)) {

@@ -60,6 +60,9 @@ void pf_job_spec_init(pf_job_spec *spec);
 
 uint64_t pf_tally_count(const pf_tally *tally, pf_status status);
 
+/* NULL, unless the rate is too low for these rows to be sent within the TTL. */
+const char *pf_rate_warning(const pf_job_spec *spec, const pf_tally *tally);
+
 const char *pf_priority_name(pf_priority priority);
 PF_MUST_USE pf_err pf_priority_parse(pf_str name, pf_priority *priority, pf_why *why);
 const char *pf_job_state_name(pf_job_state state);

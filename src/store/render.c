@@ -42,6 +42,10 @@ static void add_warnings(pf_buf *out, const pf_job *job)
     for (size_t i = 0; i < count; i++) {
         pf_json_text(out, NULL, warnings[i]);
     }
+    const char *too_slow = pf_rate_warning(&job->spec, &job->tally);
+    if (too_slow) {
+        pf_json_text(out, NULL, too_slow);
+    }
     pf_json_close(out, ']');
 }
 

@@ -7,7 +7,7 @@ import { authority } from './lib/certificates.mjs';
 import { newGate, pick, tally } from './lib/checks.mjs';
 import { ndjson, parseNdjson, PUSHFAN, pushfan, start, tempFile, until } from './lib/process.mjs';
 import { decrypt, readToken, startPushService, subscription, subscriptions } from './lib/push-service.mjs';
-import { byIndex, configFile, newVapidKey, send, vapid } from './lib/pushfan.mjs';
+import { byIndex, configFile, newVapidKey, send, startServer, vapid } from './lib/pushfan.mjs';
 
 const cpuFlags = readFileSync('/proc/cpuinfo', 'utf8');
 const BACK_ENDS = { openssl: true, portable: true, avx2: /\bavx2\b/.test(cpuFlags), ifma: /\bavx512ifma\b/.test(cpuFlags) };
@@ -177,6 +177,16 @@ for (const interrupts of [1, 2]) {
     assert.deepEqual(results.map((result) => result.index), [...Array(2500).keys()]);
   });
 }
+
+test('a rate too low for the TTL is warned of', async (t) => {
+  const rows = subscriptions('https://push.example', 12);
+  const server = await startServer(t);
+  for (const [ttl, warned] of [[10, true], [11, false], [0, false]]) {
+    const { stderr } = await send(rows, { args: ['--dry-run', '--rate', 1, '--ttl', ttl] });
+    const { warnings } = await server.submit({ message: { ttl }, rate: 1, draft: true, subscriptions: rows });
+    assert.deepEqual([stderr, warnings.join()].map((text) => /ttl runs out/.test(text)), [warned, warned]);
+  }
+});
 
 test('a terminal gets a progress bar with the rate and the time left', async (t) => {
   const [most, last] = [newGate(), newGate()];
