@@ -4,6 +4,7 @@
  * are then taken out of the store and printed as their batches finish. Standard output is written from libuv's thread
  * pool, so that a stalled reader does not hold up Ctrl-C. */
 #include <errno.h>
+#include <signal.h>
 #include <unistd.h>
 
 #include "base/clock.h"
@@ -37,6 +38,7 @@ typedef struct {
     pf_why import_why;
 
     pf_interrupt interrupt;
+    uv_signal_t hangup;
     uv_timer_t timer;
     bool timer_fired, stopped;
     int output_errno;
@@ -155,6 +157,23 @@ static void on_interrupt(pf_interrupt *interrupt)
     }
 }
 
+static void on_hangup(uv_signal_t *handle, int number)
+{
+    (void)number;
+    request_cancel(PF_CONTAINER(handle, local_run, hangup));
+}
+
+/* The results may be going to a file, which outlives the terminal. Under nohup the job goes on. */
+static void watch_hangup(local_run *run)
+{
+    struct sigaction inherited;
+
+    uv_signal_init(&run->loop, &run->hangup);
+    if (sigaction(SIGHUP, NULL, &inherited) == 0 && inherited.sa_handler != SIG_IGN) {
+        uv_signal_start(&run->hangup, on_hangup, SIGHUP);
+    }
+}
+
 static pf_err take_results(pf_task *task, pf_store *store)
 {
     local_run *run = PF_CONTAINER(task, local_run, take);
@@ -260,7 +279,9 @@ static int dispatch(local_run *run)
         pf_render_csv_header(&run->out);
     }
     pf_interrupt_init(&run->interrupt, &run->loop, on_interrupt);
+    watch_hangup(run);
     follow(run);
+    uv_close((uv_handle_t *)&run->hangup, NULL);
     pf_interrupt_close(&run->interrupt);
     if (!pf_write_all(STDOUT_FILENO, pf_buf_str(&run->out))) {
         run->output_errno = errno;

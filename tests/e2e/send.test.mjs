@@ -178,6 +178,28 @@ for (const interrupts of [1, 2]) {
   });
 }
 
+const caughtSignals = (pid) => BigInt(`0x${readFileSync(`/proc/${pid}/status`, 'utf8').match(/SigCgt:\s*(\w+)/)[1]}`);
+
+for (const launcher of ['env', 'nohup']) {
+  test(`every row has a result after a hangup, under ${launcher}`, async (t) => {
+    const gate = newGate();
+    const service = await startPushService(t, { answer: () => gate.passage });
+    // Without nohup, the rate keeps the job from ending by itself.
+    const args = [PUSHFAN, 'send', '--config', configFile(), ...(launcher === 'env' ? ['--rate', '1'] : [])];
+    const sender = start('env', ['--default-signal=HUP', launcher, ...args], { input: ndjson(subscriptions(service.origin, 200)) });
+
+    await until(() => service.pushes.length > 0);
+    // The signal is watched from just after sending starts, together with SIGINT.
+    await until(() => caughtSignals(sender.child.pid) & (launcher === 'env' ? 1n : 2n));
+    sender.child.kill('SIGHUP');
+    gate.open();
+
+    assert.equal(await sender.wait(), launcher === 'env' ? 1 : 0);
+    const { accepted, cancelled = 0 } = tally(parseNdjson(sender.stdout));
+    assert.deepEqual([accepted, cancelled], [service.pushes.length, 200 - accepted]);
+  });
+}
+
 test('a rate too low for the TTL is warned of', async (t) => {
   const rows = subscriptions('https://push.example', 12);
   const server = await startServer(t);
