@@ -14,6 +14,7 @@
 enum {
     MAX_ROW_LINES = 100, /* which also bounds how often a line can be read again */
     MAX_TITLE_LINES = 50,
+    MAX_FOOTER_LEN = 64,
     BARE_AUTH_LEN = 22, /* in base64 */
     PADDED_AUTH_LEN = 24,
 };
@@ -238,12 +239,15 @@ static bool parse(table_format *table, pf_str text)
     return csv_parse(&table->csv, text.ptr, text.len, on_cell, on_row_end, table) == text.len;
 }
 
-/* What gets drawn around a table: rules, psql's "(3 rows)", and the fence around pasted code. */
+/* What gets drawn around a table: rules, the row counts of psql and mysql, and the fence around pasted code. */
 static bool is_decoration(pf_str line)
 {
     line = pf_text_trim(line);
     if (line.len > 0 && line.ptr[0] == '(') {
         return pf_str_iends(line, " rows)") || pf_str_is(line, "(1 row)");
+    }
+    if (line.len < MAX_FOOTER_LEN && pf_str_iends(line, " sec)")) {
+        return pf_str_icontains(line, " rows in set") || pf_str_istarts(line, "1 row in set");
     }
     size_t drawn = 0;
     while (drawn < line.len && strchr("-+=|`\x1a", line.ptr[drawn])) {

@@ -33,6 +33,8 @@ static const char *const two_rows[] = {
     "[Export]\n# data\n" TABLE(";", "\n"),
     "#TYPE System.Object\n" TABLE(",", "\n"),
     " " HEADER(" | ") "\n----+----\n " CELLS("a", " | ") "\n " CELLS("b", " | ") "\n(2 rows)\n",
+    "+--+\n| " HEADER(" | ") " |\n+--+\n| " CELLS("a", " | ") " |\n| " CELLS("b",
+                                                                             " | ") " |\n2 rows in set (0.00 sec)\n",
     "ID,Registration ID,Public Key,Auth-Token,,\n" A "\n" B "\n",
     "note," TOP "\"two\r\nlines, \"\"quoted\"\"\"," A "\n5\" caf\xe9," B "\n",
     "id,subscription\na,\"" ESCAPED_JSON "\"\nb,\"" ESCAPED_JSON "\"\n",
