@@ -245,12 +245,20 @@ static void on_timer(uv_timer_t *timer)
     uv_stop(timer->loop);
 }
 
-static void follow(local_run *run)
+/* False if the user gave up on a failing store. */
+static bool follow(local_run *run)
 {
     for (uint64_t poll_ms = FIRST_POLL_MS;; poll_ms = MIN(poll_ms * 2, PF_PROGRESS_PERIOD_MS)) {
         ssize_t printed = print_finished(run);
         if (printed == 0 && run->job.finished_ms) {
-            return;
+            return true;
+        }
+        if (!pf_keeper_healthy(run->keeper)) {
+            if (run->interrupt.count > 1) {
+                return false;
+            }
+            pf_log_repeated(PF_LOG_WARN, "scratch",
+                            "waiting for room in $TMPDIR or /var/tmp; no result is lost meanwhile");
         }
         /* What cannot be reported is not sent. */
         if ((run->output_errno || run->cancel_wanted) && run->job.state == PF_JOB_RUNNING) {
@@ -280,7 +288,7 @@ static int dispatch(local_run *run)
     }
     pf_interrupt_init(&run->interrupt, &run->loop, on_interrupt);
     watch_hangup(run);
-    follow(run);
+    bool finished = follow(run);
     uv_close((uv_handle_t *)&run->hangup, NULL);
     pf_interrupt_close(&run->interrupt);
     if (!pf_write_all(STDOUT_FILENO, pf_buf_str(&run->out))) {
@@ -289,6 +297,10 @@ static int dispatch(local_run *run)
 
     pf_progress_clear(&run->progress);
     pf_log_flush();
+    if (!finished) {
+        pf_refuse(run->request->args, "gave up on the scratch file; rows that have no result may have been sent");
+        return PF_EXIT_FAILED;
+    }
     pf_summary_print(stderr, &run->job.tally, MAX((pf_monotonic_us() - run->progress.started_us) / 1000, 1));
     if (run->output_errno) {
         pf_refuse(run->request->args, "cannot write the results: %s", strerror(run->output_errno));

@@ -27,6 +27,13 @@ pf_err pf_db_status(const pf_db *db, pf_why *why)
     return db->failed ? pf_fail(why, PF_ESTORE, "%s", db->why.text) : PF_OK;
 }
 
+void pf_db_use_spare(pf_db *db)
+{
+    if (db->driver->lift_limit) {
+        db->driver->lift_limit(db);
+    }
+}
+
 void pf_db_forget_statements(pf_db *db)
 {
     size_t cursor = 0;

@@ -66,8 +66,9 @@ typedef struct {
     pf_str (*bytes)(const pf_cursor *cursor, int column);
     void (*release)(pf_cursor *cursor);
 
-    /* Whether the database may grow by this much, and still have the room that erasing takes. NULL if unknown. */
-    bool (*has_room)(pf_db *db, size_t bytes);
+    /* Both are NULL where the disk is not ours to mind; see headroom.h. */
+    bool (*has_room)(pf_db *db, size_t upload_bytes);
+    void (*lift_limit)(pf_db *db);
 
     /* The rest may be NULL. All are for use between transactions. */
 
@@ -105,6 +106,9 @@ PF_PRINTF(2, 3) void pf_db_fail(pf_db *db, const char *format, ...);
 
 /* PF_ESTORE if the transaction is spoilt. */
 PF_MUST_USE pf_err pf_db_status(const pf_db *db, pf_why *why);
+
+/* Lets this transaction use the disk's spare space, because it erases or the server cannot start without it. */
+void pf_db_use_spare(pf_db *db);
 
 /* For a driver whose connection is ending. */
 void pf_db_forget_statements(pf_db *db);

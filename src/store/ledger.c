@@ -86,6 +86,7 @@ static void drop_work(pf_store *store, int64_t seq)
 void pf_ledger_erase(pf_store *store, const pf_job *job)
 {
     pf_db *db = store->db;
+    pf_db_use_spare(db);
     pf_db_run(db, PF_SQL("DELETE FROM jobs WHERE seq = $1", PF_INT(job->seq)));
     pf_db_run(db, PF_SQL("DELETE FROM job_specs WHERE job = $1", PF_INT(job->seq)));
     pf_db_run(db, PF_SQL("DELETE FROM idempotency_keys WHERE job = $1", PF_INT(job->seq)));

@@ -1,7 +1,9 @@
 /* The SQLite driver: one connection, in a data folder that this process has locked, or to a scratch database. */
 #include <errno.h>
 #include <fcntl.h>
+#include <inttypes.h>
 #include <sqlite3.h>
+#include <stdio.h>
 #include <sys/file.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
@@ -11,18 +13,17 @@
 #include "base/file.h"
 #include "base/mem.h"
 #include "store/db.h"
+#include "store/headroom.h"
 
 enum {
-    SPARE_BYTES = 32 << 20, /* of the disk, or an eighth of a small one, are not for uploads */
-    AMPLE_BYTES = 1 << 30,  /* with this much free, there is no need to count pages */
+    PAGE_SIZE_BYTES = 8192, /* as below */
+    MAX_PAGES = 1073741823, /* SQLite's default */
 };
 
-/* The log is folded into the database every 4 MiB, which keeps each such pause short. */
 static const char file_settings[] = "PRAGMA busy_timeout = 1000;"
                                     "PRAGMA page_size = 8192;"
                                     "PRAGMA journal_mode = WAL;"
                                     "PRAGMA synchronous = NORMAL;"
-                                    "PRAGMA wal_autocheckpoint = 512;"
                                     "PRAGMA journal_size_limit = 16777216;"
                                     "PRAGMA cache_size = -8192;"
                                     "PRAGMA temp_store = MEMORY;"
@@ -41,6 +42,7 @@ typedef struct {
     sqlite3 *handle;
     int lock_fd;  /* -1 for a scratch database */
     bool durable; /* what `synchronous` is set for */
+    bool limited; /* by `max_page_count` */
 } sqlite_db;
 
 static sqlite_db *self_of(pf_db *db)
@@ -64,6 +66,67 @@ static void run_script(pf_db *db, const char *script)
     check(db, sqlite3_exec(self_of(db)->handle, script, NULL, NULL, NULL));
 }
 
+/* False if the disk is not ours to mind, does not say its size, or has ample room. */
+static bool measure_disk(const sqlite_db *self, pf_usage *usage)
+{
+    struct statvfs disk;
+    if (self->lock_fd < 0 || fstatvfs(self->lock_fd, &disk) != 0 || disk.f_blocks == 0) {
+        return false;
+    }
+    usage->disk = (int64_t)(disk.f_blocks * disk.f_frsize);
+    usage->disk_free = (int64_t)(disk.f_bavail * disk.f_frsize);
+    return !pf_headroom_ample(usage->disk_free);
+}
+
+static int64_t page_size(pf_db *db)
+{
+    return MAX(pf_db_number(db, PF_SQL("SELECT page_size FROM pragma_page_size")), 1);
+}
+
+static bool measure(pf_db *db, pf_usage *usage)
+{
+    struct stat file;
+    if (!measure_disk(self_of(db), usage) || stat(sqlite3_db_filename(self_of(db)->handle, "main"), &file) != 0) {
+        return false;
+    }
+    usage->file = file.st_size;
+    usage->database = page_size(db) * pf_db_number(db, PF_SQL("SELECT page_count FROM pragma_page_count"));
+    usage->reusable = page_size(db) * pf_db_number(db, PF_SQL("SELECT freelist_count FROM pragma_freelist_count"));
+    return !db->failed;
+}
+
+static bool has_room(pf_db *db, size_t bytes)
+{
+    pf_usage usage;
+    return !measure(db, &usage) || pf_headroom_fits_upload(&usage, (int64_t)bytes);
+}
+
+static void set_max_pages(pf_db *db, int64_t pages)
+{
+    char pragma[64];
+    snprintf(pragma, sizeof pragma, "PRAGMA max_page_count = %" PRId64, pages);
+    run_script(db, pragma);
+}
+
+static void lift_limit(pf_db *db)
+{
+    if (self_of(db)->limited) {
+        set_max_pages(db, MAX_PAGES);
+        self_of(db)->limited = db->failed;
+    }
+}
+
+static void limit_growth(pf_db *db)
+{
+    pf_usage usage;
+    if (measure(db, &usage)) {
+        set_max_pages(db, pf_headroom_limit(&usage) / page_size(db));
+        self_of(db)->limited = true;
+    } else {
+        lift_limit(db);
+    }
+}
+
 static int64_t begin(pf_db *db, bool durable)
 {
     sqlite_db *self = self_of(db);
@@ -72,6 +135,7 @@ static int64_t begin(pf_db *db, bool durable)
         self->durable = db->failed ? self->durable : durable;
     }
     pf_db_run(db, PF_SQL("BEGIN"));
+    limit_growth(db);
     return pf_wall_ms();
 }
 
@@ -91,25 +155,6 @@ static void rollback(pf_db *db)
 static void flush(pf_db *db)
 {
     check(db, sqlite3_wal_checkpoint_v2(self_of(db)->handle, NULL, SQLITE_CHECKPOINT_PASSIVE, NULL, NULL));
-}
-
-/* A database that has filled its disk cannot be emptied, since deleting writes to the log, and the log is reused only
- * once the file has grown to take it in. So new pages count twice, for the log and for the file. */
-static bool has_room(pf_db *db, size_t bytes)
-{
-    sqlite_db *self = self_of(db);
-    struct statvfs disk;
-    struct stat file;
-    if (self->lock_fd < 0 || fstatvfs(self->lock_fd, &disk) != 0 || disk.f_bavail * disk.f_frsize >= AMPLE_BYTES ||
-        stat(sqlite3_db_filename(self->handle, "main"), &file) != 0) {
-        return true;
-    }
-    int64_t reusable =
-        pf_db_number(db, PF_SQL("SELECT freelist_count * page_size FROM pragma_freelist_count, pragma_page_size"));
-    int64_t size = pf_db_number(db, PF_SQL("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"));
-    uint64_t growth = (uint64_t)MAX(size - file.st_size, 0) + bytes;
-    uint64_t spare = MIN(disk.f_blocks * disk.f_frsize / 8, SPARE_BYTES);
-    return reusable >= (int64_t)bytes || disk.f_bavail * disk.f_frsize >= 2 * growth + spare;
 }
 
 static void close_db(pf_db *db)
@@ -201,6 +246,7 @@ static const pf_db_driver driver = {
     .bytes = bytes,
     .release = release,
     .has_room = has_room,
+    .lift_limit = lift_limit,
     .flush = flush,
 };
 
@@ -254,6 +300,11 @@ static pf_err open_handle(sqlite_db *self, const char *path, pf_why *why)
         /* Plans must not depend on the values bound, or statements would be prepared again and again. */
         sqlite3_db_config(self->handle, SQLITE_DBCONFIG_ENABLE_QPSG, 1, NULL);
         run_script(db, path[0] ? file_settings : scratch_settings);
+    }
+    if (!db->failed && path[0]) {
+        pf_usage usage = {.disk = INT64_MAX};
+        measure_disk(self, &usage);
+        sqlite3_wal_autocheckpoint(self->handle, (int)MAX(pf_headroom_log_bytes(usage.disk) / PAGE_SIZE_BYTES, 1));
     }
     if (db->failed && path[0]) {
         pf_why_prefix(&db->why, "%s", path);

@@ -59,6 +59,7 @@ static pf_err set_up(pf_store *store, pf_why *why)
     if (err != PF_OK) {
         return err;
     }
+    pf_db_use_spare(store->db);
     err = pf_schema_migrate(store, why);
     if (err != PF_OK) {
         pf_store_rollback(store);

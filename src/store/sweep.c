@@ -64,6 +64,7 @@ static void erase_owned(pf_store *store, int64_t owner, allowance *left)
     }
     pf_cursor_close(&rows);
 
+    pf_db_use_spare(store->db);
     pf_batches_erase(store, owner, 0, last_id);
     if (!is_spent(left)) {
         pf_db_run(store->db, PF_SQL("DELETE FROM trash WHERE owner = $1", PF_INT(owner)));

@@ -5,9 +5,9 @@ import { test } from 'node:test';
 
 import { assertProblem } from './lib/api.mjs';
 import { newGate, tally } from './lib/checks.mjs';
-import { run, tempDir, until } from './lib/process.mjs';
+import { ndjson, parseNdjson, PUSHFAN, run, start, tempDir, until } from './lib/process.mjs';
 import { startPushService, subscriptions } from './lib/push-service.mjs';
-import { startServer } from './lib/pushfan.mjs';
+import { configFile, startServer } from './lib/pushfan.mjs';
 
 const DISK_SIZE = 16 << 20;
 
@@ -15,10 +15,16 @@ const onSmallDisk = (dir) => ['unshare', '--map-root-user', '--mount', 'sh', '-c
 const [program, ...args] = onSmallDisk(tempDir());
 const skip = (await run(program, [...args, 'true'])).status !== 0 && 'this user cannot make a mount namespace';
 
-async function startOnSmallDisk(t) {
+function startOnSmallDisk(t) {
   const dataDir = tempDir();
-  const server = await startServer(t, { dataDir, launcher: onSmallDisk(dataDir) });
-  return { server, ballast: `/proc/${server.process.child.pid}/root${dataDir}/ballast` };
+  return startServer(t, { dataDir, launcher: onSmallDisk(dataDir) });
+}
+
+/** Uses up the disk that this process has at `dir`. Gives a function that frees it again. */
+function fill({ child }, dir) {
+  const ballast = `/proc/${child.pid}/root${dir}/ballast`;
+  assert.throws(() => writeFileSync(ballast, Buffer.alloc(DISK_SIZE)), { code: 'ENOSPC' });
+  return () => rmSync(ballast);
 }
 
 /** A draft, which is never sent, that takes about this many MiB. */
@@ -27,12 +33,13 @@ const bulky = (origin, mib) => ({
   draft: true,
   subscriptions: subscriptions(origin, mib * 300).map((row) => ({ ...row, payload: 'x'.repeat(3300) })),
 });
+const wordy = (code, n) => ({ code, body: `${n} ${'x'.repeat(200)}` });
 const isTaken = async (server, job) => (await server.call('POST', '/v1/jobs', job)).status < 300;
 
 test('an upload larger than the disk is refused, and disturbs no other job', { skip }, async (t) => {
   const gate = newGate();
   const service = await startPushService(t, { answer: () => gate.passage });
-  const { server } = await startOnSmallDisk(t);
+  const server = await startOnSmallDisk(t);
   const running = await server.submit({ message: {}, subscriptions: subscriptions(service.origin, 10) });
 
   assertProblem(await server.call('POST', '/v1/jobs', bulky(service.origin, 20)), 503, /disk is too full/);
@@ -43,7 +50,7 @@ test('an upload larger than the disk is refused, and disturbs no other job', { s
 });
 
 test('a disk that jobs have filled is freed by deleting them', { skip }, async (t) => {
-  const { server } = await startOnSmallDisk(t);
+  const server = await startOnSmallDisk(t);
   const job = bulky('https://push.example', 1);
 
   while (await isTaken(server, job));
@@ -53,21 +60,65 @@ test('a disk that jobs have filled is freed by deleting them', { skip }, async (
   for (let taken = 1; taken < jobs.length; taken++) await until(() => isTaken(server, job));
 });
 
+test('a disk that results have filled is freed by deleting their job', { skip }, async (t) => {
+  const service = await startPushService(t, { answer: ({ n }) => wordy(400, n) });
+  const server = await startOnSmallDisk(t);
+  const job = await server.submit({ message: {}, draft: true, subscriptions: subscriptions(service.origin, 14000) });
+  while (await isTaken(server, bulky(service.origin, 0.1)));
+
+  await server.call('POST', `/v1/jobs/${job.id}/start`);
+  await server.process.says(/disk is full/);
+  assert.equal((await server.call('DELETE', `/v1/jobs/${job.id}`)).status, 204);
+  await until(async () => (await server.call('GET', '/readyz')).status === 200);
+});
+
+for (const ending of ['room is made', 'the user gives up']) {
+  test(`send waits on a full scratch disk until ${ending}`, { skip }, async (t) => {
+    const gate = newGate();
+    // Rows that wait for a retry free nothing, so their results must take new space.
+    let answer = (n) => wordy(507, n);
+    const service = await startPushService(t, { answer: ({ n }) => gate.passage.then(() => answer(n)) });
+    const dir = tempDir();
+    const [launcher, ...rest] = onSmallDisk(dir);
+    const input = ndjson(subscriptions(service.origin, 8000).map((row) => ({ ...row, payload: 'x'.repeat(700) })));
+    const config = configFile({ retry: { max_attempts: 100 } });
+    const sender = start(launcher, [...rest, PUSHFAN, 'send', '--config', config], { input, env: { TMPDIR: dir } });
+    t.after(() => sender.child.kill('SIGKILL'));
+
+    await until(() => service.pushes.length > 0);
+    const clear = fill(sender, dir);
+    gate.open();
+    await sender.says(/waiting for room/);
+    if (ending === 'room is made') {
+      answer = () => 201;
+      clear();
+      assert.equal(await sender.wait(), 0);
+      assert.deepEqual(tally(parseNdjson(sender.stdout)), { accepted: 8000 });
+    } else {
+      sender.child.kill('SIGINT');
+      await sender.says(/cancelling/);
+      sender.child.kill('SIGINT');
+      assert.equal(await sender.wait(), 1);
+      assert.match(sender.stderr, /gave up on the scratch file/);
+    }
+  });
+}
+
 test('a disk that another program fills during a job loses and repeats nothing', { skip }, async (t) => {
   const gate = newGate();
   const service = await startPushService(t, { answer: () => gate.passage });
-  const { server, ballast } = await startOnSmallDisk(t);
+  const server = await startOnSmallDisk(t);
   const job = await server.submit({ message: {}, subscriptions: subscriptions(service.origin, 500) });
 
   await until(() => service.pushes.length > 0);
-  assert.throws(() => writeFileSync(ballast, Buffer.alloc(DISK_SIZE)), { code: 'ENOSPC' });
+  const clear = fill(server.process, server.dataDir);
   gate.open();
   await until(async () => (await server.call('GET', '/readyz')).status === 503);
   assertProblem(await server.call('POST', '/v1/jobs', bulky(service.origin, 1)), 503, /the store is failing/);
   await server.process.says(/disk is full/);
   assert.equal((await server.results(job.id)).length, 500);
 
-  rmSync(ballast);
+  clear();
   await server.finished(job.id);
   assert.deepEqual(tally(await server.results(job.id)), { accepted: 500 });
   assert.deepEqual([new Set(service.pushes.map(({ n }) => n)).size, service.pushes.length], [500, 500]);
