@@ -75,13 +75,15 @@ test('a disk that results have filled is freed by deleting their job', { skip },
 for (const ending of ['room is made', 'the user gives up']) {
   test(`send waits on a full scratch disk until ${ending}`, { skip }, async (t) => {
     const gate = newGate();
-    // Rows that wait for a retry free nothing, so their results must take new space.
-    let answer = (n) => wordy(507, n);
+    // A row that keeps being retried stops its batch from being freed, so the other results must take new space.
+    let straggler = 507;
+    const answer = (n) => (n % 100 === 0 ? straggler : wordy(400, n));
     const service = await startPushService(t, { answer: ({ n }) => gate.passage.then(() => answer(n)) });
     const dir = tempDir();
     const [launcher, ...rest] = onSmallDisk(dir);
-    const input = ndjson(subscriptions(service.origin, 8000).map((row) => ({ ...row, payload: 'x'.repeat(700) })));
-    const config = configFile({ retry: { max_attempts: 100 } });
+    // More than SQLite keeps in memory.
+    const input = ndjson(subscriptions(service.origin, 8000).map((row) => ({ endpoint: `${row.endpoint}?${'y'.repeat(800)}` })));
+    const config = configFile({ retry: { max_attempts: 100, max_delay: '2s' } });
     const sender = start(launcher, [...rest, PUSHFAN, 'send', '--config', config], { input, env: { TMPDIR: dir } });
     t.after(() => sender.child.kill('SIGKILL'));
 
@@ -90,10 +92,10 @@ for (const ending of ['room is made', 'the user gives up']) {
     gate.open();
     await sender.says(/waiting for room/);
     if (ending === 'room is made') {
-      answer = () => 201;
+      straggler = 201;
       clear();
-      assert.equal(await sender.wait(), 0);
-      assert.deepEqual(tally(parseNdjson(sender.stdout)), { accepted: 8000 });
+      assert.equal(await sender.wait(), 1);
+      assert.deepEqual(tally(parseNdjson(sender.stdout)), { accepted: 80, rejected: 7920 });
     } else {
       sender.child.kill('SIGINT');
       await sender.says(/cancelling/);
