@@ -31,9 +31,9 @@ function barrier(count) {
   };
 }
 
+/** The socket may have closed already, so its `close` event cannot be what stops this. */
 function flood(socket, write) {
-  const timer = setInterval(write, 1);
-  socket.on('close', () => clearInterval(timer));
+  const timer = setInterval(() => (socket.destroyed ? clearInterval(timer) : write()), 1).unref();
 }
 
 describe('pools', () => {
