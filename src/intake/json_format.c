@@ -248,9 +248,10 @@ static void give_up_row(json_format *json, const char *cause, state next)
     json->state = next;
 }
 
+/* The same as to the parser, which reads on past a value's end when the piece allows. */
 static bool is_space(char c)
 {
-    return c == ' ' || c == '\n' || c == '\r' || c == '\t';
+    return c == ' ' || c == '\n' || c == '\r' || c == '\t' || c == '\v' || c == '\f';
 }
 
 static size_t count_spaces(pf_str text)

@@ -26,6 +26,7 @@ static const char *const two_rows[] = {
     A B,
     A ",\n" B ",\n",
     A "," B,
+    A "\v" B "\n\f\n",
     "```json\n// Exported today\n[\n" A ",\n" B "\n]\n  # the end\n```\n",
     "\x1e" A "\n\x1e" B "\n",
     A "\n\xef\xbb\xbf" B "\n\x1a",
