@@ -45,18 +45,18 @@ bool pf_str_icontains(pf_str str, const char *part)
     return len == 0;
 }
 
-static bool is_space(char c)
+bool pf_is_space(char c)
 {
     return c == ' ' || (c >= '\t' && c <= '\r');
 }
 
 pf_str pf_str_trim(pf_str str)
 {
-    while (str.len > 0 && is_space(str.ptr[0])) {
+    while (str.len > 0 && pf_is_space(str.ptr[0])) {
         str.ptr++;
         str.len--;
     }
-    while (str.len > 0 && is_space(str.ptr[str.len - 1])) {
+    while (str.len > 0 && pf_is_space(str.ptr[str.len - 1])) {
         str.len--;
     }
     return str;

@@ -248,16 +248,11 @@ static void give_up_row(json_format *json, const char *cause, state next)
     json->state = next;
 }
 
-/* The same as to the parser, which reads on past a value's end when the piece allows. */
-static bool is_space(char c)
-{
-    return c == ' ' || c == '\n' || c == '\r' || c == '\t' || c == '\v' || c == '\f';
-}
-
+/* These must be the parser's own spaces, since it reads on past a value's end when the piece allows. */
 static size_t count_spaces(pf_str text)
 {
     size_t count = 0;
-    while (count < text.len && is_space(text.ptr[count])) {
+    while (count < text.len && pf_is_space(text.ptr[count])) {
         count++;
     }
     return count;
@@ -266,7 +261,7 @@ static size_t count_spaces(pf_str text)
 /* Besides spaces and commas: a byte-order mark, RFC 7464's record separator, and the end-of-file mark of DOS. */
 static bool is_separator(char c)
 {
-    return is_space(c) || (c != '\0' && strchr(",\xef\xbb\xbf\x1e\x1a", c));
+    return pf_is_space(c) || (c != '\0' && strchr(",\xef\xbb\xbf\x1e\x1a", c));
 }
 
 /* Parses as much of `piece` as the limit on tokens allows. */
@@ -303,7 +298,7 @@ static pf_err take_between(json_format *json, pf_str *piece)
 {
     char first = piece->ptr[0];
 
-    if (json->job.spec ? is_space(first) : is_separator(first)) {
+    if (json->job.spec ? pf_is_space(first) : is_separator(first)) {
         advance(json, piece, 1);
         return PF_OK;
     }

@@ -22,13 +22,17 @@ uint64_t pf_tally_count(const pf_tally *tally, pf_status status)
 
 const char *pf_rate_warning(const pf_job_spec *spec, const pf_tally *tally)
 {
+    /* A TTL of 0 never runs out here. */
+    double window_rows = spec->rate * spec->message.ttl_s;
+    if (!(window_rows > 0)) {
+        return NULL;
+    }
     uint64_t rows = 0;
     for (pf_status status = 0; status < PF_STATUS_COUNT; status++) {
         rows += status == PF_INVALID ? 0 : pf_tally_count(tally, status);
     }
-    /* The first row goes at once, and a TTL of 0 never runs out here. */
-    double window_rows = spec->rate * spec->message.ttl_s;
-    return window_rows > 0 && (double)rows > 1 + window_rows
+    /* The first row goes at once. */
+    return (double)rows > 1 + window_rows
                ? "At this rate the ttl runs out before every row is sent, and the rest expire: raise one of the two."
                : NULL;
 }

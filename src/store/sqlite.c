@@ -78,11 +78,6 @@ static bool measure_disk(const sqlite_db *self, pf_usage *usage)
     return !pf_headroom_ample(usage->disk_free);
 }
 
-static int64_t page_size(pf_db *db)
-{
-    return MAX(pf_db_number(db, PF_SQL("SELECT page_size FROM pragma_page_size")), 1);
-}
-
 static bool measure(pf_db *db, pf_usage *usage)
 {
     struct stat file;
@@ -90,8 +85,8 @@ static bool measure(pf_db *db, pf_usage *usage)
         return false;
     }
     usage->file = file.st_size;
-    usage->database = page_size(db) * pf_db_number(db, PF_SQL("SELECT page_count FROM pragma_page_count"));
-    usage->reusable = page_size(db) * pf_db_number(db, PF_SQL("SELECT freelist_count FROM pragma_freelist_count"));
+    usage->database = PAGE_SIZE_BYTES * pf_db_number(db, PF_SQL("SELECT page_count FROM pragma_page_count"));
+    usage->reusable = PAGE_SIZE_BYTES * pf_db_number(db, PF_SQL("SELECT freelist_count FROM pragma_freelist_count"));
     return !db->failed;
 }
 
@@ -120,7 +115,7 @@ static void limit_growth(pf_db *db)
 {
     pf_usage usage;
     if (measure(db, &usage)) {
-        set_max_pages(db, pf_headroom_limit(&usage) / page_size(db));
+        set_max_pages(db, pf_headroom_limit(&usage) / PAGE_SIZE_BYTES);
         self_of(db)->limited = true;
     } else {
         lift_limit(db);
