@@ -2,20 +2,7 @@
 #ifndef PF_API_API_H
 #define PF_API_API_H
 
-#include "api/webhooks.h"
-#include "config/config.h"
-#include "dispatch/engine.h"
-
-/* The parts of a node that requests work with. */
-typedef struct {
-    uv_loop_t *loop;
-    pf_mailbox *mailbox;
-    const pf_config *config; /* as it was at the start */
-    pf_keeper *keeper;
-    pf_keyring *keyring;
-    pf_engine *engine;
-    pf_webhooks *webhooks;
-} pf_services;
+#include "api/services.h"
 
 typedef struct pf_api pf_api;
 

@@ -1,8 +1,8 @@
 /* Listing, showing, waiting on, starting, cancelling and deleting jobs. */
+#include "api/render.h"
 #include "api/routes.h"
 #include "base/clock.h"
 #include "base/json_write.h"
-#include "store/render.h"
 
 enum {
     DEFAULT_PAGE_JOBS = 50,

@@ -2,7 +2,7 @@
 #ifndef PF_API_METRICS_H
 #define PF_API_METRICS_H
 
-#include "api/webhooks.h"
+#include "api/services.h"
 #include "dispatch/stats.h"
 
 enum {
@@ -22,7 +22,7 @@ typedef struct {
     uint64_t tokens_signed;
     pf_stats engine;
     const pf_api_counters *api;
-    const pf_webhook_counters *webhooks;
+    const pf_webhook_status *webhooks;
 } pf_snapshot;
 
 typedef struct {

@@ -1,7 +1,7 @@
 /* A job's results. Batches are read a few at a time, and the next are read only when the client has taken the last.
  * A page is gathered whole instead, since the cursor that follows it goes in its headers. */
+#include "api/render.h"
 #include "api/routes.h"
-#include "store/render.h"
 
 enum {
     BATCHES_PER_READ = 8,

@@ -2,7 +2,7 @@
 #ifndef PF_API_ROUTES_H
 #define PF_API_ROUTES_H
 
-#include "api/visit.h"
+#include "api/request.h"
 
 /* upload.c */
 void pf_route_submit(pf_visit *visit);

@@ -155,7 +155,7 @@ static void conclude(pf_visit *visit, bool backlog_known)
         .backlog = backlog_known ? &self->backlog : NULL,
         .tokens_signed = pf_keyring_tokens_signed(services->keyring),
         .api = &visit->api->counters,
-        .webhooks = pf_webhooks_counters(services->webhooks),
+        .webhooks = services->webhooks,
     };
     pf_engine_stats(services->engine, &snapshot.engine);
     for (pf_status status = 0; status < PF_STATUS_COUNT; status++) {

@@ -36,6 +36,25 @@ typedef struct {
     bool importer_told; /* that the input has ended or broken off */
 } upload;
 
+/* Refuses a URL that shows by itself that `policy` would not let it be called. */
+static pf_err check_webhook_url(const pf_network_settings *policy, const char *url, pf_why *why)
+{
+    pf_origin origin;
+
+    if (pf_url_parse(pf_str_of(url), &origin, NULL, why)) {
+        pf_why_prefix(why, "webhook_url");
+        return PF_EINVAL;
+    }
+    if (!origin.tls && !policy->allow_http) {
+        return pf_fail(why, PF_EINVAL, "webhook_url: it must be https, unless webhooks.allow_http is set");
+    }
+    bool allowed = policy->allowed_host_count == 0;
+    for (size_t i = 0; !allowed && i < policy->allowed_host_count; i++) {
+        allowed = pf_host_matches(origin.host, policy->allowed_hosts[i]);
+    }
+    return allowed ? PF_OK : pf_fail(why, PF_EINVAL, "webhook_url: %s is not in webhooks.allowed_hosts", origin.host);
+}
+
 /* On the keeper's thread. Only now is the job known, since its members come in any order. */
 static pf_err check_spec(const pf_services *services, const upload *self, pf_why *why)
 {
@@ -49,7 +68,7 @@ static pf_err check_spec(const pf_services *services, const upload *self, pf_why
     if (!self->webhooks_enabled) {
         return pf_fail(why, PF_EINVAL, "webhook_url: webhooks are signed, and this server has no webhooks.secret set");
     }
-    return pf_webhook_url_check(&services->config->webhooks.network, self->spec.webhook_url, why);
+    return check_webhook_url(&services->config->webhooks.network, self->spec.webhook_url, why);
 }
 
 static pf_err adopt(void *context, pf_store *store, const pf_upload *rows, pf_why *why)
@@ -300,7 +319,7 @@ static void receive(pf_visit *visit, bool creating)
     }
     upload *self = PF_NEW(upload);
     self->creating = creating;
-    self->webhooks_enabled = pf_webhooks_enabled(visit->api->services->webhooks);
+    self->webhooks_enabled = visit->api->services->webhooks->enabled;
     pf_job_spec_init(&self->spec);
     if (key.ptr) {
         pf_str_copy(self->key, sizeof self->key, key);

@@ -5,7 +5,7 @@
 #include "base/mem.h"
 #include "cli/commands.h"
 #include "dispatch/cores.h"
-#include "net/server.h"
+#include "http_server/server.h"
 #include "webpush/vapid.h"
 
 static pf_err check_network(const pf_network_settings *settings, const pf_route *routes, size_t count, pf_why *why)

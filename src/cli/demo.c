@@ -1,7 +1,6 @@
 /* `demo`: the real server and the sink in one process, with a job sent through the HTTP API. */
 #include <errno.h>
 
-#include "api/node.h"
 #include "base/clock.h"
 #include "base/file.h"
 #include "base/mem.h"
@@ -9,6 +8,7 @@
 #include "cli/interrupt.h"
 #include "cli/progress.h"
 #include "cli/remote.h"
+#include "server/node.h"
 #include "sink/sink.h"
 
 enum {

@@ -6,7 +6,7 @@
 
 #include "base/json.h"
 #include "cli/commands.h"
-#include "net/fetch.h"
+#include "http_client/fetch.h"
 
 typedef struct {
     pf_client *client;

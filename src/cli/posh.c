@@ -7,7 +7,7 @@
 #include "base/mem.h"
 #include "cli/commands.h"
 #include "net/certificate.h"
-#include "net/posh_check.h"
+#include "posh/check.h"
 
 enum {
     DEFAULT_EXPIRES_S = 24 * 3600,

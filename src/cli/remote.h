@@ -4,7 +4,7 @@
 
 #include "base/json.h"
 #include "cli/args.h"
-#include "net/fetch.h"
+#include "http_client/fetch.h"
 #include "store/job.h"
 
 typedef struct pf_remote pf_remote;

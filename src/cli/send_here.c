@@ -7,6 +7,7 @@
 #include <signal.h>
 #include <unistd.h>
 
+#include "api/render.h"
 #include "base/clock.h"
 #include "base/file.h"
 #include "cli/descriptors.h"
@@ -16,7 +17,6 @@
 #include "cli/send.h"
 #include "dispatch/engine.h"
 #include "intake/importer.h"
-#include "store/render.h"
 
 enum {
     BATCHES_PER_TAKE = 64,

@@ -1,10 +1,10 @@
 #include <signal.h>
 
-#include "api/node.h"
 #include "base/clock.h"
 #include "base/mem.h"
 #include "cli/commands.h"
 #include "cli/descriptors.h"
+#include "server/node.h"
 
 static const int handled_signals[] = {SIGTERM, SIGINT, SIGHUP};
 

@@ -5,7 +5,7 @@
 #include "base/map.h"
 #include "dispatch/courier.h"
 #include "dispatch/gate.h"
-#include "net/pool.h"
+#include "http_client/pool.h"
 #include "store/store.h"
 
 struct pf_depot {

@@ -4,7 +4,7 @@
 
 #include "dispatch/settings.h"
 #include "dispatch/stats.h"
-#include "store/keeper.h"
+#include "store/thread.h"
 
 typedef struct pf_engine pf_engine;
 

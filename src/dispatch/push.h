@@ -3,7 +3,7 @@
 #define PF_DISPATCH_PUSH_H
 
 #include "dispatch/pass.h"
-#include "net/pool.h"
+#include "http_client/pool.h"
 
 enum {
     PF_PUSH_HEADERS = 9 + PF_MAX_ORIGIN_HEADERS

@@ -2,7 +2,7 @@
 #ifndef PF_DISPATCH_SETTINGS_H
 #define PF_DISPATCH_SETTINGS_H
 
-#include "net/client.h"
+#include "http_client/client.h"
 #include "p256/p256.h"
 
 typedef struct {

@@ -2,7 +2,7 @@
 #ifndef PF_DISPATCH_STATS_H
 #define PF_DISPATCH_STATS_H
 
-#include "net/client.h"
+#include "http_client/client.h"
 #include "p256/p256.h"
 #include "webpush/outcome.h"
 

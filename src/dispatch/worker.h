@@ -8,7 +8,7 @@
 #include <stdatomic.h>
 
 #include "dispatch/courier.h"
-#include "store/keeper.h"
+#include "store/thread.h"
 
 typedef struct pf_worker pf_worker;
 

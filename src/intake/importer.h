@@ -4,7 +4,7 @@
 #define PF_INTAKE_IMPORTER_H
 
 #include "intake/reader.h"
-#include "store/keeper.h"
+#include "store/thread.h"
 
 typedef struct {
     pf_keeper *keeper;

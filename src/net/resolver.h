@@ -4,7 +4,7 @@
 
 #include "base/err.h"
 #include "net/address.h"
-#include "net/agenda.h"
+#include "net/defer.h"
 
 enum {
     PF_MAX_ADDRESSES = 16 /* half of each family, at most */

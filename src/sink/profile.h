@@ -2,7 +2,7 @@
 #ifndef PF_SINK_PROFILE_H
 #define PF_SINK_PROFILE_H
 
-#include "net/server.h"
+#include "http_server/server.h"
 
 typedef enum {
     PF_ANSWER_ACCEPTED,

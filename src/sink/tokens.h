@@ -3,7 +3,7 @@
 #define PF_SINK_TOKENS_H
 
 #include "base/url.h"
-#include "sink/ledger.h"
+#include "sink/history.h"
 
 typedef struct {
     uint8_t key[PF_P256_POINT_LEN];

@@ -20,8 +20,8 @@
 #include <stdatomic.h>
 
 #include "store/db.h"
-#include "store/keeper.h"
 #include "store/outcomes.h"
+#include "store/thread.h"
 
 /* Stored values that statements spell out, as partial indexes require. A scheduled job is stored as running. */
 #define PF_SQL_RUNNING "2"

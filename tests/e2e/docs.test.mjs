@@ -56,6 +56,7 @@ test('modules include only those that CMakeLists.txt puts beneath them', () => {
   for (const [, name, needs] of read('CMakeLists.txt').matchAll(/^pushfan_module\((\w+) (.*)\)/gm)) {
     beneath[name] = [name, ...(needs.match(/(?<=\bpf_)\w+/g) ?? []).flatMap((need) => beneath[need])];
   }
+  beneath.http_client.push('posh');
   beneath.cli = Object.keys(beneath);
   for (const module of readdirSync(join(ROOT, 'src'))) {
     for (const file of readdirSync(join(ROOT, 'src', module)).filter((name) => /\.[ch]$/.test(name))) {

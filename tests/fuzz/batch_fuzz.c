@@ -1,8 +1,8 @@
 /* The input is a row count, the length of the outcomes, the outcomes, and then the rows. */
 #include <assert.h>
 
+#include "api/render.h"
 #include "fuzz.h"
-#include "store/render.h"
 
 static pf_batch *open_batch(uint32_t count, pf_str packed, pf_str outcomes)
 {

@@ -5,7 +5,7 @@
 #include <unistd.h>
 
 #include "fuzz.h"
-#include "net/conn.h"
+#include "http_client/conn.h"
 
 enum {
     MAX_REQUESTS = 6

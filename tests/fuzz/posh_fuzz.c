@@ -3,7 +3,7 @@
 
 #include "base/mem.h"
 #include "fuzz.h"
-#include "net/posh_document.h"
+#include "posh/document.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {

@@ -3,7 +3,7 @@
 
 #include "base/mem.h"
 #include "fuzz.h"
-#include "net/proxy.h"
+#include "http_client/proxy.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {

@@ -1,7 +1,7 @@
 /* The store's small formats: a job's spec, its tally, and news between nodes. */
+#include "api/render.h"
 #include "fuzz.h"
 #include "store/internal.h"
-#include "store/render.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {

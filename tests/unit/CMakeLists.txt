@@ -8,7 +8,7 @@ target_include_directories(test_support PUBLIC .)
 target_compile_definitions(test_support PUBLIC PF_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
 # Check's macros mix signed and unsigned freely.
 target_compile_options(test_support PUBLIC -Wno-conversion -Wno-format-extra-args)
-target_link_libraries(test_support PUBLIC pf_api pf_sink pf_load PkgConfig::CHECK)
+target_link_libraries(test_support PUBLIC pf_server pf_sink pf_load PkgConfig::CHECK)
 
 file(GLOB tests CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} */*_test.c)
 foreach(source IN LISTS tests)

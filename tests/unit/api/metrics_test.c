@@ -9,7 +9,7 @@ static pf_buf text;
 static const char *render(pf_origin_stats *origins, size_t count)
 {
     static const pf_api_counters api;
-    static const pf_webhook_counters webhooks;
+    static const pf_webhook_status webhooks;
     pf_snapshot snapshot = {.engine = {.origins = origins, .origin_count = count}, .api = &api, .webhooks = &webhooks};
 
     text.len = 0;

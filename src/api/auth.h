@@ -1,0 +1,26 @@
+/* Who may use the API. No I/O.
+ *
+ * With tokens, whoever shows one. Without, the API listens on loopback only, where the danger is a web page open in a
+ * local browser: one that sends a request across sites, or one whose own name has been pointed at 127.0.0.1. */
+#ifndef PF_API_AUTH_H
+#define PF_API_AUTH_H
+
+#include "config/config.h"
+
+typedef enum {
+    PF_ACCESS_GRANTED,
+    PF_ACCESS_NO_TOKEN,
+    PF_ACCESS_WRONG_TOKEN,
+    PF_ACCESS_FOREIGN_HOST,
+    PF_ACCESS_CROSS_SITE,
+} pf_access;
+
+typedef struct pf_guard pf_guard;
+
+/* Copies the allowed hosts, and keeps only digests of the tokens. */
+pf_guard *pf_guard_new(const pf_api_settings *settings);
+void pf_guard_free(pf_guard *guard);
+
+pf_access pf_guard_judge(const pf_guard *guard, pf_str authority, const pf_header *headers, size_t count);
+
+#endif

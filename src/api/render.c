@@ -1,0 +1,187 @@
+#include "api/render.h"
+
+#include "base/json_write.h"
+
+static void add_counts(pf_buf *out, const pf_tally *tally)
+{
+    pf_json_open(out, "counts", '{');
+    for (pf_status status = 0; status < PF_STATUS_COUNT; status++) {
+        pf_json_uint(out, pf_status_name(status), pf_tally_count(tally, status));
+    }
+    pf_json_close(out, '}');
+}
+
+static void add_reasons(pf_buf *out, const pf_tally *tally)
+{
+    pf_json_open(out, "reasons", '[');
+    for (pf_status status = 0; status < PF_STATUS_COUNT; status++) {
+        for (pf_reason reason = 0; reason < PF_REASON_COUNT; reason++) {
+            uint64_t count = tally->rows[status][reason];
+            if (count == 0 || (reason == PF_REASON_NONE && !pf_outcome_advice(status, reason))) {
+                continue;
+            }
+            pf_json_open(out, NULL, '{');
+            pf_json_text(out, "status", pf_status_name(status));
+            pf_json_text(out, "reason", pf_reason_name(reason));
+            pf_json_uint(out, "count", count);
+            pf_json_text(out, "advice", pf_outcome_advice(status, reason));
+            pf_json_close(out, '}');
+        }
+    }
+    pf_json_close(out, ']');
+}
+
+static void add_warnings(pf_buf *out, const pf_job *job)
+{
+    const char *warnings[PF_MAX_WARNINGS];
+    size_t count = pf_message_warnings(&job->spec.message, warnings);
+    pf_json_open(out, "warnings", '[');
+    if (job->damaged) {
+        pf_json_text(out, NULL, "the stored job is damaged: it is not sent, and what is shown here may be wrong");
+    }
+    for (size_t i = 0; i < count; i++) {
+        pf_json_text(out, NULL, warnings[i]);
+    }
+    const char *too_slow = pf_rate_warning(&job->spec, &job->tally);
+    if (too_slow) {
+        pf_json_text(out, NULL, too_slow);
+    }
+    pf_json_close(out, ']');
+}
+
+void pf_render_job(pf_buf *out, const pf_job *job)
+{
+    const pf_job_spec *spec = &job->spec;
+
+    pf_json_open(out, NULL, '{');
+    pf_json_text(out, "id", job->id);
+    pf_json_text(out, "state", pf_job_state_name(job->state));
+    pf_json_uint(out, "total", job->total);
+    add_counts(out, &job->tally);
+    add_reasons(out, &job->tally);
+    pf_json_text(out, "identity", spec->identity);
+    pf_json_text(out, "priority", pf_priority_name(spec->priority));
+    if (spec->rate > 0) {
+        pf_json_double(out, "rate", spec->rate);
+    } else {
+        pf_json_null(out, "rate");
+    }
+    pf_json_uint(out, "ttl", spec->message.ttl_s);
+    pf_json_text(out, "urgency", pf_urgency_name(spec->message.urgency));
+    pf_json_text(out, "topic", spec->message.topic[0] ? spec->message.topic : NULL);
+    pf_json_time(out, "send_at", spec->send_at_ms);
+    pf_json_time(out, "created_at", job->created_ms);
+    pf_json_time(out, "started_at", job->state == PF_JOB_SCHEDULED ? 0 : job->started_ms);
+    pf_json_time(out, "finished_at", job->finished_ms);
+    add_warnings(out, job);
+    pf_json_close(out, '}');
+}
+
+/* This runs for every message, so names are written as literals, with no look for characters to escape. */
+void pf_render_result(pf_buf *out, const pf_batch *batch, uint32_t i)
+{
+    const pf_outcome *outcome = &batch->outcomes[i];
+    pf_row row;
+    pf_batch_row(batch, i, &row);
+
+    pf_buf_add_text(out, "{\"index\":");
+    pf_buf_add_u64(out, row.index);
+    pf_buf_add_text(out, ",\"id\":");
+    pf_json_str(out, NULL, row.id);
+    pf_buf_add_text(out, ",\"endpoint\":");
+    pf_json_str(out, NULL, row.endpoint);
+    pf_buf_add_text(out, ",\"status\":\"");
+    pf_buf_add_text(out, pf_status_name(outcome->status));
+    pf_buf_add_text(out, "\",\"code\":");
+    if (outcome->code) {
+        pf_buf_add_u64(out, outcome->code);
+    } else {
+        pf_buf_add_text(out, "null");
+    }
+    pf_buf_add_text(out, ",\"attempts\":");
+    pf_buf_add_u64(out, outcome->attempts);
+    pf_buf_add_text(out, ",\"reason\":");
+    pf_json_text(out, NULL, pf_reason_name(outcome->reason));
+    pf_buf_add_text(out, ",\"detail\":");
+    pf_json_str(out, NULL, pf_batch_detail(batch, i));
+    pf_buf_add_text(out, "}\n");
+}
+
+/* Where a spreadsheet may begin a cell. In many locales it splits at semicolons, and then overlooks our quotes. */
+static bool splits_cells(char c)
+{
+    return c == ';' || c == '\t' || c == '\r' || c == '\n';
+}
+
+static bool starts_formula(pf_str text)
+{
+    size_t at = 0;
+    while (at < text.len && (text.ptr[at] == ' ' || text.ptr[at] == '"')) {
+        at++;
+    }
+    return at < text.len && text.ptr[at] != '\0' && strchr("=+-@", text.ptr[at]);
+}
+
+static bool is_plain_cell(pf_str text)
+{
+    bool plain = true;
+    for (size_t i = 0; i < text.len; i++) {
+        uint8_t c = (uint8_t)text.ptr[i];
+        plain &= c >= ' ' && c < 0x7f && c != '"' && c != ',' && c != ';';
+    }
+    return plain && !starts_formula(text);
+}
+
+/* RFC 4180 quoting, and an apostrophe before whatever could be run as a formula. */
+static void add_cell(pf_buf *out, pf_str text)
+{
+    pf_buf_add_char(out, ',');
+    if (is_plain_cell(text)) {
+        pf_buf_add_str(out, text);
+        return;
+    }
+    pf_buf_add_char(out, '"');
+    bool guard = starts_formula(text) || text.ptr[0] == '\t' || text.ptr[0] == '\r';
+    while (text.len > 0) {
+        char c = text.ptr[0];
+        if (guard) {
+            pf_buf_add_char(out, '\'');
+        }
+        if (c == '"') {
+            pf_buf_add_char(out, '"');
+        }
+        /* Spreadsheets drop control characters, which could bare a formula behind one. */
+        size_t len = (uint8_t)c < ' ' && !splits_cells(c) ? 0 : pf_utf8_char_len(text);
+        pf_buf_add_str(out, len ? (pf_str){text.ptr, len} : PF_STR("\xef\xbf\xbd"));
+        len = len ? len : 1;
+        text = pf_str_skip(text, len);
+        guard = splits_cells(c) && starts_formula(text);
+    }
+    pf_buf_add_char(out, '"');
+}
+
+void pf_render_csv_header(pf_buf *out)
+{
+    pf_buf_add_text(out, "index,id,endpoint,status,code,attempts,reason,detail\r\n");
+}
+
+void pf_render_csv_result(pf_buf *out, const pf_batch *batch, uint32_t i)
+{
+    const pf_outcome *outcome = &batch->outcomes[i];
+    pf_row row;
+    pf_batch_row(batch, i, &row);
+
+    pf_buf_add_u64(out, row.index);
+    add_cell(out, row.id);
+    add_cell(out, row.endpoint);
+    add_cell(out, pf_str_of(pf_status_name(outcome->status)));
+    pf_buf_add_char(out, ',');
+    if (outcome->code) {
+        pf_buf_add_u64(out, outcome->code);
+    }
+    pf_buf_add_char(out, ',');
+    pf_buf_add_u64(out, outcome->attempts);
+    add_cell(out, pf_str_of(pf_reason_name(outcome->reason)));
+    add_cell(out, pf_batch_detail(batch, i));
+    pf_buf_add_text(out, "\r\n");
+}

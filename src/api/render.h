@@ -1,0 +1,18 @@
+/* Jobs and results as users see them. */
+#ifndef PF_API_RENDER_H
+#define PF_API_RENDER_H
+
+#include "store/batch.h"
+#include "store/job.h"
+
+/* Adds the job as one JSON value. Never the payload. */
+void pf_render_job(pf_buf *out, const pf_job *job);
+
+/* Adds the result of row `i` as one line of NDJSON. */
+void pf_render_result(pf_buf *out, const pf_batch *batch, uint32_t i);
+
+/* The same as CSV, which a spreadsheet opens without taking any cell for a formula. */
+void pf_render_csv_header(pf_buf *out);
+void pf_render_csv_result(pf_buf *out, const pf_batch *batch, uint32_t i);
+
+#endif

@@ -1,0 +1,25 @@
+/* What the API is given by the node that runs it. */
+#ifndef PF_API_SERVICES_H
+#define PF_API_SERVICES_H
+
+#include "config/config.h"
+#include "dispatch/engine.h"
+#include "store/thread.h"
+
+typedef struct {
+    bool enabled; /* there is a secret to sign with. Without one, what is due is left in the store */
+    uint64_t delivered, retried, abandoned;
+} pf_webhook_status;
+
+/* The parts of a node that requests work with. */
+typedef struct {
+    uv_loop_t *loop;
+    pf_mailbox *mailbox;
+    const pf_config *config; /* as it was at the start */
+    pf_keeper *keeper;
+    pf_keyring *keyring;
+    pf_engine *engine;
+    const pf_webhook_status *webhooks;
+} pf_services;
+
+#endif

@@ -1,0 +1,35 @@
+#include "http_client/call.h"
+#include "http_client/network.h"
+
+static void release(pf_task *task)
+{
+    pf_client *client = PF_CONTAINER(task, pf_client, release);
+    pf_call_free_spares(client);
+    pf_recycler_deinit(&client->http2_memory);
+    free(client);
+}
+
+pf_err pf_client_new(uv_loop_t *loop, pf_network *network, size_t max_sockets, pf_client **client, pf_why *why)
+{
+    pf_client *created = PF_NEW(pf_client);
+    pf_err err = pf_resolver_new(loop, &created->agenda, network->settings->resolver, &created->resolver, why);
+    if (err != PF_OK) {
+        free(created);
+        return err;
+    }
+    created->loop = loop;
+    created->network = network;
+    pf_agenda_init(&created->agenda, loop);
+    pf_budget_init(&created->budget, loop, &created->agenda, max_sockets);
+    pf_list_init(&created->spare_calls);
+    pf_task_init(&created->release, release);
+    *client = created;
+    return PF_OK;
+}
+
+void pf_client_close(pf_client *client)
+{
+    pf_resolver_close(client->resolver);
+    pf_budget_deinit(&client->budget);
+    pf_agenda_close(&client->agenda, &client->release);
+}

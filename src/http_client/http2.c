@@ -1,0 +1,326 @@
+/* HTTP/2 for a client connection, on nghttp2.
+ *
+ * A stream's user data is its call, and is cleared when we let go of the call early. nghttp2 borrows the request's
+ * headers; it does not read those of a request that was reset before it was sent. */
+#include <nghttp2/nghttp2.h>
+
+#include "http_client/conn.h"
+#include "http_client/network.h"
+
+enum {
+    RECEIVE_WINDOW = 1024 * 1024,
+    OWN_FIELDS = 5, /* the pseudo-headers and Content-Length */
+    FIELDS_ON_STACK = 32,
+    MAX_GOAWAY_TEXT_LEN = 100,
+    BORROWED = NGHTTP2_NV_FLAG_NO_COPY_NAME | NGHTTP2_NV_FLAG_NO_COPY_VALUE,
+};
+
+/* Far enough below 2^31 that the requests already allowed for still get ids. */
+#define LAST_STREAM_ID (1 << 30)
+
+typedef struct {
+    pf_conn conn;
+    nghttp2_session *session;
+    pf_str authority;
+} http2_conn;
+
+static nghttp2_session *session_of(pf_conn *conn)
+{
+    return PF_CONTAINER(conn, http2_conn, conn)->session;
+}
+
+static void abandon(pf_conn *conn, pf_call *call)
+{
+    nghttp2_session_set_stream_user_data(session_of(conn), call->stream_id, NULL);
+    nghttp2_submit_rst_stream(session_of(conn), NGHTTP2_FLAG_NONE, call->stream_id, NGHTTP2_CANCEL);
+    pf_channel_want_write(conn->channel);
+}
+
+static void end_early(pf_conn *conn, pf_call *call)
+{
+    abandon(conn, call);
+    pf_conn_end_call(conn, call);
+}
+
+static int on_header(nghttp2_session *session, const nghttp2_frame *frame, const uint8_t *name, size_t name_len,
+                     const uint8_t *value, size_t value_len, uint8_t flags, void *context)
+{
+    (void)flags;
+    pf_call *call = nghttp2_session_get_stream_user_data(session, frame->hd.stream_id);
+    if (!call) {
+        return 0;
+    }
+    pf_str text = {(const char *)value, value_len};
+    uint64_t code = 0;
+    if (name[0] == ':') { /* nghttp2 lets only :status through, and only with three digits */
+        call->code = pf_str_to_u64(text, &code) && code >= 200 ? (unsigned)code : 0;
+    } else if (!pf_call_add_header(call, (pf_str){(const char *)name, name_len}, text)) {
+        /* Headers cannot be skipped without decoding them, so the connection goes too. */
+        pf_conn_drain(context, PF_FAULT_PROTOCOL, "the reply's headers are too long");
+        end_early(context, call);
+    }
+    return 0;
+}
+
+static int on_data(nghttp2_session *session, uint8_t flags, int32_t stream_id, const uint8_t *data, size_t len,
+                   void *context)
+{
+    (void)flags;
+    pf_call *call = nghttp2_session_get_stream_user_data(session, stream_id);
+    if (call && !pf_call_add_body(call, (pf_str){(const char *)data, len})) {
+        end_early(context, call);
+    }
+    return 0;
+}
+
+static void on_goaway(pf_conn *conn, const nghttp2_goaway *goaway)
+{
+    pf_buf text = {0};
+    pf_buf_printf(&text, "the service sent GOAWAY (%s)", nghttp2_http2_strerror(goaway->error_code));
+    if (goaway->opaque_data_len > 0) {
+        pf_buf_add_text(&text, ": ");
+        pf_buf_add_printable(
+            &text, (pf_str){(const char *)goaway->opaque_data, MIN(goaway->opaque_data_len, MAX_GOAWAY_TEXT_LEN)});
+    }
+    pf_conn_drain(conn, PF_FAULT_CONNECTION_LOST, pf_buf_text(&text));
+
+    PF_LIST_EACH (link, &conn->calls) {
+        pf_call *call = PF_CONTAINER(link, pf_call, report.link);
+        if (call->written && call->stream_id <= goaway->last_stream_id) {
+            continue;
+        }
+        /* nghttp2 drops these streams itself, and sends no new request after a GOAWAY. */
+        nghttp2_session_set_stream_user_data(session_of(conn), call->stream_id, NULL);
+        pf_call_fail(call, PF_FAULT_UNPROCESSED, text.ptr);
+        pf_conn_end_call(conn, call);
+    }
+    pf_buf_deinit(&text);
+}
+
+static int on_frame_received(nghttp2_session *session, const nghttp2_frame *frame, void *context)
+{
+    pf_conn *conn = context;
+    int32_t stream_id = frame->hd.stream_id;
+
+    if (frame->hd.type == NGHTTP2_SETTINGS && !(frame->hd.flags & NGHTTP2_FLAG_ACK)) {
+        size_t allowed = nghttp2_session_get_remote_settings(session, NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS);
+        pf_conn_set_limit(conn, MIN(allowed, conn->options.max_streams));
+    } else if (frame->hd.type == NGHTTP2_GOAWAY) {
+        on_goaway(conn, &frame->goaway);
+    } else if ((frame->hd.type == NGHTTP2_HEADERS || frame->hd.type == NGHTTP2_DATA) &&
+               (frame->hd.flags & NGHTTP2_FLAG_END_STREAM) &&
+               nghttp2_session_get_stream_local_close(session, stream_id) == 0) {
+        /* The reply is complete before the request is, and the rest of the body is not wanted. */
+        pf_call *call = nghttp2_session_get_stream_user_data(session, stream_id);
+        if (call) {
+            end_early(conn, call);
+        }
+    }
+    return 0;
+}
+
+static int before_frame_sent(nghttp2_session *session, const nghttp2_frame *frame, void *context)
+{
+    if (frame->hd.type == NGHTTP2_HEADERS) {
+        pf_call *call = nghttp2_session_get_stream_user_data(session, frame->hd.stream_id);
+        if (call) {
+            call->written = true;
+        }
+    } else if (frame->hd.type == NGHTTP2_GOAWAY) {
+        pf_conn_drain(context, PF_FAULT_PROTOCOL, "the service broke the rules of HTTP/2");
+    }
+    return 0;
+}
+
+static int on_stream_closed(nghttp2_session *session, int32_t stream_id, uint32_t error, void *context)
+{
+    pf_call *call = nghttp2_session_get_stream_user_data(session, stream_id);
+    if (!call) {
+        return 0;
+    }
+    if (error != NGHTTP2_NO_ERROR || call->code == 0 ||
+        nghttp2_session_get_stream_remote_close(session, stream_id) != 1) {
+        pf_why why;
+        pf_why_set(&why, "the stream was reset (%s)", nghttp2_http2_strerror(error));
+        pf_fault fault = error == NGHTTP2_PROTOCOL_ERROR ? PF_FAULT_PROTOCOL : PF_FAULT_CONNECTION_LOST;
+        pf_call_fail(call, error == NGHTTP2_REFUSED_STREAM ? PF_FAULT_UNPROCESSED : fault, why.text);
+    }
+    pf_conn_end_call(context, call);
+    return 0;
+}
+
+static ssize_t read_body(nghttp2_session *session, int32_t stream_id, uint8_t *out, size_t size, uint32_t *flags,
+                         nghttp2_data_source *source, void *context)
+{
+    (void)source;
+    (void)context;
+    pf_call *call = nghttp2_session_get_stream_user_data(session, stream_id);
+    if (!call) {
+        return NGHTTP2_ERR_DEFERRED; /* its reset is on the way */
+    }
+    if (pf_call_streams_body(call)) {
+        ssize_t len = call->transfer->read_body(call->transfer, (char *)out, size);
+        if (len < 0) {
+            pf_call_fail(call, PF_FAULT_ABORTED, "the transfer was stopped");
+            return NGHTTP2_ERR_TEMPORAL_CALLBACK_FAILURE;
+        }
+        *flags |= len == 0 ? NGHTTP2_DATA_FLAG_EOF : 0;
+        return len;
+    }
+    pf_str body = call->request->body;
+    size_t len = MIN(size, body.len - call->body_sent);
+    memcpy(out, body.ptr + call->body_sent, len);
+    call->body_sent += len;
+    *flags |= call->body_sent == body.len ? NGHTTP2_DATA_FLAG_EOF : 0;
+    return (ssize_t)len;
+}
+
+static nghttp2_nv field(pf_str name, pf_str value, uint8_t flags)
+{
+    return (nghttp2_nv){(uint8_t *)name.ptr, (uint8_t *)value.ptr, name.len, value.len, flags};
+}
+
+static void submit(pf_conn *conn, pf_call *call)
+{
+    http2_conn *http2 = PF_CONTAINER(conn, http2_conn, conn);
+    const pf_request *request = call->request;
+
+    nghttp2_nv on_stack[FIELDS_ON_STACK];
+    size_t most = OWN_FIELDS + request->header_count;
+    nghttp2_nv *fields = most <= FIELDS_ON_STACK ? on_stack : pf_alloc(most, sizeof *fields);
+    size_t count = 0;
+    fields[count++] = field(PF_STR(":method"), pf_str_of(request->method), BORROWED);
+    fields[count++] = field(PF_STR(":scheme"), conn->options.origin->tls ? PF_STR("https") : PF_STR("http"), BORROWED);
+    fields[count++] = field(PF_STR(":authority"), http2->authority, BORROWED);
+
+    pf_buf rooted = {0};
+    if (request->target.len > 0 && request->target.ptr[0] == '/') {
+        fields[count++] = field(PF_STR(":path"), request->target, BORROWED);
+    } else {
+        pf_buf_printf(&rooted, "/%.*s", PF_STR_ARG(request->target));
+        fields[count++] = field(PF_STR(":path"), pf_buf_str(&rooted), NGHTTP2_NV_FLAG_NONE);
+    }
+    for (size_t i = 0; i < request->header_count; i++) {
+        fields[count++] = field(request->headers[i].name, request->headers[i].value, BORROWED);
+    }
+    pf_str length = pf_call_content_length(call);
+    if (length.ptr) {
+        fields[count++] = field(PF_STR("content-length"), length, BORROWED);
+    }
+
+    nghttp2_data_provider provider = {.read_callback = read_body};
+    bool has_body = request->body.len > 0 || pf_call_streams_body(call);
+    call->stream_id = nghttp2_submit_request(http2->session, NULL, fields, count, has_body ? &provider : NULL, call);
+    if (call->stream_id < 0) {
+        abort(); /* there are ids to spare, so memory has run out */
+    }
+    pf_channel_want_write(conn->channel);
+
+    pf_buf_deinit(&rooted);
+    if (fields != on_stack) {
+        free(fields);
+    }
+}
+
+static void on_read(pf_conn *conn, pf_str bytes)
+{
+    ssize_t result = nghttp2_session_mem_recv(session_of(conn), (const uint8_t *)bytes.ptr, bytes.len);
+    if (result < 0) {
+        pf_why why;
+        pf_why_set(&why, "HTTP/2 failed: %s", nghttp2_strerror((int)result));
+        pf_conn_close(conn, PF_FAULT_PROTOCOL, why.text);
+    } else if (nghttp2_session_want_write(session_of(conn))) {
+        pf_channel_want_write(conn->channel);
+    }
+}
+
+static void on_writable(pf_conn *conn)
+{
+    nghttp2_session *session = session_of(conn);
+    ssize_t len = 0;
+    for (const uint8_t *bytes = NULL; (len = nghttp2_session_mem_send(session, &bytes)) > 0;) {
+        pf_channel_write(conn->channel, (pf_str){(const char *)bytes, (size_t)len});
+        if (pf_channel_backlog(conn->channel) >= PF_CONN_MAX_BACKLOG) {
+            pf_channel_want_write(conn->channel);
+            return;
+        }
+    }
+    if (len < 0 || (!nghttp2_session_want_read(session) && conn->in_flight > 0)) {
+        pf_conn_close(conn, PF_FAULT_PROTOCOL, "the service broke the rules of HTTP/2");
+    } else if (nghttp2_session_get_next_stream_id(session) > LAST_STREAM_ID) {
+        pf_conn_drain(conn, PF_FAULT_NONE, "");
+    }
+}
+
+/* RFC 9113 §6.8 */
+static void say_goodbye(pf_conn *conn)
+{
+    nghttp2_session_terminate_session(session_of(conn), NGHTTP2_NO_ERROR);
+    const uint8_t *bytes = NULL;
+    for (ssize_t len; (len = nghttp2_session_mem_send(session_of(conn), &bytes)) > 0;) {
+        pf_channel_write(conn->channel, (pf_str){(const char *)bytes, (size_t)len});
+    }
+}
+
+static void *on_malloc(size_t size, void *recycler)
+{
+    return pf_recycler_take(recycler, size);
+}
+
+static void *on_calloc(size_t count, size_t size, void *recycler)
+{
+    size_t total;
+    return __builtin_mul_overflow(count, size, &total) ? NULL : memset(pf_recycler_take(recycler, total), 0, total);
+}
+
+static void *on_realloc(void *ptr, size_t size, void *recycler)
+{
+    return pf_recycler_resize(recycler, ptr, size);
+}
+
+static void on_free(void *ptr, void *recycler)
+{
+    pf_recycler_give_back(recycler, ptr);
+}
+
+static void init(pf_conn *conn)
+{
+    http2_conn *http2 = PF_CONTAINER(conn, http2_conn, conn);
+    http2->authority = pf_origin_authority(conn->options.origin);
+
+    nghttp2_session_callbacks *callbacks = NULL;
+    nghttp2_session_callbacks_new(&callbacks);
+    nghttp2_session_callbacks_set_on_header_callback(pf_must(callbacks), on_header);
+    nghttp2_session_callbacks_set_on_data_chunk_recv_callback(callbacks, on_data);
+    nghttp2_session_callbacks_set_on_frame_recv_callback(callbacks, on_frame_received);
+    nghttp2_session_callbacks_set_before_frame_send_callback(callbacks, before_frame_sent);
+    nghttp2_session_callbacks_set_on_stream_close_callback(callbacks, on_stream_closed);
+    nghttp2_mem memory = {&conn->client->http2_memory, on_malloc, on_free, on_calloc, on_realloc};
+    nghttp2_session_client_new3(&http2->session, callbacks, conn, NULL, &memory);
+    nghttp2_session_callbacks_del(callbacks);
+
+    static const nghttp2_settings_entry settings[] = {
+        {NGHTTP2_SETTINGS_ENABLE_PUSH, 0},
+        {NGHTTP2_SETTINGS_INITIAL_WINDOW_SIZE, RECEIVE_WINDOW},
+        {NGHTTP2_SETTINGS_MAX_HEADER_LIST_SIZE, PF_MAX_REPLY_HEAD_LEN},
+    };
+    nghttp2_submit_settings(pf_must(http2->session), NGHTTP2_FLAG_NONE, settings, PF_COUNT(settings));
+    nghttp2_session_set_local_window_size(http2->session, NGHTTP2_FLAG_NONE, 0, RECEIVE_WINDOW);
+    pf_channel_want_write(conn->channel);
+}
+
+static void deinit(pf_conn *conn)
+{
+    nghttp2_session_del(session_of(conn));
+}
+
+const pf_conn_protocol pf_http2_client = {
+    .size = sizeof(http2_conn),
+    .init = init,
+    .deinit = deinit,
+    .submit = submit,
+    .abandon = abandon,
+    .on_read = on_read,
+    .on_writable = on_writable,
+    .say_goodbye = say_goodbye,
+};

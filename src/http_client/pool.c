@@ -1,0 +1,417 @@
+/* A pool is a list of lines, oldest first. A line is one permit from the budget, and with it a dial or a connection.
+ *
+ * Events only take notes and put the pool's review on the agenda, behind that turn's replies. The review clears away
+ * what has closed, tells the owner, and dials if there is demand and no room. A pool with demand is therefore always
+ * waiting on something with a deadline: a line, its own timer, or its place in the budget's queue.
+ *
+ * A setback is a failed dial, or a connection that the peer ends before its first reply. After one, the pool dials
+ * singly and with growing pauses, until a new connection has carried a reply. */
+#include "http_client/pool.h"
+
+#include <assert.h>
+
+#include "base/log.h"
+#include "base/random.h"
+#include "http_client/conn.h"
+#include "posh/verifier.h"
+
+enum {
+    DEFAULT_MAX_STREAMS = 256,
+    MAX_DIALS = 32,          /* at once */
+    MAX_FRUITLESS = 3,       /* setbacks in a row, before an origin that accepts connections counts as unreachable */
+    FIRST_PAUSE_MS = 50,     /* after a setback; doubled for each further one */
+    MAX_PAUSE_MS = 10000,    /* while other connections carry on */
+    MAX_LONE_PAUSE_MS = 200, /* with none, the owner hears of failures and sets the pace */
+    BUDGET_RETRY_MS = 250,
+    /* A connection that has carried this many replies is likely to be used again, so is idle only after a lull. */
+    WELL_USED_REPLIES = 16,
+    LULL_MS = 500,
+};
+
+typedef struct {
+    pf_list link;
+    pf_pool *pool;
+    pf_socket_permit permit;
+    pf_dial *dial;
+    pf_posh_guard *guard; /* for a POSH origin, which it dials itself */
+    bool suspended;       /* by the guard */
+    pf_conn *conn;
+    size_t room;      /* its share of the pool's */
+    uint64_t replies; /* as last seen */
+} line;
+
+struct pf_pool {
+    pf_client *client;
+    pf_origin origin;
+    pf_pool_options options;
+    const pf_route_state *route;
+    pf_tls_session session;
+    unsigned rotation;
+
+    pf_list lines;
+    size_t line_count;
+    pf_list *cursor; /* no line before it has room */
+    size_t room, demand;
+    bool room_grew;
+    pf_protocol protocol;
+    size_t streams_per_line; /* as last seen; 0 until then */
+    uint64_t connections_opened;
+
+    unsigned setbacks;
+    uint64_t setback_ms;
+    pf_fault fault; /* to report if no line is left */
+    pf_why why;
+
+    pf_task review;
+    pf_claim claim;
+    uv_timer_t timer;
+    bool closed;
+};
+
+static void review_later(pf_pool *pool)
+{
+    pf_task_cancel(&pool->review); /* so that it goes behind the latest reply */
+    pf_agenda_add(&pool->client->agenda, &pool->review);
+}
+
+static void set_room(line *l, size_t room)
+{
+    pf_pool *pool = l->pool;
+    if (room > l->room) {
+        pool->room_grew = true;
+        pool->cursor = pool->lines.next;
+    }
+    pool->room = pool->room - l->room + room;
+    l->room = room;
+}
+
+static void remove_line(line *l)
+{
+    pf_pool *pool = l->pool;
+    set_room(l, 0);
+    if (l->dial) {
+        pf_dial_cancel(l->dial);
+    }
+    if (l->guard) {
+        pf_posh_guard_free(l->guard);
+    }
+    if (l->conn) {
+        pf_conn_free(l->conn);
+    }
+    pf_budget_release(&pool->client->budget, &l->permit);
+    pf_list_remove(&l->link);
+    pool->line_count--;
+    pool->cursor = pool->lines.next;
+    free(l);
+}
+
+static void note_setback(pf_pool *pool, pf_fault fault, const char *text, bool conclusive)
+{
+    pf_log(PF_LOG_DEBUG, "%s: %s", pool->origin.text, text);
+    pool->setbacks++;
+    /* Our own refusals cost the network nothing, so they need no pause. */
+    bool refusal = fault == PF_FAULT_BLOCKED_ADDRESS || fault == PF_FAULT_BLOCKED_HOST || fault == PF_FAULT_INSECURE;
+    pool->setback_ms = refusal ? 0 : uv_now(pool->client->loop);
+    if (conclusive || pool->setbacks >= MAX_FRUITLESS) {
+        pool->fault = fault;
+        pf_why_set(&pool->why, "%s", text);
+    }
+    if (fault == PF_FAULT_TLS) {
+        pf_tls_session_clear(&pool->session);
+    }
+}
+
+static void on_change(void *context)
+{
+    line *l = context;
+    pf_pool *pool = l->pool;
+    const pf_conn *conn = l->conn;
+
+    if (l->replies == 0 && conn->replies > 0) {
+        pool->setbacks = 0;
+        /* A TLS 1.3 ticket follows the handshake, and has come by now. */
+        if (pool->origin.tls) {
+            pf_tls_session_save(&pool->session, pf_channel_ssl(conn->channel));
+        }
+    }
+    if (l->replies != conn->replies && l->permit.use == PF_SOCKET_BUSY) {
+        pf_budget_mark(&pool->client->budget, &l->permit, PF_SOCKET_BUSY);
+    }
+    l->replies = conn->replies;
+    if (conn->state == PF_CONN_OPEN && conn->limit > 0) {
+        pool->streams_per_line = conn->limit;
+    }
+    set_room(l, l->suspended ? 0 : pf_conn_room(conn));
+    review_later(pool);
+}
+
+static void on_trust(void *context, pf_trust trust)
+{
+    line *l = context;
+    l->suspended = trust != PF_TRUST_HELD;
+    if (trust == PF_TRUST_LOST) {
+        pf_conn_retire(l->conn);
+    }
+    on_change(l);
+}
+
+static void on_dialled(void *context, const pf_dial_result *result)
+{
+    line *l = context;
+    pf_pool *pool = l->pool;
+
+    l->dial = NULL;
+    if (result->fault != PF_FAULT_NONE) {
+        note_setback(pool, result->fault, result->text, true);
+        remove_line(l);
+        review_later(pool);
+        return;
+    }
+    unsigned max_streams = pool->route->settings->max_streams;
+    pf_conn_options options = {
+        .origin = &pool->origin,
+        .max_streams = max_streams > 0 ? max_streams : DEFAULT_MAX_STREAMS,
+        .context = l,
+        .on_change = on_change,
+    };
+    l->conn = pf_conn_new(pool->client, result->channel, result->protocol, &options);
+    pool->protocol = result->protocol;
+    pool->connections_opened++;
+    on_change(l);
+}
+
+static void give_way(pf_socket_permit *permit)
+{
+    line *l = PF_CONTAINER(permit, line, permit);
+    if (l->conn->in_flight > 0) {
+        pf_conn_retire(l->conn);
+    } else {
+        review_later(l->pool);
+        remove_line(l);
+    }
+}
+
+static void add_line(pf_pool *pool)
+{
+    line *l = PF_NEW(line);
+    l->pool = pool;
+    l->permit.give_way = give_way;
+    pf_budget_take(&pool->client->budget, &l->permit);
+    pf_list_append(&pool->lines, &l->link);
+    pool->line_count++;
+
+    pf_dial_options options = {
+        .origin = &pool->origin,
+        .purpose = PF_DIAL_PUSH,
+        .rotation = pool->rotation++,
+        .session = &pool->session,
+        .context = l,
+        .on_done = on_dialled,
+    };
+    if (pool->route->posh && pf_dial_screen(pool->client->network, &options, NULL) == PF_FAULT_NONE) {
+        l->guard = pf_posh_guard_new(pool->client, pool->route->posh, &options, on_trust);
+    } else {
+        l->dial = pf_dial_start(pool->client, &options);
+    }
+}
+
+static void on_granted(pf_claim *claim)
+{
+    add_line(PF_CONTAINER(claim, pf_pool, claim));
+}
+
+static void on_timer(uv_timer_t *timer)
+{
+    review_later(timer->data);
+}
+
+static size_t max_lines(const pf_pool *pool)
+{
+    const pf_pool_options *options = &pool->options;
+    return MAX(pool->protocol == PF_PROTOCOL_HTTP1 ? options->max_http1_connections : options->max_http2_connections,
+               1);
+}
+
+/* How many dials to start, pauses and the budget aside. */
+static size_t lines_wanted(const pf_pool *pool)
+{
+    if (pool->demand == 0 || pool->room > 0 || pool->line_count >= max_lines(pool)) {
+        return 0;
+    }
+    size_t coming = 0;
+    PF_LIST_EACH (link, &pool->lines) {
+        const line *l = PF_CONTAINER(link, line, link);
+        coming += !l->conn || (l->conn->state <= PF_CONN_OPEN && (l->conn->limit == 0 || l->suspended));
+    }
+    size_t needed = 1;
+    if (pool->streams_per_line > 0 && pool->setbacks == 0) {
+        needed = MIN((pool->demand - 1) / pool->streams_per_line + 1, MAX_DIALS);
+    }
+    return MIN(needed - MIN(needed, coming), max_lines(pool) - pool->line_count);
+}
+
+static uint64_t pause_left_ms(const pf_pool *pool)
+{
+    if (pool->setbacks == 0 || pool->setback_ms == 0) {
+        return 0;
+    }
+    uint64_t pause_ms = (uint64_t)FIRST_PAUSE_MS << MIN(pool->setbacks - 1, 16);
+    uint64_t until_ms = pool->setback_ms + MIN(pause_ms, pool->line_count > 0 ? MAX_PAUSE_MS : MAX_LONE_PAUSE_MS);
+    return until_ms - MIN(until_ms, uv_now(pool->client->loop));
+}
+
+static void grow(pf_pool *pool)
+{
+    pf_budget *budget = &pool->client->budget;
+    size_t wanted = lines_wanted(pool);
+    uint64_t wait_ms = wanted > 0 ? pause_left_ms(pool) : 0;
+
+    for (; wanted > 0 && wait_ms == 0; wanted--) {
+        if (pool->line_count == 0 && !pf_budget_claim(budget, &pool->claim)) {
+            return;
+        }
+        if (pool->line_count > 0 && !pf_budget_spare(budget)) {
+            wait_ms = BUDGET_RETRY_MS;
+        } else {
+            add_line(pool);
+        }
+    }
+    if (wait_ms > 0) {
+        uv_timer_start(&pool->timer, on_timer, wait_ms, 0);
+    }
+}
+
+static void remove_closed_lines(pf_pool *pool)
+{
+    PF_LIST_EACH (link, &pool->lines) {
+        line *l = PF_CONTAINER(link, line, link);
+        const pf_conn *conn = l->conn;
+        if (conn && conn->state == PF_CONN_CLOSED) {
+            if (conn->fault != PF_FAULT_NONE && (conn->replies == 0 || !conn->opened)) {
+                note_setback(pool, conn->fault, conn->why.text, !conn->opened);
+            }
+            remove_line(l);
+        }
+    }
+}
+
+/* Only after the owner has had its chance to submit, so that no connection is taken away unused. */
+static void mark_lines(pf_pool *pool)
+{
+    PF_LIST_EACH (link, &pool->lines) {
+        line *l = PF_CONTAINER(link, line, link);
+        const pf_conn *conn = l->conn;
+        if (!conn || conn->state != PF_CONN_OPEN || conn->limit == 0) {
+            continue;
+        }
+        pf_socket_use use = conn->in_flight == 0 && pool->demand == 0 ? PF_SOCKET_IDLE : PF_SOCKET_BUSY;
+        if (use == PF_SOCKET_IDLE && conn->replies >= WELL_USED_REPLIES &&
+            uv_now(pool->client->loop) < conn->unused_ms + LULL_MS) {
+            use = PF_SOCKET_BUSY;
+            uv_timer_start(&pool->timer, on_timer, LULL_MS, 0);
+        }
+        if (use != l->permit.use) {
+            pf_budget_mark(&pool->client->budget, &l->permit, use);
+        }
+    }
+}
+
+static void review(pf_task *task)
+{
+    pf_pool *pool = PF_CONTAINER(task, pf_pool, review);
+    remove_closed_lines(pool);
+
+    pf_fault fault = pool->fault;
+    bool offer = pool->room_grew && pool->room > 0;
+    pool->fault = PF_FAULT_NONE;
+    pool->room_grew = false;
+    if (fault != PF_FAULT_NONE && pool->line_count == 0 && pool->demand > 0) {
+        pool->demand = 0;
+        pool->options.on_unreachable(pool->options.context, fault, pool->why.text);
+    } else if (offer) {
+        pool->options.on_room(pool->options.context);
+    }
+    if (!pool->closed) {
+        mark_lines(pool);
+        grow(pool);
+    }
+}
+
+pf_pool *pf_pool_new(pf_client *client, const pf_origin *origin, const pf_pool_options *options)
+{
+    pf_pool *pool = PF_NEW(pf_pool);
+    pool->client = client;
+    pool->origin = *origin;
+    pool->options = *options;
+    pool->route = pf_network_route(client->network, origin);
+    pf_random_bytes(&pool->rotation, sizeof pool->rotation); /* so that the workers start at different addresses */
+    pf_list_init(&pool->lines);
+    pool->cursor = &pool->lines;
+    pf_task_init(&pool->review, review);
+    pf_list_init(&pool->claim.link);
+    pool->claim.on_granted = on_granted;
+    uv_timer_init(client->loop, &pool->timer);
+    pool->timer.data = pool;
+    return pool;
+}
+
+void pf_pool_close(pf_pool *pool)
+{
+    pool->closed = true;
+    pf_budget_withdraw(&pool->claim);
+    PF_LIST_EACH (link, &pool->lines) {
+        remove_line(PF_CONTAINER(link, line, link));
+    }
+    pf_task_cancel(&pool->review);
+    pf_tls_session_clear(&pool->session);
+    uv_close((uv_handle_t *)&pool->timer, pf_free_handle_data);
+}
+
+void pf_pool_set_demand(pf_pool *pool, size_t waiting)
+{
+    bool flipped = (waiting > 0) != (pool->demand > 0);
+    pool->demand = waiting;
+    if (waiting == 0) {
+        pf_budget_withdraw(&pool->claim);
+    } else if (flipped && pool->room > 0) {
+        pool->room_grew = true;
+    }
+    if (flipped || (waiting > 0 && pool->room == 0 && pool->line_count < max_lines(pool))) {
+        pf_agenda_add(&pool->client->agenda, &pool->review);
+    }
+}
+
+size_t pf_pool_room(const pf_pool *pool)
+{
+    return pool->room;
+}
+
+void pf_pool_submit(pf_pool *pool, pf_request *request)
+{
+    assert(pool->room > 0);
+    while (PF_CONTAINER(pool->cursor, line, link)->room == 0) {
+        pool->cursor = pool->cursor->next;
+    }
+    line *l = PF_CONTAINER(pool->cursor, line, link);
+    if (l->permit.use == PF_SOCKET_IDLE) {
+        pf_budget_mark(&pool->client->budget, &l->permit, PF_SOCKET_BUSY);
+    }
+    pf_conn_submit(l->conn, request, NULL);
+    set_room(l, l->room - 1);
+    if (pool->room == 0 && pool->demand > 0) {
+        pf_agenda_add(&pool->client->agenda, &pool->review);
+    }
+}
+
+pf_pool_stats pf_pool_get_stats(const pf_pool *pool)
+{
+    pf_pool_stats stats = {.protocol = pool->protocol, .connections_opened = pool->connections_opened};
+    PF_LIST_EACH (link, &pool->lines) {
+        const pf_conn *conn = PF_CONTAINER(link, line, link)->conn;
+        if (conn && conn->state != PF_CONN_CLOSED) {
+            stats.connections++;
+            stats.in_flight += conn->in_flight;
+        }
+    }
+    return stats;
+}

@@ -1,0 +1,44 @@
+/* What all the channels of a loop share. The hub has the input buffers, lends output buffers, and serves the channels
+ * that have work just before the loop polls. So an idle channel owns no buffer and costs the loop nothing. */
+#ifndef PF_NET_SOCKET_GROUP_H
+#define PF_NET_SOCKET_GROUP_H
+
+#include <openssl/ssl.h>
+#include <uv.h>
+
+#include "base/buf.h"
+#include "base/list.h"
+
+enum {
+    PF_CHANNEL_READ_SIZE = 64 * 1024,
+    PF_CHANNEL_SPARE_BUFFERS = 32,
+};
+
+typedef struct {
+    pf_list link;
+    uv_loop_t *loop;
+    size_t channel_count;
+    unsigned open_handles;
+    uv_prepare_t before_poll;
+    uv_idle_t stay_awake; /* active while `due` has members, since one may be added after before_poll has run */
+    pf_list due;
+    void (*serve)(pf_list *link);
+    pf_buf spare[PF_CHANNEL_SPARE_BUFFERS];
+    size_t spare_count;
+    char received[PF_CHANNEL_READ_SIZE];
+    char decrypted[PF_CHANNEL_READ_SIZE +
+                   2 * SSL3_RT_MAX_PLAIN_LENGTH]; /* also fits a record begun in an earlier read */
+} pf_channel_hub;
+
+/* The loop's hub, which lasts until its last channel leaves. `serve` must take the link it is given off its list. */
+pf_channel_hub *pf_channel_hub_join(uv_loop_t *loop, void (*serve)(pf_list *link));
+void pf_channel_hub_leave(pf_channel_hub *hub);
+
+/* Has `link`, which is in no list, served before the loop next sleeps. */
+void pf_channel_hub_schedule(pf_channel_hub *hub, pf_list *link);
+
+/* Adding borrows a spare buffer if `buf` has no memory. Giving back leaves `buf` empty. */
+void pf_channel_hub_add(pf_channel_hub *hub, pf_buf *buf, pf_str bytes);
+void pf_channel_hub_give_back(pf_channel_hub *hub, pf_buf *buf);
+
+#endif

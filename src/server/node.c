@@ -1,0 +1,203 @@
+/* Starting goes from the store outwards, and the engine comes last, so that nothing is sent by a node that then fails
+ * to start. Stopping goes through the stages below. The API outlives the engine: while pushes drain it still answers,
+ * with 503 for new work, and those who wait on a job get its final counts. */
+#include "server/node.h"
+
+#include <stdio.h>
+
+#include "api/api.h"
+#include "server/reload.h"
+#include "server/watch.h"
+
+typedef enum {
+    RUNNING,
+    DRAINING, /* the engine is stopping */
+    CLOSING,  /* the API and the webhooks are */
+} node_stage;
+
+struct pf_node {
+    pf_services services;
+    pf_webhooks *webhooks;
+    pf_api *api;
+    pf_watch *watch;
+    pf_reloader *reloader;
+    char url[PF_ORIGIN_SIZE];
+
+    node_stage stage;
+    uv_timer_t deadline;
+    unsigned open_parts;
+    void (*on_stopped)(void *context);
+    void *context;
+};
+
+static void on_job_finished(void *context, int64_t job_seq)
+{
+    pf_node *node = context;
+    pf_api_job_finished(node->api, job_seq);
+    pf_webhooks_poll(node->webhooks);
+}
+
+static void on_deadline_closed(uv_handle_t *handle)
+{
+    pf_node *node = handle->data;
+    void (*on_stopped)(void *) = node->on_stopped;
+    void *context = node->context;
+
+    if (node->services.engine) {
+        pf_engine_free(node->services.engine);
+    }
+    if (node->services.keeper) {
+        pf_keeper_stop(node->services.keeper);
+    }
+    if (node->webhooks) {
+        pf_webhooks_free(node->webhooks);
+    }
+    pf_api_free(node->api);
+    pf_reloader_free(node->reloader);
+    pf_mailbox_close(node->services.mailbox);
+    pf_keyring_free(node->services.keyring);
+    free(node);
+    if (on_stopped) {
+        on_stopped(context);
+    }
+}
+
+static void on_part_closed(void *context)
+{
+    pf_node *node = context;
+    if (--node->open_parts == 0) {
+        uv_close((uv_handle_t *)&node->deadline, on_deadline_closed);
+    }
+}
+
+static void close_parts(void *context)
+{
+    /* Answers that are ready still get out when the engine has used up the grace. */
+    const int64_t least_grace_ms = 250;
+    pf_node *node = context;
+    int64_t left_ms = uv_is_active((uv_handle_t *)&node->deadline) ? (int64_t)uv_timer_get_due_in(&node->deadline) : 0;
+
+    node->stage = CLOSING;
+    node->open_parts = 1;
+    if (node->watch) {
+        pf_watch_close(node->watch);
+    }
+    if (node->api) {
+        node->open_parts++;
+        pf_api_close(node->api, MAX(left_ms, least_grace_ms), on_part_closed, node);
+    }
+    if (node->webhooks) {
+        node->open_parts++;
+        pf_webhooks_stop(node->webhooks, on_part_closed, node);
+        if (left_ms == 0) {
+            pf_webhooks_cancel(node->webhooks);
+        }
+    }
+    if (node->reloader) {
+        node->open_parts++;
+        pf_reloader_stop(node->reloader, on_part_closed, node);
+    }
+    on_part_closed(node);
+}
+
+static void on_deadline(uv_timer_t *timer)
+{
+    pf_node *node = timer->data;
+    if (node->stage == CLOSING) {
+        pf_api_end_grace(node->api);
+        pf_webhooks_cancel(node->webhooks);
+    }
+}
+
+void pf_node_stop(pf_node *node, int64_t grace_ms, void (*on_stopped)(void *context), void *context)
+{
+    node->on_stopped = on_stopped;
+    node->context = context;
+    if (node->stage == RUNNING) {
+        node->stage = DRAINING;
+        pf_api_drain(node->api);
+    } else if (!uv_is_active((uv_handle_t *)&node->deadline) ||
+               uv_timer_get_due_in(&node->deadline) <= (uint64_t)grace_ms) {
+        return;
+    }
+    uv_timer_start(&node->deadline, on_deadline, (uint64_t)grace_ms, 0);
+    if (node->stage == DRAINING) {
+        pf_engine_stop(node->services.engine, grace_ms, node->services.mailbox, close_parts, node);
+    }
+}
+
+static pf_err start_parts(pf_node *node, pf_config *config, pf_why *why)
+{
+    pf_services *services = &node->services;
+
+    pf_err err = pf_config_check_exposure(config, why);
+    if (err) {
+        return err;
+    }
+    /* The store locks the data folder, so that two first starts cannot each make a key. */
+    err = pf_keeper_start(&config->store, &services->keeper, why);
+    if (err) {
+        services->keeper = NULL;
+        return err;
+    }
+    err = pf_identities_establish(services, config, why);
+    if (err) {
+        return err;
+    }
+    err = pf_webhooks_new(services->loop, &config->webhooks, services->keeper, services->mailbox, &node->webhooks, why);
+    if (err) {
+        return err;
+    }
+    services->webhooks = pf_webhooks_status(node->webhooks);
+    err = pf_api_new(services, &node->api, why);
+    if (err) {
+        return err;
+    }
+    pf_engine *engine;
+    err = pf_engine_start(&config->dispatch, services->keyring, services->keeper, &engine, why);
+    if (err) {
+        return err;
+    }
+    services->engine = engine;
+    return PF_OK;
+}
+
+pf_err pf_node_start(uv_loop_t *loop, pf_config *config, pf_node **node, pf_why *why)
+{
+    pf_node *self = PF_NEW(pf_node);
+    self->services = (pf_services){
+        .loop = loop,
+        .mailbox = pf_mailbox_new(loop),
+        .config = config,
+        .keyring = pf_keyring_new(),
+    };
+    uv_timer_init(loop, &self->deadline);
+    self->deadline.data = self;
+
+    pf_err err = start_parts(self, config, why);
+    if (err) {
+        close_parts(self);
+        return err;
+    }
+    self->watch = pf_watch_new(loop, self->services.keeper, on_job_finished, self);
+    self->reloader = pf_reloader_new(&self->services, self->api, self->webhooks);
+    pf_webhooks_poll(self->webhooks);
+    snprintf(self->url, sizeof self->url, "%s://%s", config->api.cert_file ? "https" : "http",
+             pf_api_address(self->api));
+    *node = self;
+    return PF_OK;
+}
+
+const char *pf_node_url(const pf_node *node)
+{
+    return node->url;
+}
+
+void pf_node_reload(pf_node *node, pf_config *fresh)
+{
+    if (node->stage == RUNNING) {
+        pf_reloader_submit(node->reloader, fresh);
+    } else {
+        pf_config_free(fresh);
+    }
+}
