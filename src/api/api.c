@@ -3,7 +3,7 @@
 #include "api/routes.h"
 
 enum {
-    MAX_VISITS = 10000,
+    MAX_REQUESTS = 10000,
     MAX_LARGE_UPLOADS = 8,
     MAX_LARGE_DOWNLOADS = 16,
 };
@@ -11,7 +11,7 @@ enum {
 typedef struct {
     const char *method;
     const char *path; /* "*" stands for a job's id; NULL for any embedded file */
-    pf_visit_step handle;
+    pf_api_request_step handle;
     unsigned params;
     bool open; /* needs no token, and ignores its query */
 } route;
@@ -65,50 +65,50 @@ static const route *find_route(const pf_exchange *exchange, pf_str *id)
     return NULL;
 }
 
-static void refuse_route(pf_visit *visit)
+static void refuse_route(pf_api_request *request)
 {
     pf_buf allow = {0};
     pf_str id;
 
     for (const route *other = routes; other < routes + PF_COUNT(routes); other++) {
-        if (path_matches(other->path, visit->exchange->path, &id)) {
+        if (path_matches(other->path, request->exchange->path, &id)) {
             pf_buf_printf(&allow, "%s%s%s", allow.len ? ", " : "", other->method,
                           strcmp(other->method, "GET") == 0 ? ", HEAD" : "");
         }
     }
     if (allow.len > 0) {
         const char *methods = pf_buf_text(&allow);
-        pf_visit_refuse(visit, (pf_head){.code = 405, .headers = {{PF_STR("allow"), pf_str_of(methods)}}},
-                        "this path takes %s", methods);
+        pf_api_request_refuse(request, (pf_head){.code = 405, .headers = {{PF_STR("allow"), pf_str_of(methods)}}},
+                              "this path takes %s", methods);
     } else {
-        pf_visit_refuse(visit, (pf_head){.code = 404}, "there is no such route; /openapi.json lists them");
+        pf_api_request_refuse(request, (pf_head){.code = 404}, "there is no such route; /openapi.json lists them");
     }
     pf_buf_deinit(&allow);
 }
 
-static bool authorise(pf_visit *visit)
+static bool authorise(pf_api_request *request)
 {
-    const pf_exchange *exchange = visit->exchange;
+    const pf_exchange *exchange = request->exchange;
     pf_head challenge = {.code = 401, .headers = {{PF_STR("www-authenticate"), PF_STR("Bearer realm=\"pushfan\"")}}};
 
-    switch (pf_guard_judge(visit->api->guard, exchange->authority, exchange->headers, exchange->header_count)) {
+    switch (pf_auth_check(request->api->auth, exchange->authority, exchange->headers, exchange->header_count)) {
     case PF_ACCESS_GRANTED:
         return true;
     case PF_ACCESS_NO_TOKEN:
-        pf_visit_refuse(visit, challenge, "send an API token, as \"Authorization: Bearer TOKEN\"");
+        pf_api_request_refuse(request, challenge, "send an API token, as \"Authorization: Bearer TOKEN\"");
         break;
     case PF_ACCESS_WRONG_TOKEN:
         pf_log_repeated(PF_LOG_WARN, "api token", "refused a request with a wrong API token");
         challenge.headers[0].value = PF_STR("Bearer realm=\"pushfan\", error=\"invalid_token\"");
-        pf_visit_refuse(visit, challenge, "the API token is not one of api.tokens");
+        pf_api_request_refuse(request, challenge, "the API token is not one of api.tokens");
         break;
     case PF_ACCESS_FOREIGN_HOST:
-        pf_visit_refuse(visit, (pf_head){.code = 403},
-                        "without a token, the Host must be a loopback name: set api.tokens, or add this host to "
-                        "api.allowed_hosts");
+        pf_api_request_refuse(request, (pf_head){.code = 403},
+                              "without a token, the Host must be a loopback name: set api.tokens, or add this host to "
+                              "api.allowed_hosts");
         break;
     case PF_ACCESS_CROSS_SITE:
-        pf_visit_refuse(visit, (pf_head){.code = 403}, "requests from another site's pages are refused");
+        pf_api_request_refuse(request, (pf_head){.code = 403}, "requests from another site's pages are refused");
         break;
     }
     return false;
@@ -117,33 +117,33 @@ static bool authorise(pf_visit *visit)
 static void on_request(void *context, pf_exchange *exchange)
 {
     pf_api *api = context;
-    pf_visit *visit = pf_visit_new(api, exchange);
+    pf_api_request *request = pf_api_request_new(api, exchange);
     pf_str id;
     pf_why why;
 
     const route *found = find_route(exchange, &id);
-    if (!(found && found->open) && !authorise(visit)) {
+    if (!(found && found->open) && !authorise(request)) {
         return;
     }
     if (!found) {
-        refuse_route(visit);
-    } else if (api->visit_count > MAX_VISITS && found->handle != pf_route_health) {
+        refuse_route(request);
+    } else if (api->request_count > MAX_REQUESTS && found->handle != pf_route_health) {
         /* A failed liveness probe would have a server restarted for being busy. */
-        pf_visit_refuse(visit, (pf_head){.code = 503}, "more than %d requests are in progress", MAX_VISITS);
-    } else if (!found->open && pf_query_parse(exchange->query, found->params, &visit->query, &why)) {
-        pf_visit_fail(visit, PF_EINVAL, &why);
-    } else if (id.ptr && (!pf_str_copy(visit->job_id, sizeof visit->job_id, id) || !pf_utf8_valid(id))) {
-        pf_visit_refuse(visit, (pf_head){.code = 404}, "there is no such job");
+        pf_api_request_refuse(request, (pf_head){.code = 503}, "more than %d requests are in progress", MAX_REQUESTS);
+    } else if (!found->open && pf_query_parse(exchange->query, found->params, &request->query, &why)) {
+        pf_api_request_fail(request, PF_EINVAL, &why);
+    } else if (id.ptr && (!pf_str_copy(request->job_id, sizeof request->job_id, id) || !pf_utf8_valid(id))) {
+        pf_api_request_refuse(request, (pf_head){.code = 404}, "there is no such job");
     } else {
-        found->handle(visit);
+        found->handle(request);
     }
 }
 
-static void init_turnstile(pf_turnstile *turnstile, unsigned places, const char *busy_text)
+static void init_semaphore(pf_api_semaphore *semaphore, unsigned places, const char *busy_text)
 {
-    turnstile->free_places = places;
-    turnstile->busy_text = busy_text;
-    pf_list_init(&turnstile->queue);
+    semaphore->free_places = places;
+    semaphore->busy_text = busy_text;
+    pf_list_init(&semaphore->queue);
 }
 
 pf_err pf_api_new(const pf_services *services, pf_api **api, pf_why *why)
@@ -165,10 +165,10 @@ pf_err pf_api_new(const pf_services *services, pf_api **api, pf_why *why)
         return err;
     }
     self->services = services;
-    self->guard = pf_guard_new(settings);
+    self->auth = pf_auth_new(settings);
     pf_list_init(&self->waiters);
-    init_turnstile(&self->large_uploads, MAX_LARGE_UPLOADS, "too many large uploads are in progress");
-    init_turnstile(&self->large_downloads, MAX_LARGE_DOWNLOADS, "too many large downloads are in progress");
+    init_semaphore(&self->large_uploads, MAX_LARGE_UPLOADS, "too many large uploads are in progress");
+    init_semaphore(&self->large_downloads, MAX_LARGE_DOWNLOADS, "too many large downloads are in progress");
     *api = self;
     return PF_OK;
 }
@@ -176,7 +176,7 @@ pf_err pf_api_new(const pf_services *services, pf_api **api, pf_why *why)
 void pf_api_free(pf_api *api)
 {
     if (api) {
-        pf_guard_free(api->guard);
+        pf_auth_free(api->auth);
         free(api);
     }
 }
@@ -194,8 +194,8 @@ pf_err pf_api_reload(pf_api *api, const pf_api_settings *settings, pf_why *why)
     pf_err err =
         settings->cert_file ? pf_server_reload_tls(api->server, settings->cert_file, settings->key_file, why) : PF_OK;
     if (!err) {
-        pf_guard_free(api->guard);
-        api->guard = pf_guard_new(settings);
+        pf_auth_free(api->auth);
+        api->auth = pf_auth_new(settings);
     }
     return err;
 }
@@ -205,7 +205,8 @@ const char *pf_api_unready_reason(const pf_api *api)
     if (api->stage != PF_API_SERVING) {
         return "the server is shutting down";
     }
-    return pf_keeper_healthy(api->services->keeper) ? NULL : "the store is failing; the server's log says why";
+    return pf_store_thread_healthy(api->services->store_thread) ? NULL
+                                                                : "the store is failing; the server's log says why";
 }
 
 void pf_api_drain(pf_api *api)
@@ -215,7 +216,7 @@ void pf_api_drain(pf_api *api)
 
 void pf_api_check_closed(pf_api *api)
 {
-    if (!api->server && api->visit_count == 0) {
+    if (!api->server && api->request_count == 0) {
         api->on_closed(api->context);
     }
 }

@@ -10,7 +10,7 @@ typedef struct {
     uint8_t bytes[SHA256_DIGEST_LENGTH];
 } token_digest;
 
-struct pf_guard {
+struct pf_auth {
     token_digest *tokens;
     size_t token_count;
     char **hosts;
@@ -24,42 +24,42 @@ static token_digest digest_of(pf_str token)
     return digest;
 }
 
-pf_guard *pf_guard_new(const pf_api_settings *settings)
+pf_auth *pf_auth_new(const pf_api_settings *settings)
 {
-    pf_guard *guard = PF_NEW(pf_guard);
-    guard->token_count = settings->token_count;
-    guard->tokens = pf_alloc(guard->token_count, sizeof *guard->tokens);
-    for (size_t i = 0; i < guard->token_count; i++) {
-        guard->tokens[i] = digest_of(pf_str_of(settings->tokens[i]));
+    pf_auth *auth = PF_NEW(pf_auth);
+    auth->token_count = settings->token_count;
+    auth->tokens = pf_alloc(auth->token_count, sizeof *auth->tokens);
+    for (size_t i = 0; i < auth->token_count; i++) {
+        auth->tokens[i] = digest_of(pf_str_of(settings->tokens[i]));
     }
-    guard->host_count = settings->allowed_host_count;
-    guard->hosts = pf_alloc(guard->host_count, sizeof *guard->hosts);
-    for (size_t i = 0; i < guard->host_count; i++) {
-        guard->hosts[i] = pf_strdup(settings->allowed_hosts[i]);
+    auth->host_count = settings->allowed_host_count;
+    auth->hosts = pf_alloc(auth->host_count, sizeof *auth->hosts);
+    for (size_t i = 0; i < auth->host_count; i++) {
+        auth->hosts[i] = pf_strdup(settings->allowed_hosts[i]);
     }
-    return guard;
+    return auth;
 }
 
-void pf_guard_free(pf_guard *guard)
+void pf_auth_free(pf_auth *auth)
 {
-    for (size_t i = 0; i < guard->host_count; i++) {
-        free(guard->hosts[i]);
+    for (size_t i = 0; i < auth->host_count; i++) {
+        free(auth->hosts[i]);
     }
-    free(guard->hosts);
-    free(guard->tokens);
-    free(guard);
+    free(auth->hosts);
+    free(auth->tokens);
+    free(auth);
 }
 
 /* Digests are compared, and all of them, so that the time taken tells nothing of any token's length or contents. */
-static pf_access judge_token(const pf_guard *guard, pf_str authorization)
+static pf_access judge_token(const pf_auth *auth, pf_str authorization)
 {
     if (!pf_str_iis(pf_str_cut(&authorization, ' '), "bearer") || !authorization.ptr) {
         return PF_ACCESS_NO_TOKEN;
     }
     token_digest shown = digest_of(pf_str_trim(authorization));
     unsigned matches = 0;
-    for (size_t i = 0; i < guard->token_count; i++) {
-        matches |= CRYPTO_memcmp(&shown, &guard->tokens[i], sizeof shown) == 0;
+    for (size_t i = 0; i < auth->token_count; i++) {
+        matches |= CRYPTO_memcmp(&shown, &auth->tokens[i], sizeof shown) == 0;
     }
     return matches ? PF_ACCESS_GRANTED : PF_ACCESS_WRONG_TOKEN;
 }
@@ -78,7 +78,7 @@ static bool is_loopback(const char *host)
     return pf_host_matches(host, "localhost") || pf_host_matches(host, "*.localhost");
 }
 
-static bool is_our_host(const pf_guard *guard, pf_str authority)
+static bool is_our_host(const pf_auth *auth, pf_str authority)
 {
     pf_buf url = {0};
     pf_origin origin;
@@ -90,8 +90,8 @@ static bool is_our_host(const pf_guard *guard, pf_str authority)
     pf_buf_deinit(&url);
 
     bool ours = parsed && is_loopback(origin.host);
-    for (size_t i = 0; parsed && !ours && i < guard->host_count; i++) {
-        ours = pf_host_matches(origin.host, guard->hosts[i]) || pf_str_iis(authority, guard->hosts[i]);
+    for (size_t i = 0; parsed && !ours && i < auth->host_count; i++) {
+        ours = pf_host_matches(origin.host, auth->hosts[i]) || pf_str_iis(authority, auth->hosts[i]);
     }
     return ours;
 }
@@ -112,13 +112,13 @@ static bool is_cross_site(pf_str authority, const pf_header *headers, size_t cou
     return scheme_len == 0 || !pf_str_eq(pf_str_skip(origin, scheme_len), authority);
 }
 
-pf_access pf_guard_judge(const pf_guard *guard, pf_str authority, const pf_header *headers, size_t count)
+pf_access pf_auth_check(const pf_auth *auth, pf_str authority, const pf_header *headers, size_t count)
 {
-    if (guard->token_count > 0) {
-        return judge_token(guard, pf_header_find(headers, count, "authorization"));
+    if (auth->token_count > 0) {
+        return judge_token(auth, pf_header_find(headers, count, "authorization"));
     }
     /* An HTTP/1.0 client may name no host. A browser always does. */
-    if (authority.len > 0 && !is_our_host(guard, authority)) {
+    if (authority.len > 0 && !is_our_host(auth, authority)) {
         return PF_ACCESS_FOREIGN_HOST;
     }
     return is_cross_site(authority, headers, count) ? PF_ACCESS_CROSS_SITE : PF_ACCESS_GRANTED;

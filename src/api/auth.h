@@ -15,12 +15,12 @@ typedef enum {
     PF_ACCESS_CROSS_SITE,
 } pf_access;
 
-typedef struct pf_guard pf_guard;
+typedef struct pf_auth pf_auth;
 
 /* Copies the allowed hosts, and keeps only digests of the tokens. */
-pf_guard *pf_guard_new(const pf_api_settings *settings);
-void pf_guard_free(pf_guard *guard);
+pf_auth *pf_auth_new(const pf_api_settings *settings);
+void pf_auth_free(pf_auth *auth);
 
-pf_access pf_guard_judge(const pf_guard *guard, pf_str authority, const pf_header *headers, size_t count);
+pf_access pf_auth_check(const pf_auth *auth, pf_str authority, const pf_header *headers, size_t count);
 
 #endif

@@ -16,9 +16,9 @@ bool pf_file_is_embedded(pf_str path)
     return find_file(path) != NULL;
 }
 
-void pf_route_file(pf_visit *visit)
+void pf_route_file(pf_api_request *request)
 {
-    const pf_embedded_file *file = find_file(visit->exchange->path);
+    const pf_embedded_file *file = find_file(request->exchange->path);
     pf_head head = {
         .code = 200,
         .type = file->type,
@@ -29,5 +29,5 @@ void pf_route_file(pf_visit *visit)
                 {PF_STR("referrer-policy"), PF_STR("same-origin")},
             },
     };
-    pf_visit_reply(visit, &head, *file->contents);
+    pf_api_request_reply(request, &head, *file->contents);
 }

@@ -9,171 +9,172 @@ enum {
     QUEUE_PATIENCE_MS = 60000
 };
 
-static void admit(pf_visit *visit)
+static void admit(pf_api_request *request)
 {
-    visit->turnstile->free_places--;
-    pf_visit_after(visit, 0, NULL);
-    visit->on_admitted(visit);
+    request->semaphore->free_places--;
+    pf_api_request_after(request, 0, NULL);
+    request->on_admitted(request);
 }
 
-static void leave_queue(pf_visit *visit)
+static void leave_queue(pf_api_request *request)
 {
-    if (!pf_list_empty(&visit->queue_link)) {
-        pf_list_remove(&visit->queue_link);
-        visit->turnstile = NULL;
+    if (!pf_list_empty(&request->queue_link)) {
+        pf_list_remove(&request->queue_link);
+        request->semaphore = NULL;
     }
 }
 
-static void on_queue_timeout(pf_visit *visit)
+static void on_queue_timeout(pf_api_request *request)
 {
-    const char *text = visit->turnstile->busy_text;
-    leave_queue(visit);
-    pf_visit_refuse(visit, (pf_head){.code = 503}, "%s", text);
+    const char *text = request->semaphore->busy_text;
+    leave_queue(request);
+    pf_api_request_refuse(request, (pf_head){.code = 503}, "%s", text);
 }
 
-void pf_visit_enter(pf_visit *visit, pf_turnstile *turnstile, pf_visit_step on_admitted)
+void pf_api_request_enter(pf_api_request *request, pf_api_semaphore *semaphore, pf_api_request_step on_admitted)
 {
-    visit->turnstile = turnstile;
-    visit->on_admitted = on_admitted;
-    if (turnstile->free_places > 0) {
-        admit(visit);
+    request->semaphore = semaphore;
+    request->on_admitted = on_admitted;
+    if (semaphore->free_places > 0) {
+        admit(request);
     } else {
-        pf_list_append(&turnstile->queue, &visit->queue_link);
-        pf_visit_after(visit, QUEUE_PATIENCE_MS, on_queue_timeout);
+        pf_list_append(&semaphore->queue, &request->queue_link);
+        pf_api_request_after(request, QUEUE_PATIENCE_MS, on_queue_timeout);
     }
 }
 
-static void free_visit(pf_visit *visit)
+static void free_request(pf_api_request *request)
 {
-    pf_api *api = visit->api;
-    pf_turnstile *turnstile = visit->turnstile;
+    pf_api *api = request->api;
+    pf_api_semaphore *semaphore = request->semaphore;
 
-    if (visit->on_free) {
-        visit->on_free(visit);
+    if (request->on_free) {
+        request->on_free(request);
     }
-    api->visit_count--;
-    free(visit->state);
-    free(visit);
+    api->request_count--;
+    free(request->state);
+    free(request);
 
-    if (turnstile) {
-        turnstile->free_places++;
-        pf_list *next = pf_list_pop(&turnstile->queue);
+    if (semaphore) {
+        semaphore->free_places++;
+        pf_list *next = pf_list_pop(&semaphore->queue);
         if (next) {
-            admit(PF_CONTAINER(next, pf_visit, queue_link));
+            admit(PF_CONTAINER(next, pf_api_request, queue_link));
         }
     }
     pf_api_check_closed(api);
 }
 
-void pf_visit_hold(pf_visit *visit)
+void pf_api_request_hold(pf_api_request *request)
 {
-    visit->holds++;
+    request->holds++;
 }
 
-void pf_visit_release(pf_visit *visit)
+void pf_api_request_release(pf_api_request *request)
 {
-    if (--visit->holds == 0) {
-        free_visit(visit);
+    if (--request->holds == 0) {
+        free_request(request);
     }
 }
 
 static void on_timer_closed(uv_handle_t *timer)
 {
-    pf_visit_release(timer->data);
+    pf_api_request_release(timer->data);
 }
 
 static void on_close(pf_exchange *exchange)
 {
-    pf_visit *visit = exchange->context;
+    pf_api_request *request = exchange->context;
 
-    visit->exchange = NULL;
-    leave_queue(visit);
-    if (visit->timer.data) {
-        pf_visit_hold(visit);
-        uv_close((uv_handle_t *)&visit->timer, on_timer_closed);
+    request->exchange = NULL;
+    leave_queue(request);
+    if (request->timer.data) {
+        pf_api_request_hold(request);
+        uv_close((uv_handle_t *)&request->timer, on_timer_closed);
     }
-    if (visit->on_left) {
-        visit->on_left(visit);
+    if (request->on_left) {
+        request->on_left(request);
     }
-    pf_visit_release(visit);
+    pf_api_request_release(request);
 }
 
-pf_visit *pf_visit_new(pf_api *api, pf_exchange *exchange)
+pf_api_request *pf_api_request_new(pf_api *api, pf_exchange *exchange)
 {
-    pf_visit *visit = PF_NEW(pf_visit);
-    visit->api = api;
-    visit->exchange = exchange;
-    visit->holds = 1;
-    pf_list_init(&visit->queue_link);
-    api->visit_count++;
-    exchange->context = visit;
+    pf_api_request *request = PF_NEW(pf_api_request);
+    request->api = api;
+    request->exchange = exchange;
+    request->holds = 1;
+    pf_list_init(&request->queue_link);
+    api->request_count++;
+    exchange->context = request;
     exchange->on_close = on_close;
-    return visit;
+    return request;
 }
 
-pf_str pf_visit_header(const pf_visit *visit, const char *name)
+pf_str pf_api_request_header(const pf_api_request *request, const char *name)
 {
-    return pf_header_find(visit->exchange->headers, visit->exchange->header_count, name);
+    return pf_header_find(request->exchange->headers, request->exchange->header_count, name);
 }
 
 static pf_err run_task(pf_task *task, pf_store *store)
 {
-    pf_visit *visit = PF_CONTAINER(task, pf_visit, task);
-    return visit->run(visit, store, &task->why);
+    pf_api_request *request = PF_CONTAINER(task, pf_api_request, task);
+    return request->run(request, store, &task->why);
 }
 
 static void on_task_done(pf_task *task)
 {
-    pf_visit *visit = PF_CONTAINER(task, pf_visit, task);
-    if (visit->exchange) {
-        visit->on_stored(visit);
+    pf_api_request *request = PF_CONTAINER(task, pf_api_request, task);
+    if (request->exchange) {
+        request->on_stored(request);
     }
-    pf_visit_release(visit);
+    pf_api_request_release(request);
 }
 
-void pf_visit_store(pf_visit *visit, bool durable, pf_err (*run)(pf_visit *visit, pf_store *store, pf_why *why),
-                    pf_visit_step on_stored)
+void pf_api_request_store(pf_api_request *request, bool durable,
+                          pf_err (*run)(pf_api_request *request, pf_store *store, pf_why *why),
+                          pf_api_request_step on_stored)
 {
-    const pf_services *services = visit->api->services;
+    const pf_services *services = request->api->services;
 
-    visit->run = run;
-    visit->on_stored = on_stored;
-    visit->task = (pf_task){.run = run_task, .done = on_task_done, .reply_to = services->mailbox, .durable = durable};
-    pf_visit_hold(visit);
-    pf_keeper_post(services->keeper, &visit->task);
+    request->run = run;
+    request->on_stored = on_stored;
+    request->task = (pf_task){.run = run_task, .done = on_task_done, .reply_to = services->mailbox, .durable = durable};
+    pf_api_request_hold(request);
+    pf_store_thread_post(services->store_thread, &request->task);
 }
 
-pf_err pf_visit_read_job(pf_visit *visit, pf_store *store, pf_why *why)
+pf_err pf_api_request_read_job(pf_api_request *request, pf_store *store, pf_why *why)
 {
-    return pf_store_job_get(store, visit->job_id, &visit->job, why);
+    return pf_store_job_get(store, request->job_id, &request->job, why);
 }
 
 static void on_timer(uv_timer_t *timer)
 {
-    pf_visit *visit = timer->data;
-    visit->on_time(visit);
+    pf_api_request *request = timer->data;
+    request->on_time(request);
 }
 
-void pf_visit_after(pf_visit *visit, int64_t delay_ms, pf_visit_step on_time)
+void pf_api_request_after(pf_api_request *request, int64_t delay_ms, pf_api_request_step on_time)
 {
-    visit->on_time = on_time;
+    request->on_time = on_time;
     if (!on_time) {
-        if (visit->timer.data) {
-            uv_timer_stop(&visit->timer);
+        if (request->timer.data) {
+            uv_timer_stop(&request->timer);
         }
         return;
     }
-    if (!visit->timer.data) {
-        uv_timer_init(visit->api->services->loop, &visit->timer);
-        visit->timer.data = visit;
+    if (!request->timer.data) {
+        uv_timer_init(request->api->services->loop, &request->timer);
+        request->timer.data = request;
     }
-    uv_timer_start(&visit->timer, on_timer, (uint64_t)MAX(delay_ms, 0), 0);
+    uv_timer_start(&request->timer, on_timer, (uint64_t)MAX(delay_ms, 0), 0);
 }
 
-static void answer(pf_visit *visit, const pf_head *head, const pf_str *body)
+static void answer(pf_api_request *request, const pf_head *head, const pf_str *body)
 {
-    pf_exchange *exchange = visit->exchange;
-    if (!exchange || visit->answered) {
+    pf_exchange *exchange = request->exchange;
+    if (!exchange || request->answered) {
         return;
     }
     pf_header headers[PF_MAX_REPLY_HEADERS + 4] = {
@@ -193,8 +194,8 @@ static void answer(pf_visit *visit, const pf_head *head, const pf_str *body)
         }
     }
 
-    visit->answered = true;
-    visit->api->counters.responses[head->code]++;
+    request->answered = true;
+    request->api->counters.responses[head->code]++;
     if (body) {
         pf_exchange_respond(exchange, head->code, headers, count, *body);
     } else {
@@ -202,37 +203,37 @@ static void answer(pf_visit *visit, const pf_head *head, const pf_str *body)
     }
 }
 
-void pf_visit_reply(pf_visit *visit, const pf_head *head, pf_str body)
+void pf_api_request_reply(pf_api_request *request, const pf_head *head, pf_str body)
 {
-    answer(visit, head, &body);
+    answer(request, head, &body);
 }
 
-void pf_visit_begin_stream(pf_visit *visit, const pf_head *head)
+void pf_api_request_begin_stream(pf_api_request *request, const pf_head *head)
 {
-    answer(visit, head, NULL);
+    answer(request, head, NULL);
 }
 
-static void reply_document(pf_visit *visit, const pf_head *head, pf_buf *json)
+static void reply_document(pf_api_request *request, const pf_head *head, pf_buf *json)
 {
     pf_buf_add_char(json, '\n');
-    pf_visit_reply(visit, head, pf_buf_str(json));
+    pf_api_request_reply(request, head, pf_buf_str(json));
     pf_buf_deinit(json);
 }
 
-void pf_visit_reply_json(pf_visit *visit, pf_buf *json)
+void pf_api_request_reply_json(pf_api_request *request, pf_buf *json)
 {
-    reply_document(visit, &(pf_head){.code = 200, .type = "application/json"}, json);
+    reply_document(request, &(pf_head){.code = 200, .type = "application/json"}, json);
 }
 
-void pf_visit_reply_job(pf_visit *visit, pf_head head)
+void pf_api_request_reply_job(pf_api_request *request, pf_head head)
 {
     pf_buf json = {0};
-    pf_render_job(&json, &visit->job);
+    pf_render_job(&json, &request->job);
     head.type = "application/json";
-    reply_document(visit, &head, &json);
+    reply_document(request, &head, &json);
 }
 
-void pf_visit_refuse(pf_visit *visit, pf_head head, const char *format, ...)
+void pf_api_request_refuse(pf_api_request *request, pf_head head, const char *format, ...)
 {
     char detail[512];
     va_list args;
@@ -243,16 +244,16 @@ void pf_visit_refuse(pf_visit *visit, pf_head head, const char *format, ...)
     pf_buf json = {0};
     pf_problem_write(&json, head.code, detail);
     head.type = "application/problem+json";
-    pf_visit_reply(visit, &head, pf_buf_str(&json));
+    pf_api_request_reply(request, &head, pf_buf_str(&json));
     pf_buf_deinit(&json);
 }
 
-void pf_visit_fail(pf_visit *visit, pf_err err, const pf_why *why)
+void pf_api_request_fail(pf_api_request *request, pf_err err, const pf_why *why)
 {
     static const unsigned codes[] = {
         [PF_OK] = 500,        [PF_EINVAL] = 400, [PF_ETOOBIG] = 413, [PF_ENOTFOUND] = 404, [PF_ECONFLICT] = 409,
         [PF_EMISMATCH] = 422, [PF_EFULL] = 503,  [PF_EIO] = 503,     [PF_ESTORE] = 503,    [PF_ECRYPTO] = 500,
     };
-    pf_visit_refuse(visit, (pf_head){.code = codes[err]}, "%s%s", err == PF_ESTORE ? "the store is failing: " : "",
-                    why->text);
+    pf_api_request_refuse(request, (pf_head){.code = codes[err]}, "%s%s",
+                          err == PF_ESTORE ? "the store is failing: " : "", why->text);
 }

@@ -18,38 +18,38 @@ typedef struct {
     size_t rows; /* in `text`, for a page */
 } download;
 
-static void free_download(pf_visit *visit)
+static void free_download(pf_api_request *request)
 {
-    download *self = visit->state;
+    download *self = request->state;
     while (self->next < self->count) {
         pf_batch_free(self->batches[self->next++]);
     }
     pf_buf_deinit(&self->text);
 }
 
-static pf_head head_of(const pf_visit *visit, pf_buf *disposition)
+static pf_head head_of(const pf_api_request *request, pf_buf *disposition)
 {
     pf_head head = {.code = 200, .type = "application/x-ndjson"};
-    if (visit->query.csv) {
-        const char *name = visit->query.given & PF_PARAM_STATUS ? pf_status_name(visit->query.status) : "results";
-        pf_buf_printf(disposition, "attachment; filename=\"%s-%s.csv\"", visit->job.id, name);
+    if (request->query.csv) {
+        const char *name = request->query.given & PF_PARAM_STATUS ? pf_status_name(request->query.status) : "results";
+        pf_buf_printf(disposition, "attachment; filename=\"%s-%s.csv\"", request->job.id, name);
         head.type = "text/csv; charset=utf-8";
         head.headers[0] = (pf_header){PF_STR("content-disposition"), pf_buf_str(disposition)};
     }
     return head;
 }
 
-static void reply_page(pf_visit *visit, const pf_page_cursor *next)
+static void reply_page(pf_api_request *request, const pf_page_cursor *next)
 {
-    const pf_query *query = &visit->query;
-    download *self = visit->state;
+    const pf_query *query = &request->query;
+    download *self = request->state;
     pf_buf disposition = {0};
     pf_buf link = {0};
-    pf_head head = head_of(visit, &disposition);
+    pf_head head = head_of(request, &disposition);
     char cursor[PF_PAGE_CURSOR_SIZE];
 
     if (next) {
-        pf_buf_printf(&link, "</v1/jobs/%s/results?limit=%zu&cursor=%s", visit->job.id, query->limit,
+        pf_buf_printf(&link, "</v1/jobs/%s/results?limit=%zu&cursor=%s", request->job.id, query->limit,
                       pf_page_cursor_format(*next, cursor));
         if (query->given & PF_PARAM_STATUS) {
             pf_buf_printf(&link, "&status=%s", pf_status_name(query->status));
@@ -58,33 +58,33 @@ static void reply_page(pf_visit *visit, const pf_page_cursor *next)
         head.headers[1] = (pf_header){PF_STR("link"), pf_buf_str(&link)};
         head.headers[2] = (pf_header){PF_STR("pushfan-next-cursor"), pf_str_of(cursor)};
     }
-    pf_visit_reply(visit, &head, pf_buf_str(&self->text));
+    pf_api_request_reply(request, &head, pf_buf_str(&self->text));
     pf_buf_deinit(&self->text);
     pf_buf_deinit(&link);
     pf_buf_deinit(&disposition);
 }
 
 /* Sends what has been rendered. False if the client has enough for now. */
-static bool flush(pf_visit *visit)
+static bool flush(pf_api_request *request)
 {
-    download *self = visit->state;
+    download *self = request->state;
 
-    if (!visit->answered) {
+    if (!request->answered) {
         pf_buf disposition = {0};
-        pf_head head = head_of(visit, &disposition);
-        pf_visit_begin_stream(visit, &head);
+        pf_head head = head_of(request, &disposition);
+        pf_api_request_begin_stream(request, &head);
         pf_buf_deinit(&disposition);
     }
-    bool wants_more = self->text.len == 0 || pf_exchange_write(visit->exchange, pf_buf_str(&self->text));
+    bool wants_more = self->text.len == 0 || pf_exchange_write(request->exchange, pf_buf_str(&self->text));
     self->text.len = 0;
     return wants_more;
 }
 
 /* Renders the wanted rows. False if it met one that the page has no room for, which is then at `*next`. */
-static bool render(pf_visit *visit, const pf_batch *batch, pf_page_cursor *next)
+static bool render(pf_api_request *request, const pf_batch *batch, pf_page_cursor *next)
 {
-    const pf_query *query = &visit->query;
-    download *self = visit->state;
+    const pf_query *query = &request->query;
+    download *self = request->state;
 
     for (uint32_t i = batch->id == query->cursor.key ? query->cursor.row : 0; i < batch->count; i++) {
         if ((query->given & PF_PARAM_STATUS) && batch->outcomes[i].status != query->status) {
@@ -100,94 +100,94 @@ static bool render(pf_visit *visit, const pf_batch *batch, pf_page_cursor *next)
     return true;
 }
 
-static pf_err run_read(pf_visit *visit, pf_store *store, pf_why *why)
+static pf_err run_read(pf_api_request *request, pf_store *store, pf_why *why)
 {
-    const pf_status *status = visit->query.given & PF_PARAM_STATUS ? &visit->query.status : NULL;
-    download *self = visit->state;
+    const pf_status *status = request->query.given & PF_PARAM_STATUS ? &request->query.status : NULL;
+    download *self = request->state;
     size_t count = BATCHES_PER_READ;
 
-    pf_err err = pf_store_read(store, visit->job.seq, self->after_id, status, self->batches, &count, why);
+    pf_err err = pf_store_read(store, request->job.seq, self->after_id, status, self->batches, &count, why);
     self->next = 0;
     self->count = err ? 0 : count;
     return err;
 }
 
-static void on_read(pf_visit *visit);
+static void on_read(pf_api_request *request);
 
-static void proceed(pf_visit *visit)
+static void proceed(pf_api_request *request)
 {
-    download *self = visit->state;
+    download *self = request->state;
 
     while (self->next < self->count) {
         pf_batch *batch = self->batches[self->next++];
         pf_page_cursor next;
-        bool fitted = render(visit, batch, &next);
+        bool fitted = render(request, batch, &next);
         self->after_id = batch->id;
         pf_batch_free(batch);
         if (!fitted) {
-            reply_page(visit, &next);
+            reply_page(request, &next);
             return;
         }
-        if (!visit->query.limit && !flush(visit)) {
+        if (!request->query.limit && !flush(request)) {
             self->awaiting_client = true;
             return;
         }
     }
-    pf_visit_store(visit, false, run_read, on_read);
+    pf_api_request_store(request, false, run_read, on_read);
 }
 
-static void on_read(pf_visit *visit)
+static void on_read(pf_api_request *request)
 {
-    const download *self = visit->state;
+    const download *self = request->state;
 
-    if (visit->task.err && visit->answered) {
-        pf_exchange_abort(visit->exchange);
-    } else if (visit->task.err == PF_EINVAL) { /* what is stored is at fault, not the request */
-        pf_visit_refuse(visit, (pf_head){.code = 500}, "%s", visit->task.why.text);
-    } else if (visit->task.err) {
-        pf_visit_fail(visit, visit->task.err, &visit->task.why);
+    if (request->task.err && request->answered) {
+        pf_exchange_abort(request->exchange);
+    } else if (request->task.err == PF_EINVAL) { /* what is stored is at fault, not the request */
+        pf_api_request_refuse(request, (pf_head){.code = 500}, "%s", request->task.why.text);
+    } else if (request->task.err) {
+        pf_api_request_fail(request, request->task.err, &request->task.why);
     } else if (self->count > 0) {
-        proceed(visit);
-    } else if (visit->answered) {
-        pf_exchange_end(visit->exchange);
+        proceed(request);
+    } else if (request->answered) {
+        pf_exchange_end(request->exchange);
     } else {
-        reply_page(visit, NULL);
+        reply_page(request, NULL);
     }
 }
 
 static void on_drain(pf_exchange *exchange)
 {
-    pf_visit *visit = exchange->context;
-    download *self = visit->state;
+    pf_api_request *request = exchange->context;
+    download *self = request->state;
 
     if (self->awaiting_client) {
         self->awaiting_client = false;
-        proceed(visit);
+        proceed(request);
     }
 }
 
-static void on_job_read(pf_visit *visit)
+static void on_job_read(pf_api_request *request)
 {
-    if (visit->task.err) {
-        pf_visit_fail(visit, visit->task.err, &visit->task.why);
+    if (request->task.err) {
+        pf_api_request_fail(request, request->task.err, &request->task.why);
         return;
     }
     download *self = PF_NEW(download);
-    self->after_id = MAX(visit->query.cursor.key - 1, 0);
-    if (visit->query.csv) {
+    self->after_id = MAX(request->query.cursor.key - 1, 0);
+    if (request->query.csv) {
         pf_render_csv_header(&self->text);
     }
-    visit->state = self;
-    visit->on_free = free_download;
-    visit->exchange->on_drain = on_drain;
-    if (visit->job.total <= SMALL_JOB_ROWS) {
-        proceed(visit);
+    request->state = self;
+    request->on_free = free_download;
+    request->exchange->on_drain = on_drain;
+    if (request->job.total <= SMALL_JOB_ROWS) {
+        proceed(request);
     } else {
-        pf_visit_enter(visit, &visit->api->large_downloads, proceed);
+        pf_api_request_enter(request, &request->api->large_downloads, proceed);
     }
 }
 
-void pf_route_results(pf_visit *visit)
+void pf_route_results(pf_api_request *request)
 {
-    pf_visit_store(visit, false, pf_visit_read_job, on_job_read);
+    pf_api_request_store(request, false, pf_api_request_read_job, on_job_read);
 }

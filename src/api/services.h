@@ -16,7 +16,7 @@ typedef struct {
     uv_loop_t *loop;
     pf_mailbox *mailbox;
     const pf_config *config; /* as it was at the start */
-    pf_keeper *keeper;
+    pf_store_thread *store_thread;
     pf_keyring *keyring;
     pf_engine *engine;
     const pf_webhook_status *webhooks;

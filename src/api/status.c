@@ -10,18 +10,18 @@ enum {
     BACKLOG_PATIENCE_MS = 3000,
 };
 
-void pf_route_health(pf_visit *visit)
+void pf_route_health(pf_api_request *request)
 {
-    pf_visit_reply(visit, &(pf_head){.code = 200, .type = "application/json"}, PF_STR("{\"status\":\"ok\"}\n"));
+    pf_api_request_reply(request, &(pf_head){.code = 200, .type = "application/json"}, PF_STR("{\"status\":\"ok\"}\n"));
 }
 
-void pf_route_ready(pf_visit *visit)
+void pf_route_ready(pf_api_request *request)
 {
-    const char *reason = pf_api_unready_reason(visit->api);
+    const char *reason = pf_api_unready_reason(request->api);
     if (reason) {
-        pf_visit_refuse(visit, (pf_head){.code = 503}, "%s", reason);
+        pf_api_request_refuse(request, (pf_head){.code = 503}, "%s", reason);
     } else {
-        pf_route_health(visit);
+        pf_route_health(request);
     }
 }
 
@@ -35,15 +35,15 @@ static void add_identity(void *context, const pf_identity *identity)
     pf_json_close(json, '}');
 }
 
-void pf_route_identities(pf_visit *visit)
+void pf_route_identities(pf_api_request *request)
 {
     pf_buf json = {0};
     pf_json_open(&json, NULL, '{');
     pf_json_open(&json, "identities", '[');
-    pf_keyring_each(visit->api->services->keyring, add_identity, &json);
+    pf_keyring_each(request->api->services->keyring, add_identity, &json);
     pf_json_close(&json, ']');
     pf_json_close(&json, '}');
-    pf_visit_reply_json(visit, &json);
+    pf_api_request_reply_json(request, &json);
 }
 
 static void add_counters(pf_buf *json, const pf_counters *counters)
@@ -83,12 +83,12 @@ static void add_origin(pf_buf *json, const pf_origin_stats *origin)
     pf_json_close(json, '}');
 }
 
-void pf_route_origins(pf_visit *visit)
+void pf_route_origins(pf_api_request *request)
 {
     pf_stats stats;
     pf_buf json = {0};
 
-    pf_engine_stats(visit->api->services->engine, &stats);
+    pf_engine_stats(request->api->services->engine, &stats);
     pf_json_open(&json, NULL, '{');
     pf_json_open(&json, "origins", '[');
     for (size_t i = 0; i < MIN(stats.origin_count, MAX_ORIGINS_SHOWN); i++) {
@@ -98,10 +98,10 @@ void pf_route_origins(pf_visit *visit)
     pf_json_uint(&json, "total", stats.origin_count);
     pf_json_close(&json, '}');
     pf_stats_deinit(&stats);
-    pf_visit_reply_json(visit, &json);
+    pf_api_request_reply_json(request, &json);
 }
 
-static void reply_stats(pf_visit *visit, const pf_snapshot *snapshot)
+static void reply_stats(pf_api_request *request, const pf_snapshot *snapshot)
 {
     pf_buf json = {0};
 
@@ -122,15 +122,15 @@ static void reply_stats(pf_visit *visit, const pf_snapshot *snapshot)
         pf_json_null(&json, "backlog");
     }
     pf_json_close(&json, '}');
-    pf_visit_reply_json(visit, &json);
+    pf_api_request_reply_json(request, &json);
 }
 
-static void reply_metrics(pf_visit *visit, const pf_snapshot *snapshot)
+static void reply_metrics(pf_api_request *request, const pf_snapshot *snapshot)
 {
     pf_buf text = {0};
-    pf_metrics_render(&text, snapshot, &visit->api->labels);
-    pf_visit_reply(visit, &(pf_head){.code = 200, .type = "text/plain; version=0.0.4; charset=utf-8"},
-                   pf_buf_str(&text));
+    pf_metrics_render(&text, snapshot, &request->api->labels);
+    pf_api_request_reply(request, &(pf_head){.code = 200, .type = "text/plain; version=0.0.4; charset=utf-8"},
+                         pf_buf_str(&text));
     pf_buf_deinit(&text);
 }
 
@@ -138,64 +138,64 @@ static void reply_metrics(pf_visit *visit, const pf_snapshot *snapshot)
 
 typedef struct {
     pf_backlog backlog;
-    void (*reply)(pf_visit *visit, const pf_snapshot *snapshot);
+    void (*reply)(pf_api_request *request, const pf_snapshot *snapshot);
 } survey;
 
-static void conclude(pf_visit *visit, bool backlog_known)
+static void conclude(pf_api_request *request, bool backlog_known)
 {
-    const pf_services *services = visit->api->services;
-    const survey *self = visit->state;
+    const pf_services *services = request->api->services;
+    const survey *self = request->state;
 
-    if (visit->answered) {
+    if (request->answered) {
         return;
     }
     pf_snapshot snapshot = {
-        .ready = !pf_api_unready_reason(visit->api),
-        .store_up = backlog_known && pf_keeper_healthy(services->keeper),
+        .ready = !pf_api_unready_reason(request->api),
+        .store_up = backlog_known && pf_store_thread_healthy(services->store_thread),
         .backlog = backlog_known ? &self->backlog : NULL,
         .tokens_signed = pf_keyring_tokens_signed(services->keyring),
-        .api = &visit->api->counters,
+        .api = &request->api->counters,
         .webhooks = services->webhooks,
     };
     pf_engine_stats(services->engine, &snapshot.engine);
     for (pf_status status = 0; status < PF_STATUS_COUNT; status++) {
-        snapshot.engine.counters.results[status] += pf_keeper_results(services->keeper, status);
+        snapshot.engine.counters.results[status] += pf_store_thread_results(services->store_thread, status);
     }
-    self->reply(visit, &snapshot);
+    self->reply(request, &snapshot);
     pf_stats_deinit(&snapshot.engine);
 }
 
-static pf_err run_backlog(pf_visit *visit, pf_store *store, pf_why *why)
+static pf_err run_backlog(pf_api_request *request, pf_store *store, pf_why *why)
 {
-    survey *self = visit->state;
+    survey *self = request->state;
     return pf_store_backlog(store, &self->backlog, why);
 }
 
-static void on_backlog_read(pf_visit *visit)
+static void on_backlog_read(pf_api_request *request)
 {
-    conclude(visit, !visit->task.err);
+    conclude(request, !request->task.err);
 }
 
-static void on_backlog_late(pf_visit *visit)
+static void on_backlog_late(pf_api_request *request)
 {
-    conclude(visit, false);
+    conclude(request, false);
 }
 
-static void begin_survey(pf_visit *visit, void (*reply)(pf_visit *visit, const pf_snapshot *snapshot))
+static void begin_survey(pf_api_request *request, void (*reply)(pf_api_request *request, const pf_snapshot *snapshot))
 {
     survey *self = PF_NEW(survey);
     self->reply = reply;
-    visit->state = self;
-    pf_visit_after(visit, BACKLOG_PATIENCE_MS, on_backlog_late);
-    pf_visit_store(visit, false, run_backlog, on_backlog_read);
+    request->state = self;
+    pf_api_request_after(request, BACKLOG_PATIENCE_MS, on_backlog_late);
+    pf_api_request_store(request, false, run_backlog, on_backlog_read);
 }
 
-void pf_route_stats(pf_visit *visit)
+void pf_route_stats(pf_api_request *request)
 {
-    begin_survey(visit, reply_stats);
+    begin_survey(request, reply_stats);
 }
 
-void pf_route_metrics(pf_visit *visit)
+void pf_route_metrics(pf_api_request *request)
 {
-    begin_survey(visit, reply_metrics);
+    begin_survey(request, reply_metrics);
 }

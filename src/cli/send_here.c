@@ -27,7 +27,7 @@ typedef struct {
     const pf_send_request *request;
     uv_loop_t loop;
     pf_mailbox *mailbox;
-    pf_keeper *keeper;
+    pf_store_thread *store_thread;
     pf_engine *engine;
     pf_progress progress;
     pf_job job;
@@ -82,7 +82,7 @@ static void on_imported(void *context, pf_err err, const pf_why *why)
 static pf_err import(local_run *run, pf_why *why)
 {
     pf_importer *importer = pf_importer_new(&(pf_importer_options){
-        .keeper = run->keeper,
+        .store_thread = run->store_thread,
         .mailbox = run->mailbox,
         .charset = run->request->charset,
         .context = run,
@@ -141,7 +141,7 @@ static void request_cancel(local_run *run)
     if (!run->cancelling) {
         run->cancelling = true;
         run->cancel = (pf_task){.run = cancel_job, .done = on_cancelled, .reply_to = run->mailbox};
-        pf_keeper_post(run->keeper, &run->cancel);
+        pf_store_thread_post(run->store_thread, &run->cancel);
     }
 }
 
@@ -222,7 +222,7 @@ static ssize_t print_finished(local_run *run)
     run->taken = false;
     run->batch_count = 0;
     run->take = (pf_task){.run = take_results, .done = on_taken, .reply_to = run->mailbox};
-    pf_keeper_post(run->keeper, &run->take);
+    pf_store_thread_post(run->store_thread, &run->take);
     pf_run_until(&run->loop, &run->taken);
 
     if (!run->take.err && run->batch_count > 0) {
@@ -253,7 +253,7 @@ static bool follow(local_run *run)
         if (printed == 0 && run->job.finished_ms) {
             return true;
         }
-        if (!pf_keeper_healthy(run->keeper)) {
+        if (!pf_store_thread_healthy(run->store_thread)) {
             if (run->interrupt.count > 1) {
                 return false;
             }
@@ -316,11 +316,11 @@ static int run_engine(const pf_send_request *request, const pf_config *config, p
     pf_why why;
 
     pf_progress_init(&run.progress);
-    if (pf_keeper_start(&scratch, &run.keeper, &why)) {
+    if (pf_store_thread_start(&scratch, &run.store_thread, &why)) {
         return pf_refuse(request->args, "%s", why.text);
     }
-    if (pf_engine_start(&config->dispatch, keyring, run.keeper, &run.engine, &why)) {
-        pf_keeper_stop(run.keeper);
+    if (pf_engine_start(&config->dispatch, keyring, run.store_thread, &run.engine, &why)) {
+        pf_store_thread_stop(run.store_thread);
         return pf_refuse(request->args, "%s", why.text);
     }
     uv_loop_init(&run.loop);
@@ -332,7 +332,7 @@ static int run_engine(const pf_send_request *request, const pf_config *config, p
     pf_engine_stop(run.engine, 0, run.mailbox, on_stopped, &run);
     pf_run_until(&run.loop, &run.stopped);
     pf_engine_free(run.engine);
-    pf_keeper_stop(run.keeper);
+    pf_store_thread_stop(run.store_thread);
     pf_mailbox_close(run.mailbox);
     uv_close((uv_handle_t *)&run.timer, NULL);
     uv_run(&run.loop, UV_RUN_DEFAULT);

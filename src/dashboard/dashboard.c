@@ -1,5 +1,7 @@
 #include "dashboard/dashboard.h"
 
+#include "base/mem.h"
+
 extern const pf_str pf_asset_dashboard_index_html, pf_asset_dashboard_dashboard_css, pf_asset_dashboard_icon_svg,
     pf_asset_dashboard_dashboard_js, pf_asset_dashboard_client_js, pf_asset_dashboard_view_js,
     pf_asset_dashboard_chart_js, pf_asset_dashboard_jobs_js, pf_asset_dashboard_test_push_js,

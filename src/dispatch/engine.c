@@ -10,8 +10,8 @@ struct pf_engine {
     pf_worker **workers;
 };
 
-pf_err pf_engine_start(const pf_dispatch_settings *settings, pf_keyring *keyring, pf_keeper *keeper, pf_engine **out,
-                       pf_why *why)
+pf_err pf_engine_start(const pf_dispatch_settings *settings, pf_keyring *keyring, pf_store_thread *store_thread,
+                       pf_engine **out, pf_why *why)
 {
     unsigned count = settings->threads ? settings->threads : pf_usable_cores();
     pf_depot *depot;
@@ -21,12 +21,12 @@ pf_err pf_engine_start(const pf_dispatch_settings *settings, pf_keyring *keyring
     }
     pf_engine *engine = PF_NEW(pf_engine);
     engine->depot = depot;
-    engine->feeder = pf_feeder_new(keeper, depot);
+    engine->feeder = pf_feeder_new(store_thread, depot);
     engine->workers = pf_alloc(count, sizeof(pf_worker *));
 
     pf_worker_events events = pf_feeder_worker_events(engine->feeder);
     for (unsigned i = 0; i < count; i++) {
-        err = pf_worker_start(depot, i, keeper, &events, &engine->workers[i], why);
+        err = pf_worker_start(depot, i, store_thread, &events, &engine->workers[i], why);
         if (err) {
             pf_engine_free(engine);
             return err;

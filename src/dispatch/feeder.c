@@ -9,7 +9,7 @@
 enum {
     BUDGET_BASE = 40 << 20,
     BUDGET_PER_WORKER = 8 << 20,
-    /* One round is kept short, because submissions share the keeper with it. */
+    /* One round is kept short, because submissions share the store thread with it. */
     LEASES_PER_ROUND = 32,
     FLOWS_PER_PAGE = 128,
     POLL_MS = 250,
@@ -29,7 +29,7 @@ typedef struct {
 } scan;
 
 struct pf_feeder {
-    pf_keeper *keeper;
+    pf_store_thread *store_thread;
     pf_depot *depot;
     pf_worker **workers;
     pf_store_listener listener;
@@ -185,7 +185,7 @@ static pf_err promote(pf_feeder *feeder, pf_store *store, pf_why *why)
 {
     int64_t wait_ms = -1;
     pf_err err = pf_store_promote(store, &wait_ms, why);
-    int64_t longest_ms = pf_keeper_shared(feeder->keeper) ? POLL_MS : LONGEST_SLEEP_MS;
+    int64_t longest_ms = pf_store_thread_shared(feeder->store_thread) ? POLL_MS : LONGEST_SLEEP_MS;
 
     feeder->promote_wanted = false;
     feeder->promote_due_us = pf_monotonic_us() + (wait_ms < 0 ? longest_ms : MIN(wait_ms, longest_ms)) * 1000;
@@ -267,7 +267,7 @@ static void consider_round(pf_feeder *feeder)
         feeder->round_posted = true;
         feeder->renewed_us = 0;
         feeder->round = (pf_task){.run = run_round, .done = on_round_done};
-        pf_keeper_post(feeder->keeper, &feeder->round);
+        pf_store_thread_post(feeder->store_thread, &feeder->round);
     }
     uint64_t delay_ms = (uint64_t)sleep_ms(feeder);
     if (!uv_is_active((uv_handle_t *)&feeder->timer) || uv_timer_get_due_in(&feeder->timer) > delay_ms) {
@@ -279,7 +279,7 @@ static void consider_round(pf_feeder *feeder)
 /* The workers stop well before the database could give their leases to another node. */
 static void extend_deadline(pf_feeder *feeder)
 {
-    int64_t timeout_us = pf_keeper_lease_timeout_ms(feeder->keeper) * 1000;
+    int64_t timeout_us = pf_store_thread_lease_timeout_ms(feeder->store_thread) * 1000;
 
     feeder->renew_due_us = feeder->renewed_us + MIN(POLL_MS * 1000, timeout_us / 4);
     for (unsigned i = 0; i < feeder->depot->courier_count; i++) {
@@ -299,7 +299,7 @@ static void on_round_done(pf_task *task)
         if (task->err != PF_ESTORE) {
             pf_log_repeated(PF_LOG_ERROR, "lease", "cannot take on work: %s", task->why.text);
         }
-    } else if (feeder->renewed_us && pf_keeper_shared(feeder->keeper)) {
+    } else if (feeder->renewed_us && pf_store_thread_shared(feeder->store_thread)) {
         extend_deadline(feeder);
     }
     for (size_t i = 0; i < feeder->taken_count; i++) {
@@ -405,23 +405,23 @@ static void on_released(void *context, pf_lease *lease)
 
 /* From other threads. */
 
-pf_feeder *pf_feeder_new(pf_keeper *keeper, pf_depot *depot)
+pf_feeder *pf_feeder_new(pf_store_thread *store_thread, pf_depot *depot)
 {
     pf_feeder *feeder = PF_NEW(pf_feeder);
 
-    feeder->keeper = keeper;
+    feeder->store_thread = store_thread;
     feeder->depot = depot;
     feeder->renew_due_us = INT64_MAX;
     feeder->abort_at_us = INT64_MAX;
     pf_stock_init(&feeder->stock, depot, BUDGET_BASE + (size_t)BUDGET_PER_WORKER * depot->courier_count);
     feeder->listener = (pf_store_listener){.on_event = on_event, .context = feeder};
-    pf_keeper_listen(keeper, &feeder->listener);
+    pf_store_thread_listen(store_thread, &feeder->listener);
     return feeder;
 }
 
 void pf_feeder_free(pf_feeder *feeder)
 {
-    pf_keeper_unlisten(feeder->keeper, &feeder->listener);
+    pf_store_thread_unlisten(feeder->store_thread, &feeder->listener);
     pf_stock_deinit(&feeder->stock);
     free(feeder);
 }
@@ -435,7 +435,7 @@ static void on_start_mail(pf_mail *mail)
 {
     pf_feeder *feeder = PF_CONTAINER(mail, pf_feeder, start_mail);
 
-    uv_timer_init(pf_keeper_loop(feeder->keeper), &feeder->timer);
+    uv_timer_init(pf_store_thread_loop(feeder->store_thread), &feeder->timer);
     feeder->timer.data = feeder;
     feeder->state = RUNNING;
     feeder->renew_wanted = feeder->promote_wanted = true;
@@ -445,7 +445,7 @@ static void on_start_mail(pf_mail *mail)
 void pf_feeder_start(pf_feeder *feeder, pf_worker **workers)
 {
     feeder->workers = workers;
-    pf_mailbox_post(pf_keeper_mailbox(feeder->keeper), &feeder->start_mail, on_start_mail);
+    pf_mailbox_post(pf_store_thread_mailbox(feeder->store_thread), &feeder->start_mail, on_start_mail);
 }
 
 static void on_stop_mail(pf_mail *mail)
@@ -468,6 +468,6 @@ void pf_feeder_stop(pf_feeder *feeder, int64_t grace_ms, pf_mailbox *reply_to, v
         feeder->reply_to = reply_to;
         feeder->on_stopped = on_stopped;
         feeder->stopped_context = context;
-        pf_mailbox_post(pf_keeper_mailbox(feeder->keeper), &feeder->stop_mail, on_stop_mail);
+        pf_mailbox_post(pf_store_thread_mailbox(feeder->store_thread), &feeder->stop_mail, on_stop_mail);
     }
 }

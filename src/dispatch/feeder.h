@@ -1,4 +1,4 @@
-/* Keeps the workers supplied with leases, and keeps those leases alive. It lives on the keeper's thread.
+/* Keeps the workers supplied with leases, and keeps those leases alive. It lives on the store thread.
  *
  * The feeder finds work by scanning the flows that have a batch ready, for each priority apart. A scan that runs out of
  * memory waits where it is, so every flow gets its turn; if it waits long, the oldest leases are recalled to make room.
@@ -10,7 +10,7 @@
 
 typedef struct pf_feeder pf_feeder;
 
-pf_feeder *pf_feeder_new(pf_keeper *keeper, pf_depot *depot);
+pf_feeder *pf_feeder_new(pf_store_thread *store_thread, pf_depot *depot);
 
 /* What the workers must be started with. */
 pf_worker_events pf_feeder_worker_events(pf_feeder *feeder);

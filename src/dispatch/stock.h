@@ -1,4 +1,4 @@
-/* The leases that this node holds, and the rules for taking more. No I/O; keeper's thread only.
+/* The leases that this node holds, and the rules for taking more. No I/O; store thread only.
  *
  * Memory is shared out so that nobody waits for somebody slower. A flow gets one batch, and another only when that one
  * is running low; a flow that keeps running low spreads to more workers. No origin may hold more than a part of the

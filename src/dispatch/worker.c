@@ -34,7 +34,7 @@ struct pf_worker {
     pthread_t thread;
     uv_loop_t loop;
     pf_mailbox *mailbox;
-    pf_keeper *keeper;
+    pf_store_thread *store_thread;
     pf_worker_events events;
     pf_courier *courier;
     uv_timer_t timer;
@@ -137,7 +137,7 @@ static pf_err run_report(pf_task *task, pf_store *store)
     return pf_store_checkpoint(store, sent->checkpoints, sent->count, &task->why);
 }
 
-/* On the keeper's thread. */
+/* On the store thread. */
 static void on_reported(pf_task *task)
 {
     pf_worker *worker = PF_CONTAINER(task, pf_worker, report.task);
@@ -197,7 +197,7 @@ static void send_report(pf_worker *worker)
     worker->reporting = REPORT_SENT;
     worker->report_until_us = MIN(worker->report_until_us, pf_monotonic_us() + REPORT_OVERDUE_MS * 1000);
     update_deadline(worker);
-    pf_keeper_post(worker->keeper, &next->task);
+    pf_store_thread_post(worker->store_thread, &next->task);
 }
 
 static void on_timer(uv_timer_t *timer)
@@ -347,7 +347,7 @@ static void dispose(pf_worker *worker)
     free(worker);
 }
 
-pf_err pf_worker_start(pf_depot *depot, unsigned number, pf_keeper *keeper, const pf_worker_events *events,
+pf_err pf_worker_start(pf_depot *depot, unsigned number, pf_store_thread *store_thread, const pf_worker_events *events,
                        pf_worker **out, pf_why *why)
 {
     pf_worker *worker = PF_NEW(pf_worker);
@@ -356,7 +356,7 @@ pf_err pf_worker_start(pf_depot *depot, unsigned number, pf_keeper *keeper, cons
         free(worker);
         return pf_fail(why, PF_EIO, "cannot start a worker: %s", uv_strerror(failure));
     }
-    worker->keeper = keeper;
+    worker->store_thread = store_thread;
     worker->events = *events;
     worker->report_until_us = worker->lease_until_us = INT64_MAX;
     worker->deadline_us = INT64_MAX;

@@ -37,7 +37,7 @@ typedef struct {
     } held;
 } pf_lease;
 
-/* On the keeper's thread. */
+/* On the store thread. */
 typedef struct {
     void *context;
     void (*on_underway)(void *context, pf_lease *lease);
@@ -45,8 +45,8 @@ typedef struct {
     void (*on_released)(void *context, pf_lease *lease);
 } pf_worker_events;
 
-PF_MUST_USE pf_err pf_worker_start(pf_depot *depot, unsigned number, pf_keeper *keeper, const pf_worker_events *events,
-                                   pf_worker **worker, pf_why *why);
+PF_MUST_USE pf_err pf_worker_start(pf_depot *depot, unsigned number, pf_store_thread *store_thread,
+                                   const pf_worker_events *events, pf_worker **worker, pf_why *why);
 
 /* Once all its leases are released. Waits for the thread. */
 void pf_worker_free(pf_worker *worker);

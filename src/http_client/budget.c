@@ -37,10 +37,10 @@ static void on_timer(uv_timer_t *timer)
             claim = claim->next;
         }
     }
-    pf_agenda_add(budget->agenda, &budget->review);
+    pf_defer(budget->deferred, &budget->review);
 }
 
-static void review(pf_task *task)
+static void review(pf_deferred *task)
 {
     pf_budget *budget = PF_CONTAINER(task, pf_budget, review);
 
@@ -60,24 +60,24 @@ static void review(pf_task *task)
 static void review_if_claimed(pf_budget *budget)
 {
     if (!pf_list_empty(&budget->claims)) {
-        pf_agenda_add(budget->agenda, &budget->review);
+        pf_defer(budget->deferred, &budget->review);
     }
 }
 
-void pf_budget_init(pf_budget *budget, uv_loop_t *loop, pf_agenda *agenda, size_t max_sockets)
+void pf_budget_init(pf_budget *budget, uv_loop_t *loop, pf_defer_queue *deferred, size_t max_sockets)
 {
-    *budget = (pf_budget){.max_sockets = MAX(max_sockets, 1), .agenda = agenda};
+    *budget = (pf_budget){.max_sockets = MAX(max_sockets, 1), .deferred = deferred};
     pf_list_init(&budget->claims);
     pf_list_init(&budget->idle);
     pf_list_init(&budget->busy);
-    pf_task_init(&budget->review, review);
+    pf_deferred_init(&budget->review, review);
     uv_timer_init(loop, &budget->timer);
     budget->timer.data = budget;
 }
 
 void pf_budget_deinit(pf_budget *budget)
 {
-    pf_task_cancel(&budget->review);
+    pf_deferred_cancel(&budget->review);
     uv_close((uv_handle_t *)&budget->timer, NULL);
 }
 

@@ -34,14 +34,14 @@ typedef struct pf_claim {
 typedef struct {
     size_t max_sockets, sockets, busy_count;
     pf_list claims, idle, busy;
-    pf_agenda *agenda;
-    pf_task review;
+    pf_defer_queue *deferred;
+    pf_deferred review;
     uv_timer_t timer;
 } pf_budget;
 
-void pf_budget_init(pf_budget *budget, uv_loop_t *loop, pf_agenda *agenda, size_t max_sockets);
+void pf_budget_init(pf_budget *budget, uv_loop_t *loop, pf_defer_queue *deferred, size_t max_sockets);
 
-/* Its memory must last until the agenda has closed. */
+/* Its memory must last until the defer queue has closed. */
 void pf_budget_deinit(pf_budget *budget);
 
 /* Whether a pool may take its first permit now. If not, `claim`, whose link is initialised, is queued. */

@@ -17,7 +17,7 @@ static void recycle_buffer(pf_buf *buf)
     buf->len = 0;
 }
 
-static void report(pf_task *task)
+static void report(pf_deferred *task)
 {
     pf_call *call = PF_CONTAINER(task, pf_call, report);
     pf_header headers[MAX_HEADERS];
@@ -57,7 +57,7 @@ pf_call *pf_call_new(pf_client *client, pf_request *request, pf_transfer *transf
         .headers = call->headers,
         .body = call->body,
     };
-    pf_task_init(&call->report, report);
+    pf_deferred_init(&call->report, report);
     return call;
 }
 
@@ -147,5 +147,5 @@ void pf_call_fail(pf_call *call, pf_fault fault, const char *text)
 void pf_call_end(pf_call *call)
 {
     pf_list_remove(&call->report.link);
-    pf_agenda_add(&call->client->agenda, &call->report);
+    pf_defer(&call->client->deferred, &call->report);
 }

@@ -19,7 +19,7 @@ typedef struct pf_transfer {
 } pf_transfer;
 
 typedef struct {
-    pf_task report; /* its link also serves the connection's list, and the list of spares */
+    pf_deferred report; /* its link also serves the connection's list, and the list of spares */
     pf_client *client;
     pf_request *request;
     pf_transfer *transfer; /* NULL for a push */
@@ -56,7 +56,7 @@ bool pf_call_add_body(pf_call *call, pf_str chunk);
  * arrived: the service has then taken or refused the message, and sending it again would be wrong. */
 void pf_call_fail(pf_call *call, pf_fault fault, const char *text);
 
-/* Takes the call out of its list. The request's on_done runs from the agenda, and the call is then recycled. */
+/* Takes the call out of its list. The request's on_done runs from the defer queue, and the call is then recycled. */
 void pf_call_end(pf_call *call);
 
 #endif

@@ -1,7 +1,7 @@
 #include "http_client/call.h"
 #include "http_client/network.h"
 
-static void release(pf_task *task)
+static void release(pf_deferred *task)
 {
     pf_client *client = PF_CONTAINER(task, pf_client, release);
     pf_call_free_spares(client);
@@ -12,17 +12,17 @@ static void release(pf_task *task)
 pf_err pf_client_new(uv_loop_t *loop, pf_network *network, size_t max_sockets, pf_client **client, pf_why *why)
 {
     pf_client *created = PF_NEW(pf_client);
-    pf_err err = pf_resolver_new(loop, &created->agenda, network->settings->resolver, &created->resolver, why);
+    pf_err err = pf_resolver_new(loop, &created->deferred, network->settings->resolver, &created->resolver, why);
     if (err != PF_OK) {
         free(created);
         return err;
     }
     created->loop = loop;
     created->network = network;
-    pf_agenda_init(&created->agenda, loop);
-    pf_budget_init(&created->budget, loop, &created->agenda, max_sockets);
+    pf_defer_queue_init(&created->deferred, loop);
+    pf_budget_init(&created->budget, loop, &created->deferred, max_sockets);
     pf_list_init(&created->spare_calls);
-    pf_task_init(&created->release, release);
+    pf_deferred_init(&created->release, release);
     *client = created;
     return PF_OK;
 }
@@ -31,5 +31,5 @@ void pf_client_close(pf_client *client)
 {
     pf_resolver_close(client->resolver);
     pf_budget_deinit(&client->budget);
-    pf_agenda_close(&client->agenda, &client->release);
+    pf_defer_queue_close(&client->deferred, &client->release);
 }

@@ -130,23 +130,23 @@ static void on_end(void *context, const char *error)
     pf_conn_close(conn, alert ? PF_FAULT_TLS : PF_FAULT_CONNECTION_LOST, why.text);
 }
 
-pf_conn *pf_conn_new(pf_client *client, pf_channel *channel, pf_protocol protocol, const pf_conn_options *options)
+pf_conn *pf_conn_new(pf_client *client, pf_socket *sock, pf_protocol protocol, const pf_conn_options *options)
 {
-    static const pf_channel_events events = {.on_read = on_read, .on_writable = on_writable, .on_end = on_end};
+    static const pf_socket_events events = {.on_read = on_read, .on_writable = on_writable, .on_end = on_end};
     const pf_conn_protocol *chosen = protocol == PF_PROTOCOL_HTTP2 ? &pf_http2_client : &pf_http1_client;
 
     pf_conn *conn = pf_alloc(1, chosen->size);
     conn->protocol = chosen;
     conn->client = client;
     conn->options = *options;
-    conn->channel = channel;
+    conn->sock = sock;
     conn->heard_ms = now_ms(conn);
     conn->unused_ms = now_ms(conn);
     pf_list_init(&conn->calls);
     uv_timer_init(client->loop, &conn->timer);
     conn->timer.data = conn;
 
-    pf_channel_set_events(channel, &events, conn);
+    pf_socket_set_events(sock, &events, conn);
     conn->options.on_change = NULL; /* the owner does not have the connection yet */
     chosen->init(conn);
     conn->options.on_change = options->on_change;
@@ -180,7 +180,7 @@ void pf_conn_close(pf_conn *conn, pf_fault fault, const char *text)
         if (conn->protocol->say_goodbye) {
             conn->protocol->say_goodbye(conn);
         }
-        pf_channel_close_politely(conn->channel);
+        pf_socket_close_politely(conn->sock);
     }
     conn->protocol->deinit(conn);
 
@@ -188,8 +188,8 @@ void pf_conn_close(pf_conn *conn, pf_fault fault, const char *text)
         pf_call_fail(call, call->written || fault == PF_FAULT_ABORTED ? fault : PF_FAULT_UNPROCESSED, text);
         pf_conn_end_call(conn, call);
     }
-    pf_channel_close(conn->channel);
-    conn->channel = NULL;
+    pf_socket_close(conn->sock);
+    conn->sock = NULL;
     uv_timer_stop(&conn->timer);
     notify(conn);
 }

@@ -1,6 +1,6 @@
 /* One HTTP client connection: its calls, its deadlines and its life cycle. The protocols plug in below.
  *
- * A connection runs none of its owner's logic. Finished calls report from the agenda, and on_change may only take
+ * A connection runs none of its owner's logic. Finished calls report from the defer queue, and on_change may only take
  * notes, so nothing closes a connection from inside its parser. */
 #ifndef PF_HTTP_CLIENT_CONN_H
 #define PF_HTTP_CLIENT_CONN_H
@@ -29,7 +29,7 @@ typedef struct pf_conn {
     const struct pf_conn_protocol *protocol;
     pf_client *client;
     pf_conn_options options;
-    pf_channel *channel; /* NULL once closed */
+    pf_socket *sock; /* NULL once closed */
     pf_conn_state state;
     size_t limit; /* on calls at once */
     size_t in_flight;
@@ -48,8 +48,8 @@ typedef struct pf_conn {
     uint64_t last_chance_ms; /* if not 0, when to give up a connection that has fallen silent */
 } pf_conn;
 
-/* Takes over `channel`. */
-pf_conn *pf_conn_new(pf_client *client, pf_channel *channel, pf_protocol protocol, const pf_conn_options *options);
+/* Takes over `sock`. */
+pf_conn *pf_conn_new(pf_client *client, pf_socket *sock, pf_protocol protocol, const pf_conn_options *options);
 
 /* Calls in flight end with PF_FAULT_ABORTED. on_change is not called again. */
 void pf_conn_free(pf_conn *conn);
@@ -78,7 +78,7 @@ typedef struct pf_conn_protocol {
     void (*on_writable)(pf_conn *conn);
     /* Optional. Writes its last words, as we are about to close a connection that has no call. */
     void (*say_goodbye)(pf_conn *conn);
-    /* Optional. The channel has ended, and the calls that remain after this will fail. */
+    /* Optional. The socket has ended, and the calls that remain after this will fail. */
     void (*on_end)(pf_conn *conn, const char *error);
 } pf_conn_protocol;
 

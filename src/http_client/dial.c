@@ -16,9 +16,9 @@ struct pf_dial {
     uint16_t port;
     const pf_proxy *proxy; /* or NULL */
     dial_step step;
-    pf_task begin;
+    pf_deferred begin;
     pf_connector *connector;
-    pf_channel *channel;
+    pf_socket *sock;
     pf_tunnel tunnel;
     uv_timer_t timer;
     unsigned ticks;
@@ -68,12 +68,12 @@ pf_fault pf_dial_screen(const pf_network *network, const pf_dial_options *option
 
 void pf_dial_cancel(pf_dial *dial)
 {
-    pf_task_cancel(&dial->begin);
+    pf_deferred_cancel(&dial->begin);
     if (dial->connector) {
         pf_connector_cancel(dial->connector);
     }
-    if (dial->channel) {
-        pf_channel_close(dial->channel);
+    if (dial->sock) {
+        pf_socket_close(dial->sock);
     }
     uv_close((uv_handle_t *)&dial->timer, pf_free_handle_data);
 }
@@ -92,8 +92,8 @@ PF_PRINTF(3, 4) static void fail(pf_dial *dial, pf_fault fault, const char *form
 
 static void succeed(pf_dial *dial, bool http2)
 {
-    pf_dial_result result = {.channel = dial->channel, .protocol = http2 ? PF_PROTOCOL_HTTP2 : PF_PROTOCOL_HTTP1};
-    dial->channel = NULL;
+    pf_dial_result result = {.sock = dial->sock, .protocol = http2 ? PF_PROTOCOL_HTTP2 : PF_PROTOCOL_HTTP1};
+    dial->sock = NULL;
     pf_dial_cancel(dial);
     dial->options.on_done(dial->options.context, &result);
 }
@@ -113,7 +113,7 @@ static pf_str protocols_offered(const pf_dial *dial)
     }
 }
 
-/* The channel now reaches the far end. */
+/* The socket now reaches the far end. */
 static void secure(pf_dial *dial)
 {
     const pf_dial_options *options = &dial->options;
@@ -121,20 +121,20 @@ static void secure(pf_dial *dial)
         succeed(dial, dial->route->settings->protocol == PF_PROTOCOL_HTTP2);
         return;
     }
-    pf_tls_options tls = {options->origin->host, protocols_offered(dial), options->session, options->judge};
+    pf_tls_options tls = {options->origin->host, protocols_offered(dial), options->session, options->cert_check};
     SSL *ssl = pf_network_new_tls(dial->client->network, options->purpose == PF_DIAL_PUSH ? dial->route : NULL, &tls);
     if (!ssl) {
         fail(dial, PF_FAULT_TLS, "no certificate can be checked against the name %s", options->origin->host);
         return;
     }
     dial->step = SHAKING_HANDS;
-    pf_channel_start_tls(dial->channel, ssl);
+    pf_socket_start_tls(dial->sock, ssl);
 }
 
 static void on_secure(void *context)
 {
     pf_dial *dial = context;
-    bool http2 = pf_tls_chose_http2(pf_channel_ssl(dial->channel));
+    bool http2 = pf_tls_chose_http2(pf_socket_ssl(dial->sock));
     if (!http2 && dial->route->settings->protocol == PF_PROTOCOL_HTTP2 && dial->options.purpose != PF_DIAL_PROBE) {
         fail(dial, PF_FAULT_TLS, "%s does not offer HTTP/2, which its protocol setting demands", dial->host);
     } else {
@@ -163,7 +163,7 @@ static void on_end(void *context, const char *error)
         fail(dial, PF_FAULT_PROXY, "the proxy did not answer CONNECT: %s", cause);
         return;
     }
-    const char *refusal = pf_tls_refusal(pf_channel_ssl(dial->channel));
+    const char *refusal = pf_tls_refusal(pf_socket_ssl(dial->sock));
     if (refusal) {
         fail(dial, PF_FAULT_TLS, "the certificate of %s is not trusted: %s", dial->options.origin->host, refusal);
     } else {
@@ -173,7 +173,7 @@ static void on_end(void *context, const char *error)
 
 static void on_connected(void *context, int fd, pf_fault fault, const char *text)
 {
-    static const pf_channel_events events = {.on_secure = on_secure, .on_read = on_read, .on_end = on_end};
+    static const pf_socket_events events = {.on_secure = on_secure, .on_read = on_read, .on_end = on_end};
     pf_dial *dial = context;
 
     dial->connector = NULL;
@@ -181,13 +181,13 @@ static void on_connected(void *context, int fd, pf_fault fault, const char *text
         fail(dial, dial->proxy ? PF_FAULT_PROXY : fault, "%s%s", dial->proxy ? "the proxy: " : "", text);
         return;
     }
-    dial->channel = pf_channel_new(dial->client->loop, fd, &events, dial);
-    if (!dial->channel) {
+    dial->sock = pf_socket_new(dial->client->loop, fd, &events, dial);
+    if (!dial->sock) {
         fail(dial, PF_FAULT_CONNECT, "cannot watch the socket to %s", dial->host);
     } else if (dial->proxy) {
         pf_buf request = {0};
         pf_proxy_add_request(dial->proxy, dial->host, dial->port, &request);
-        pf_channel_write(dial->channel, pf_buf_str(&request));
+        pf_socket_write(dial->sock, pf_buf_str(&request));
         pf_buf_wipe(&request);
         pf_tunnel_init(&dial->tunnel);
         dial->step = TUNNELLING;
@@ -213,7 +213,7 @@ static void on_tick(uv_timer_t *timer)
     }
 }
 
-static void begin(pf_task *task)
+static void begin(pf_deferred *task)
 {
     pf_dial *dial = PF_CONTAINER(task, pf_dial, begin);
     const pf_network *network = dial->client->network;
@@ -255,7 +255,7 @@ pf_dial *pf_dial_start(pf_client *client, const pf_dial_options *options)
     }
     uv_timer_init(client->loop, &dial->timer);
     dial->timer.data = dial;
-    pf_task_init(&dial->begin, begin);
-    pf_agenda_add(&client->agenda, &dial->begin);
+    pf_deferred_init(&dial->begin, begin);
+    pf_defer(&client->deferred, &dial->begin);
     return dial;
 }

@@ -1,4 +1,4 @@
-/* From an origin to a channel that is ready for HTTP: policy, TCP, the proxy's tunnel and TLS, within the connect
+/* From an origin to a socket that is ready for HTTP: policy, TCP, the proxy's tunnel and TLS, within the connect
  * timeout. */
 #ifndef PF_HTTP_CLIENT_DIAL_H
 #define PF_HTTP_CLIENT_DIAL_H
@@ -15,8 +15,8 @@ typedef enum {
 typedef struct {
     pf_fault fault;
     const char *text;
-    /* Without a fault. The callback must set the channel's events, or close it. */
-    pf_channel *channel;
+    /* Without a fault. The callback must set the socket's events, or close it. */
+    pf_socket *sock;
     pf_protocol protocol;
 } pf_dial_result;
 
@@ -28,7 +28,7 @@ typedef struct {
     const pf_route_state *route;   /* optional, in place of the origin's own */
     unsigned rotation;             /* see connector.h */
     const pf_tls_session *session; /* optional */
-    pf_tls_judge *judge;           /* optional */
+    pf_cert_check *cert_check;     /* optional */
     void *context;
     /* Never from inside a call. The dial is gone. */
     void (*on_done)(void *context, const pf_dial_result *result);

@@ -26,7 +26,7 @@ struct pf_fetch {
     bool submitted;
     pf_fault fault;
     pf_why why;
-    pf_task review;
+    pf_deferred review;
     uv_timer_t timer;
     bool over;
 };
@@ -47,7 +47,7 @@ static void finish(pf_fetch *fetch, const pf_reply *reply)
 
     fetch->over = true;
     hang_up(fetch);
-    pf_task_cancel(&fetch->review);
+    pf_deferred_cancel(&fetch->review);
     uv_close((uv_handle_t *)&fetch->timer, pf_free_handle_data);
     OPENSSL_cleanse(fetch->text, fetch->text_len);
     free(fetch->text);
@@ -64,11 +64,11 @@ static void fail(pf_fetch *fetch, pf_fault fault, const char *text)
     if (!fetch->over && (fetch->fault == PF_FAULT_NONE || fault == PF_FAULT_ABORTED)) {
         fetch->fault = fault;
         pf_why_set(&fetch->why, "%s", text);
-        pf_agenda_add(&fetch->client->agenda, &fetch->review);
+        pf_defer(&fetch->client->deferred, &fetch->review);
     }
 }
 
-static void review(pf_task *task)
+static void review(pf_deferred *task)
 {
     pf_fetch *fetch = PF_CONTAINER(task, pf_fetch, review);
     pf_conn *conn = fetch->conn;
@@ -88,7 +88,7 @@ static void review(pf_task *task)
 static void on_change(void *context)
 {
     pf_fetch *fetch = context;
-    pf_agenda_add(&fetch->client->agenda, &fetch->review);
+    pf_defer(&fetch->client->deferred, &fetch->review);
 }
 
 static void on_dialled(void *context, const pf_dial_result *result)
@@ -101,7 +101,7 @@ static void on_dialled(void *context, const pf_dial_result *result)
     }
     pf_conn_options options = {
         .origin = &fetch->origin, .max_streams = 1, .untimed = true, .context = fetch, .on_change = on_change};
-    fetch->conn = pf_conn_new(fetch->client, result->channel, result->protocol, &options);
+    fetch->conn = pf_conn_new(fetch->client, result->sock, result->protocol, &options);
     on_change(fetch);
 }
 
@@ -185,7 +185,7 @@ pf_fetch *pf_fetch_start(pf_client *client, const pf_fetch_options *options)
         .read_body = options->read_body ? read_body : NULL,
         .on_body = options->on_body ? on_body : NULL,
     };
-    pf_task_init(&fetch->review, review);
+    pf_deferred_init(&fetch->review, review);
     uv_timer_init(client->loop, &fetch->timer);
     fetch->timer.data = fetch;
 

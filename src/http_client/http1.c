@@ -81,7 +81,7 @@ static int on_message_complete(llhttp_t *parser)
         return 0;
     }
     /* A reply that overtook its request leaves the rest of the body in the way of the next. */
-    if (!llhttp_should_keep_alive(parser) || http1_of(conn)->uploading || pf_channel_backlog(conn->channel) > 0) {
+    if (!llhttp_should_keep_alive(parser) || http1_of(conn)->uploading || pf_socket_backlog(conn->sock) > 0) {
         pf_conn_drain(conn, PF_FAULT_NONE, "");
     }
     pf_conn_end_call(conn, call);
@@ -128,12 +128,12 @@ static void on_end(pf_conn *conn, const char *error)
     }
 }
 
-static void write_header(pf_channel *channel, pf_str name, pf_str value)
+static void write_header(pf_socket *sock, pf_str name, pf_str value)
 {
-    pf_channel_write(channel, name);
-    pf_channel_write(channel, PF_STR(": "));
-    pf_channel_write(channel, value);
-    pf_channel_write(channel, PF_STR("\r\n"));
+    pf_socket_write(sock, name);
+    pf_socket_write(sock, PF_STR(": "));
+    pf_socket_write(sock, value);
+    pf_socket_write(sock, PF_STR("\r\n"));
 }
 
 static void submit(pf_conn *conn, pf_call *call)
@@ -148,7 +148,7 @@ static void submit(pf_conn *conn, pf_call *call)
         .on_message_complete = on_message_complete,
     };
     http1_conn *http1 = http1_of(conn);
-    pf_channel *channel = conn->channel;
+    pf_socket *sock = conn->sock;
     const pf_request *request = call->request;
 
     llhttp_init(&http1->parser, HTTP_RESPONSE, &settings);
@@ -158,24 +158,24 @@ static void submit(pf_conn *conn, pf_call *call)
     http1->uploading = pf_call_streams_body(call);
     call->written = true;
 
-    pf_channel_write(channel, pf_str_of(request->method));
-    pf_channel_write(channel, pf_str_istarts(request->target, "/") ? PF_STR(" ") : PF_STR(" /"));
-    pf_channel_write(channel, request->target);
-    pf_channel_write(channel, PF_STR(" HTTP/1.1\r\n"));
-    write_header(channel, PF_STR("Host"), pf_origin_authority(conn->options.origin));
+    pf_socket_write(sock, pf_str_of(request->method));
+    pf_socket_write(sock, pf_str_istarts(request->target, "/") ? PF_STR(" ") : PF_STR(" /"));
+    pf_socket_write(sock, request->target);
+    pf_socket_write(sock, PF_STR(" HTTP/1.1\r\n"));
+    write_header(sock, PF_STR("Host"), pf_origin_authority(conn->options.origin));
     for (size_t i = 0; i < request->header_count; i++) {
-        write_header(channel, request->headers[i].name, request->headers[i].value);
+        write_header(sock, request->headers[i].name, request->headers[i].value);
     }
     pf_str length = pf_call_content_length(call);
     if (length.ptr) {
-        write_header(channel, PF_STR("Content-Length"), length);
+        write_header(sock, PF_STR("Content-Length"), length);
     }
     if (http1->uploading) {
-        pf_channel_write(channel, PF_STR("Transfer-Encoding: chunked\r\n\r\n"));
-        pf_channel_want_write(channel);
+        pf_socket_write(sock, PF_STR("Transfer-Encoding: chunked\r\n\r\n"));
+        pf_socket_want_write(sock);
     } else {
-        pf_channel_write(channel, PF_STR("\r\n"));
-        pf_channel_write(channel, request->body);
+        pf_socket_write(sock, PF_STR("\r\n"));
+        pf_socket_write(sock, request->body);
     }
 }
 
@@ -185,8 +185,8 @@ static void on_writable(pf_conn *conn)
     pf_call *call = pf_conn_oldest_call(conn);
 
     while (call && http1->uploading) {
-        if (pf_channel_backlog(conn->channel) >= PF_CONN_MAX_BACKLOG) {
-            pf_channel_want_write(conn->channel);
+        if (pf_socket_backlog(conn->sock) >= PF_CONN_MAX_BACKLOG) {
+            pf_socket_want_write(conn->sock);
             return;
         }
         char chunk[CHUNK_SIZE];
@@ -197,9 +197,9 @@ static void on_writable(pf_conn *conn)
         }
         char size_line[24];
         snprintf(size_line, sizeof size_line, "%zx\r\n", (size_t)len);
-        pf_channel_write(conn->channel, pf_str_of(size_line));
-        pf_channel_write(conn->channel, (pf_str){chunk, (size_t)len});
-        pf_channel_write(conn->channel, PF_STR("\r\n"));
+        pf_socket_write(conn->sock, pf_str_of(size_line));
+        pf_socket_write(conn->sock, (pf_str){chunk, (size_t)len});
+        pf_socket_write(conn->sock, PF_STR("\r\n"));
         http1->uploading = len > 0;
     }
 }

@@ -33,7 +33,7 @@ static void abandon(pf_conn *conn, pf_call *call)
 {
     nghttp2_session_set_stream_user_data(session_of(conn), call->stream_id, NULL);
     nghttp2_submit_rst_stream(session_of(conn), NGHTTP2_FLAG_NONE, call->stream_id, NGHTTP2_CANCEL);
-    pf_channel_want_write(conn->channel);
+    pf_socket_want_write(conn->sock);
 }
 
 static void end_early(pf_conn *conn, pf_call *call)
@@ -214,7 +214,7 @@ static void submit(pf_conn *conn, pf_call *call)
     if (call->stream_id < 0) {
         abort(); /* there are ids to spare, so memory has run out */
     }
-    pf_channel_want_write(conn->channel);
+    pf_socket_want_write(conn->sock);
 
     pf_buf_deinit(&rooted);
     if (fields != on_stack) {
@@ -230,7 +230,7 @@ static void on_read(pf_conn *conn, pf_str bytes)
         pf_why_set(&why, "HTTP/2 failed: %s", nghttp2_strerror((int)result));
         pf_conn_close(conn, PF_FAULT_PROTOCOL, why.text);
     } else if (nghttp2_session_want_write(session_of(conn))) {
-        pf_channel_want_write(conn->channel);
+        pf_socket_want_write(conn->sock);
     }
 }
 
@@ -239,9 +239,9 @@ static void on_writable(pf_conn *conn)
     nghttp2_session *session = session_of(conn);
     ssize_t len = 0;
     for (const uint8_t *bytes = NULL; (len = nghttp2_session_mem_send(session, &bytes)) > 0;) {
-        pf_channel_write(conn->channel, (pf_str){(const char *)bytes, (size_t)len});
-        if (pf_channel_backlog(conn->channel) >= PF_CONN_MAX_BACKLOG) {
-            pf_channel_want_write(conn->channel);
+        pf_socket_write(conn->sock, (pf_str){(const char *)bytes, (size_t)len});
+        if (pf_socket_backlog(conn->sock) >= PF_CONN_MAX_BACKLOG) {
+            pf_socket_want_write(conn->sock);
             return;
         }
     }
@@ -258,7 +258,7 @@ static void say_goodbye(pf_conn *conn)
     nghttp2_session_terminate_session(session_of(conn), NGHTTP2_NO_ERROR);
     const uint8_t *bytes = NULL;
     for (ssize_t len; (len = nghttp2_session_mem_send(session_of(conn), &bytes)) > 0;) {
-        pf_channel_write(conn->channel, (pf_str){(const char *)bytes, (size_t)len});
+        pf_socket_write(conn->sock, (pf_str){(const char *)bytes, (size_t)len});
     }
 }
 
@@ -306,7 +306,7 @@ static void init(pf_conn *conn)
     };
     nghttp2_submit_settings(pf_must(http2->session), NGHTTP2_FLAG_NONE, settings, PF_COUNT(settings));
     nghttp2_session_set_local_window_size(http2->session, NGHTTP2_FLAG_NONE, 0, RECEIVE_WINDOW);
-    pf_channel_want_write(conn->channel);
+    pf_socket_want_write(conn->sock);
 }
 
 static void deinit(pf_conn *conn)

@@ -48,12 +48,12 @@ static inline uint64_t pf_connect_tick_ms(const pf_network *network)
 struct pf_client {
     uv_loop_t *loop;
     pf_network *network;
-    pf_agenda agenda;
+    pf_defer_queue deferred;
     pf_budget budget;
     pf_resolver *resolver;
     pf_list spare_calls;
     pf_recycler http2_memory;
-    pf_task release;
+    pf_deferred release;
 };
 
 /* Never NULL: an origin with no route of its own gets the defaults. */

@@ -1,8 +1,8 @@
 /* A pool is a list of lines, oldest first. A line is one permit from the budget, and with it a dial or a connection.
  *
- * Events only take notes and put the pool's review on the agenda, behind that turn's replies. The review clears away
- * what has closed, tells the owner, and dials if there is demand and no room. A pool with demand is therefore always
- * waiting on something with a deadline: a line, its own timer, or its place in the budget's queue.
+ * Events only take notes and put the pool's review on the defer queue, behind that turn's replies. The review clears
+ * away what has closed, tells the owner, and dials if there is demand and no room. A pool with demand is therefore
+ * always waiting on something with a deadline: a line, its own timer, or its place in the budget's queue.
  *
  * A setback is a failed dial, or a connection that the peer ends before its first reply. After one, the pool dials
  * singly and with growing pauses, until a new connection has carried a reply. */
@@ -33,8 +33,8 @@ typedef struct {
     pf_pool *pool;
     pf_socket_permit permit;
     pf_dial *dial;
-    pf_posh_guard *guard; /* for a POSH origin, which it dials itself */
-    bool suspended;       /* by the guard */
+    pf_posh_verifier *verifier; /* for a POSH origin, which it dials itself */
+    bool suspended;             /* by the verifier */
     pf_conn *conn;
     size_t room;      /* its share of the pool's */
     uint64_t replies; /* as last seen */
@@ -62,7 +62,7 @@ struct pf_pool {
     pf_fault fault; /* to report if no line is left */
     pf_why why;
 
-    pf_task review;
+    pf_deferred review;
     pf_claim claim;
     uv_timer_t timer;
     bool closed;
@@ -70,8 +70,8 @@ struct pf_pool {
 
 static void review_later(pf_pool *pool)
 {
-    pf_task_cancel(&pool->review); /* so that it goes behind the latest reply */
-    pf_agenda_add(&pool->client->agenda, &pool->review);
+    pf_deferred_cancel(&pool->review); /* so that it goes behind the latest reply */
+    pf_defer(&pool->client->deferred, &pool->review);
 }
 
 static void set_room(line *l, size_t room)
@@ -92,8 +92,8 @@ static void remove_line(line *l)
     if (l->dial) {
         pf_dial_cancel(l->dial);
     }
-    if (l->guard) {
-        pf_posh_guard_free(l->guard);
+    if (l->verifier) {
+        pf_posh_verifier_free(l->verifier);
     }
     if (l->conn) {
         pf_conn_free(l->conn);
@@ -131,7 +131,7 @@ static void on_change(void *context)
         pool->setbacks = 0;
         /* A TLS 1.3 ticket follows the handshake, and has come by now. */
         if (pool->origin.tls) {
-            pf_tls_session_save(&pool->session, pf_channel_ssl(conn->channel));
+            pf_tls_session_save(&pool->session, pf_socket_ssl(conn->sock));
         }
     }
     if (l->replies != conn->replies && l->permit.use == PF_SOCKET_BUSY) {
@@ -174,7 +174,7 @@ static void on_dialled(void *context, const pf_dial_result *result)
         .context = l,
         .on_change = on_change,
     };
-    l->conn = pf_conn_new(pool->client, result->channel, result->protocol, &options);
+    l->conn = pf_conn_new(pool->client, result->sock, result->protocol, &options);
     pool->protocol = result->protocol;
     pool->connections_opened++;
     on_change(l);
@@ -209,7 +209,7 @@ static void add_line(pf_pool *pool)
         .on_done = on_dialled,
     };
     if (pool->route->posh && pf_dial_screen(pool->client->network, &options, NULL) == PF_FAULT_NONE) {
-        l->guard = pf_posh_guard_new(pool->client, pool->route->posh, &options, on_trust);
+        l->verifier = pf_posh_verifier_new(pool->client, pool->route->posh, &options, on_trust);
     } else {
         l->dial = pf_dial_start(pool->client, &options);
     }
@@ -316,7 +316,7 @@ static void mark_lines(pf_pool *pool)
     }
 }
 
-static void review(pf_task *task)
+static void review(pf_deferred *task)
 {
     pf_pool *pool = PF_CONTAINER(task, pf_pool, review);
     remove_closed_lines(pool);
@@ -347,7 +347,7 @@ pf_pool *pf_pool_new(pf_client *client, const pf_origin *origin, const pf_pool_o
     pf_random_bytes(&pool->rotation, sizeof pool->rotation); /* so that the workers start at different addresses */
     pf_list_init(&pool->lines);
     pool->cursor = &pool->lines;
-    pf_task_init(&pool->review, review);
+    pf_deferred_init(&pool->review, review);
     pf_list_init(&pool->claim.link);
     pool->claim.on_granted = on_granted;
     uv_timer_init(client->loop, &pool->timer);
@@ -362,7 +362,7 @@ void pf_pool_close(pf_pool *pool)
     PF_LIST_EACH (link, &pool->lines) {
         remove_line(PF_CONTAINER(link, line, link));
     }
-    pf_task_cancel(&pool->review);
+    pf_deferred_cancel(&pool->review);
     pf_tls_session_clear(&pool->session);
     uv_close((uv_handle_t *)&pool->timer, pf_free_handle_data);
 }
@@ -377,7 +377,7 @@ void pf_pool_set_demand(pf_pool *pool, size_t waiting)
         pool->room_grew = true;
     }
     if (flipped || (waiting > 0 && pool->room == 0 && pool->line_count < max_lines(pool))) {
-        pf_agenda_add(&pool->client->agenda, &pool->review);
+        pf_defer(&pool->client->deferred, &pool->review);
     }
 }
 
@@ -399,7 +399,7 @@ void pf_pool_submit(pf_pool *pool, pf_request *request)
     pf_conn_submit(l->conn, request, NULL);
     set_room(l, l->room - 1);
     if (pool->room == 0 && pool->demand > 0) {
-        pf_agenda_add(&pool->client->agenda, &pool->review);
+        pf_defer(&pool->client->deferred, &pool->review);
     }
 }
 

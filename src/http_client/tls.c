@@ -46,10 +46,10 @@ static int on_verify(X509_STORE_CTX *check, void *unused)
 {
     (void)unused;
     SSL *ssl = X509_STORE_CTX_get_ex_data(check, SSL_get_ex_data_X509_STORE_CTX_idx());
-    pf_tls_judge *judge = SSL_get_app_data(ssl);
-    if (judge) {
+    pf_cert_check *cert_check = SSL_get_app_data(ssl);
+    if (cert_check) {
         X509 *certificate = X509_STORE_CTX_get0_cert(check);
-        int error = judge->accepts(judge, certificate) ? check_dates(certificate) : X509_V_ERR_CERT_REJECTED;
+        int error = cert_check->accepts(cert_check, certificate) ? check_dates(certificate) : X509_V_ERR_CERT_REJECTED;
         X509_STORE_CTX_set_error(check, error);
         return error == X509_V_OK;
     }
@@ -191,8 +191,8 @@ SSL *pf_tls_new(SSL_CTX *context, const pf_tls_options *options)
         return NULL;
     }
     /* A resumed handshake shows no certificate, so a judge rules it out. */
-    if (options->judge) {
-        SSL_set_app_data(ssl, options->judge);
+    if (options->cert_check) {
+        SSL_set_app_data(ssl, options->cert_check);
     } else if (options->session && options->session->context == context) {
         SSL_SESSION *copy = pf_must(SSL_SESSION_dup(options->session->session));
         SSL_set_session(ssl, copy);

@@ -11,9 +11,9 @@ PF_MUST_USE pf_err pf_tls_context_new(const char *ca_file, const pf_client_cert_
                                       pf_why *why);
 
 /* Stands in for the checks of chain and name. It runs before our own certificate is sent. */
-typedef struct pf_tls_judge {
-    bool (*accepts)(struct pf_tls_judge *judge, X509 *certificate);
-} pf_tls_judge;
+typedef struct pf_cert_check {
+    bool (*accepts)(struct pf_cert_check *cert_check, X509 *certificate);
+} pf_cert_check;
 
 /* A session with one origin. It is offered only under the context that made it, so it never crosses identities or
  * outlives a reload. Zeroed is empty. */
@@ -29,7 +29,7 @@ typedef struct {
     const char *host;
     pf_str alpn;                   /* in wire format; may be absent */
     const pf_tls_session *session; /* optional */
-    pf_tls_judge *judge;           /* optional; borrowed until the handshake ends */
+    pf_cert_check *cert_check;     /* optional; borrowed until the handshake ends */
 } pf_tls_options;
 
 /* Ready to connect. NULL if `host` cannot be verified as a name or an address. */

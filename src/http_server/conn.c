@@ -47,9 +47,9 @@ void pf_server_conn_free(pf_server_conn *conn)
 
     stop_serving(conn);
     if (conn->end_with_reset) {
-        pf_channel_reset(conn->channel);
+        pf_socket_reset(conn->sock);
     } else {
-        pf_channel_close(conn->channel);
+        pf_socket_close(conn->sock);
     }
     pf_list_remove(&conn->link);
     pf_list_remove(&conn->due_link);
@@ -61,20 +61,20 @@ void pf_server_conn_free(pf_server_conn *conn)
 void pf_server_conn_end(pf_server_conn *conn)
 {
     if (conn->stage == PF_CONN_OPENING || conn->end_with_reset ||
-        (conn->peer_ended && pf_channel_backlog(conn->channel) == 0)) {
+        (conn->peer_ended && pf_socket_backlog(conn->sock) == 0)) {
         pf_server_conn_free(conn);
     } else if (conn->stage == PF_CONN_SERVING) {
         stop_serving(conn);
         conn->idle = (pf_stall){.mark = conn->request_count};
-        pf_channel_pause_reading(conn->channel, false);
-        pf_channel_end_output(conn->channel);
+        pf_socket_pause_reading(conn->sock, false);
+        pf_socket_end_output(conn->sock);
     }
 }
 
 static void on_secure(void *context)
 {
     pf_server_conn *conn = context;
-    SSL *ssl = pf_channel_ssl(conn->channel);
+    SSL *ssl = pf_socket_ssl(conn->sock);
 
     const X509 *certificate = SSL_get0_peer_certificate(ssl);
     if (certificate) {
@@ -142,11 +142,11 @@ static void on_end(void *context, const char *error)
 
 void pf_server_conn_open(pf_server *server, int fd)
 {
-    static const pf_channel_events events = {on_secure, on_read, on_writable, on_end};
+    static const pf_socket_events events = {on_secure, on_read, on_writable, on_end};
 
     pf_server_conn *conn = PF_NEW(pf_server_conn);
-    conn->channel = pf_channel_new(server->loop, fd, &events, conn);
-    if (!conn->channel) {
+    conn->sock = pf_socket_new(server->loop, fd, &events, conn);
+    if (!conn->sock) {
         free(conn);
         return;
     }
@@ -167,7 +167,7 @@ void pf_server_conn_open(pf_server *server, int fd)
     if (server->tls) {
         SSL *ssl = pf_must(SSL_new(server->tls));
         SSL_set_accept_state(ssl);
-        pf_channel_start_tls(conn->channel, ssl);
+        pf_socket_start_tls(conn->sock, ssl);
     }
 }
 
@@ -243,8 +243,8 @@ static void give_up(pf_server_conn *conn)
 void pf_server_conn_tick(pf_server_conn *conn)
 {
     const pf_server *server = conn->server;
-    bool sending = pf_channel_backlog(conn->channel) > 0;
-    uint64_t sent = pf_channel_sent(conn->channel);
+    bool sending = pf_socket_backlog(conn->sock) > 0;
+    uint64_t sent = pf_socket_sent(conn->sock);
 
     if (pf_stall_tick(&conn->unread, server, sending, sent, 1) > server->options.client_timeout_ms) {
         conn->end_with_reset = true;

@@ -56,7 +56,7 @@ pf_server_exchange *pf_server_exchange_open(pf_server_conn *conn)
 
     struct pf_exchange_buffers buffers = exchange->buffers;
     *exchange = (pf_server_exchange){
-        .public = {.content_length = -1, .tls = pf_channel_ssl(conn->channel) != NULL},
+        .public = {.content_length = -1, .tls = pf_socket_ssl(conn->sock) != NULL},
         .conn = conn,
         .ordinal = ++conn->request_count,
         .buffers = buffers,
@@ -394,7 +394,7 @@ bool pf_exchange_write(pf_exchange *exchange, pf_str bytes)
         return true;
     }
     self->wants_drain = true;
-    pf_channel_want_write(self->conn->channel);
+    pf_socket_want_write(self->conn->sock);
     return false;
 }
 

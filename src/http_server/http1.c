@@ -236,8 +236,8 @@ static bool advance(pf_server_conn *conn, pf_str *bytes)
             return false;
         } else if (bytes->len == 0) {
             return !conn->peer_ended;
-        } else if (!exchange && pf_channel_backlog(conn->channel) >= PF_SERVER_HIGH_WATER) {
-            pf_channel_want_write(conn->channel);
+        } else if (!exchange && pf_socket_backlog(conn->sock) >= PF_SERVER_HIGH_WATER) {
+            pf_socket_want_write(conn->sock);
             return true;
         } else {
             *bytes = parse(conn, *bytes);
@@ -252,7 +252,7 @@ static void throttle(pf_server_conn *conn)
     const pf_server_exchange *exchange = current(conn);
     size_t ahead = self->input.len + (exchange ? exchange->buffers.held.len : 0);
 
-    pf_channel_pause_reading(conn->channel, ahead >= MAX_READ_AHEAD);
+    pf_socket_pause_reading(conn->sock, ahead >= MAX_READ_AHEAD);
 }
 
 static bool on_wake(pf_server_conn *conn)
@@ -307,7 +307,7 @@ static void send_continue(pf_server_exchange *exchange)
     const http1 *self = exchange->conn->state;
 
     if (self->expects_body && !is_http10(self)) {
-        pf_channel_write(exchange->conn->channel, PF_STR("HTTP/1.1 100 Continue\r\n\r\n"));
+        pf_socket_write(exchange->conn->sock, PF_STR("HTTP/1.1 100 Continue\r\n\r\n"));
     }
 }
 
@@ -323,22 +323,22 @@ static void close_if_body_is_long(const pf_server_exchange *exchange)
     }
 }
 
-static void send_status_line(pf_channel *channel, unsigned code)
+static void send_status_line(pf_socket *sock, unsigned code)
 {
     char start[] = "HTTP/1.1 000 ";
 
     start[9] = (char)('0' + code / 100);
     start[10] = (char)('0' + code / 10 % 10);
     start[11] = (char)('0' + code % 10);
-    pf_channel_write(channel, pf_str_of(start));
-    pf_channel_write(channel, pf_str_of(pf_server_status_text(code)));
-    pf_channel_write(channel, PF_STR("\r\n"));
+    pf_socket_write(sock, pf_str_of(start));
+    pf_socket_write(sock, pf_str_of(pf_server_status_text(code)));
+    pf_socket_write(sock, PF_STR("\r\n"));
 }
 
 static void send_head(pf_server_exchange *exchange, const pf_response_head *head)
 {
     pf_server_conn *conn = exchange->conn;
-    pf_channel *channel = conn->channel;
+    pf_socket *sock = conn->sock;
     http1 *self = conn->state;
 
     self->chunked_response = head->streamed && !is_http10(self);
@@ -351,40 +351,40 @@ static void send_head(pf_server_exchange *exchange, const pf_response_head *head
         pf_server_wake(conn);
     }
 
-    send_status_line(channel, head->code);
+    send_status_line(sock, head->code);
     for (size_t i = 0; i < head->header_count; i++) {
-        pf_channel_write(channel, head->headers[i].name);
-        pf_channel_write(channel, PF_STR(": "));
-        pf_channel_write(channel, head->headers[i].value);
-        pf_channel_write(channel, PF_STR("\r\n"));
+        pf_socket_write(sock, head->headers[i].name);
+        pf_socket_write(sock, PF_STR(": "));
+        pf_socket_write(sock, head->headers[i].value);
+        pf_socket_write(sock, PF_STR("\r\n"));
     }
     if (self->chunked_response) {
-        pf_channel_write(channel, PF_STR("transfer-encoding: chunked\r\n"));
+        pf_socket_write(sock, PF_STR("transfer-encoding: chunked\r\n"));
     }
     if (!self->keep_alive) {
-        pf_channel_write(channel, PF_STR("connection: close\r\n"));
+        pf_socket_write(sock, PF_STR("connection: close\r\n"));
     } else if (is_http10(self)) {
-        pf_channel_write(channel, PF_STR("connection: keep-alive\r\n"));
+        pf_socket_write(sock, PF_STR("connection: keep-alive\r\n"));
     }
-    pf_channel_write(channel, PF_STR("\r\n"));
-    pf_channel_write(channel, head->body);
+    pf_socket_write(sock, PF_STR("\r\n"));
+    pf_socket_write(sock, head->body);
 }
 
 static size_t send_body(pf_server_exchange *exchange, pf_str bytes)
 {
-    pf_channel *channel = exchange->conn->channel;
+    pf_socket *sock = exchange->conn->sock;
     const http1 *self = exchange->conn->state;
 
     if (self->chunked_response && bytes.len > 0) {
         char size[24];
         snprintf(size, sizeof size, "%zx\r\n", bytes.len);
-        pf_channel_write(channel, pf_str_of(size));
-        pf_channel_write(channel, bytes);
-        pf_channel_write(channel, PF_STR("\r\n"));
+        pf_socket_write(sock, pf_str_of(size));
+        pf_socket_write(sock, bytes);
+        pf_socket_write(sock, PF_STR("\r\n"));
     } else {
-        pf_channel_write(channel, bytes);
+        pf_socket_write(sock, bytes);
     }
-    return pf_channel_backlog(channel);
+    return pf_socket_backlog(sock);
 }
 
 static void send_end(pf_server_exchange *exchange)
@@ -393,7 +393,7 @@ static void send_end(pf_server_exchange *exchange)
     const http1 *self = conn->state;
 
     if (self->chunked_response) {
-        pf_channel_write(conn->channel, PF_STR("0\r\n\r\n"));
+        pf_socket_write(conn->sock, PF_STR("0\r\n\r\n"));
     }
     conn->end_with_reset = false;
     close_if_body_is_long(exchange);

@@ -43,14 +43,14 @@ static void terminate(pf_server_conn *conn, uint32_t error)
 {
     conn->retiring = true;
     nghttp2_session_terminate_session(session_of(conn), error);
-    pf_channel_want_write(conn->channel);
+    pf_socket_want_write(conn->sock);
 }
 
 static void reset_stream(pf_server_exchange *exchange, uint32_t error)
 {
     exchange->response = PF_RESPONSE_DROPPED;
     nghttp2_submit_rst_stream(session_of(exchange->conn), NGHTTP2_FLAG_NONE, exchange->stream_id, error);
-    pf_channel_want_write(exchange->conn->channel);
+    pf_socket_want_write(exchange->conn->sock);
 }
 
 static int on_begin_headers(nghttp2_session *session, const nghttp2_frame *frame, void *context)
@@ -213,7 +213,7 @@ static void start(pf_server_conn *conn)
     };
     nghttp2_submit_settings(self->session, NGHTTP2_FLAG_NONE, settings, PF_COUNT(settings));
     nghttp2_session_set_local_window_size(self->session, NGHTTP2_FLAG_NONE, 0, CONNECTION_WINDOW);
-    pf_channel_want_write(conn->channel);
+    pf_socket_want_write(conn->sock);
 }
 
 static void stop(pf_server_conn *conn)
@@ -226,15 +226,15 @@ static bool on_writable(pf_server_conn *conn)
 {
     nghttp2_session *session = session_of(conn);
 
-    while (!conn->must_end && pf_channel_backlog(conn->channel) < PF_SERVER_HIGH_WATER) {
+    while (!conn->must_end && pf_socket_backlog(conn->sock) < PF_SERVER_HIGH_WATER) {
         const uint8_t *bytes;
         ssize_t len = nghttp2_session_mem_send(session, &bytes);
         if (len <= 0) {
             return len == 0 && (nghttp2_session_want_read(session) || nghttp2_session_want_write(session));
         }
-        pf_channel_write(conn->channel, (pf_str){(const char *)bytes, (size_t)len});
+        pf_socket_write(conn->sock, (pf_str){(const char *)bytes, (size_t)len});
     }
-    pf_channel_want_write(conn->channel);
+    pf_socket_want_write(conn->sock);
     return !conn->must_end;
 }
 
@@ -243,7 +243,7 @@ static bool on_read(pf_server_conn *conn, pf_str bytes)
     nghttp2_session *session = session_of(conn);
     size_t max_frames = 4 * (size_t)conn->server->options.max_streams + MAX_EXCESS_FRAMES;
 
-    pf_channel_want_write(conn->channel);
+    pf_socket_want_write(conn->sock);
     return nghttp2_session_mem_recv(session, (const uint8_t *)bytes.ptr, bytes.len) >= 0 &&
            nghttp2_session_get_outbound_queue_size(session) <= max_frames;
 }
@@ -291,13 +291,13 @@ static void retire(pf_server_conn *conn)
 
     nghttp2_submit_goaway(session, NGHTTP2_FLAG_NONE, nghttp2_session_get_last_proc_stream_id(session),
                           NGHTTP2_NO_ERROR, NULL, 0);
-    pf_channel_want_write(conn->channel);
+    pf_socket_want_write(conn->sock);
 }
 
 static void body_taken(pf_server_exchange *exchange, size_t len)
 {
     nghttp2_session_consume_stream(session_of(exchange->conn), exchange->stream_id, len);
-    pf_channel_want_write(exchange->conn->channel);
+    pf_socket_want_write(exchange->conn->sock);
 }
 
 static nghttp2_nv field_of(pf_str name, pf_str value)
@@ -310,7 +310,7 @@ static void send_continue(pf_server_exchange *exchange)
     nghttp2_nv status = field_of(PF_STR(":status"), PF_STR("100"));
 
     nghttp2_submit_headers(session_of(exchange->conn), NGHTTP2_FLAG_NONE, exchange->stream_id, NULL, &status, 1, NULL);
-    pf_channel_want_write(exchange->conn->channel);
+    pf_socket_want_write(exchange->conn->sock);
 }
 
 static ssize_t read_output(nghttp2_session *session, int32_t stream_id, uint8_t *out, size_t size, uint32_t *flags,
@@ -355,13 +355,13 @@ static void send_head(pf_server_exchange *exchange, const pf_response_head *head
                                 head->streamed || head->body.len > 0 ? &body : NULL) != 0) {
         reset_stream(exchange, NGHTTP2_INTERNAL_ERROR);
     }
-    pf_channel_want_write(exchange->conn->channel);
+    pf_socket_want_write(exchange->conn->sock);
 }
 
 static void resume_output(pf_server_exchange *exchange)
 {
     nghttp2_session_resume_data(session_of(exchange->conn), exchange->stream_id);
-    pf_channel_want_write(exchange->conn->channel);
+    pf_socket_want_write(exchange->conn->sock);
 }
 
 static size_t send_body(pf_server_exchange *exchange, pf_str bytes)

@@ -7,7 +7,7 @@
  *   exchange.c  what handlers see
  *
  * A handler's calls only record what is to happen and wake the connection. Handlers are called, and connections and
- * exchanges freed, only on the way down from a channel event, the server's wake-up pass or its clock.
+ * exchanges freed, only on the way down from a socket event, the server's wake-up pass or its clock.
  *
  * Time limits count ticks of that clock, and only those at which the next move is the client's. So neither a slow
  * handler nor a busy loop is held against a client. */
@@ -115,7 +115,7 @@ struct pf_server_conn {
     pf_server *server;
     pf_list link;
     pf_list due_link;
-    pf_channel *channel;
+    pf_socket *sock;
     pf_server_conn_stage stage;
     const pf_server_protocol *protocol;
     void *state; /* the protocol's */

@@ -1,7 +1,7 @@
 /* Rows gather in one open batch for each origin. A batch moves to the ready queue when it is full, when the open ones
- * together outgrow their budget, or at the input's end. One keeper task at a time writes from that queue, and reading
- * pauses while the queue is long. The task that writes the last rows also has the job adopt them, so a small job costs
- * one task.
+ * together outgrow their budget, or at the input's end. One store thread task at a time writes from that queue, and
+ * reading pauses while the queue is long. The task that writes the last rows also has the job adopt them, so a small
+ * job costs one task.
  *
  * Everything moves on in advance(), which runs only from the mailbox: callbacks never fire within a call of the
  * owner's, and the importer is freed only when neither its task nor its mail is under way. */
@@ -12,7 +12,7 @@
 enum {
     OPEN_BUDGET = 12 << 20,
     READY_BUDGET = 2 << 20,
-    TASK_BUDGET = 1 << 20, /* keeps the keeper's transactions short, for the sake of the jobs that are running */
+    TASK_BUDGET = 1 << 20, /* keeps the store thread's transactions short, for the sake of the jobs that are running */
     BATCH_OVERHEAD = 192,  /* roughly, of the structures and the map's slots */
 };
 
@@ -51,7 +51,7 @@ struct pf_importer {
     pf_list ready;
     size_t ready_size;
 
-    /* The keeper's, while `task_posted`. */
+    /* The store thread's, while `task_posted`. */
     pf_task task;
     pf_list writing;
     pf_upload upload;
@@ -208,7 +208,7 @@ static void write_ready(pf_importer *importer)
         .durable = importer->adopts,
     };
     importer->task_posted = true;
-    pf_keeper_post(importer->options.keeper, &importer->task);
+    pf_store_thread_post(importer->options.store_thread, &importer->task);
 }
 
 static void read_some(pf_importer *importer, pf_str *input)
@@ -254,7 +254,7 @@ static bool can_read(const pf_importer *importer)
 static void conclude(pf_importer *importer)
 {
     if (importer->err != PF_OK) {
-        pf_keeper_abandon(importer->options.keeper, &importer->upload);
+        pf_store_thread_abandon(importer->options.store_thread, &importer->upload);
     }
     importer->options.on_done(importer->options.context, importer->err, &importer->why);
     free_batches(&importer->open);

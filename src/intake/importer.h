@@ -1,5 +1,5 @@
 /* Takes a stream of subscriptions into the store, as an upload that a job can then adopt: reads it, groups the rows
- * into batches by origin, and writes those through the keeper, with bounded memory. Loop thread only. */
+ * into batches by origin, and writes those through the store thread, with bounded memory. Loop thread only. */
 #ifndef PF_INTAKE_IMPORTER_H
 #define PF_INTAKE_IMPORTER_H
 
@@ -7,7 +7,7 @@
 #include "store/thread.h"
 
 typedef struct {
-    pf_keeper *keeper;
+    pf_store_thread *store_thread;
     pf_mailbox *mailbox; /* of the calling loop */
     pf_job_spec *spec;   /* as in pf_reader_options */
     uint64_t max_bytes;
@@ -16,7 +16,7 @@ typedef struct {
 
     /* Feeding may go on. */
     void (*on_resume)(void *context);
-    /* On the keeper's thread, in the durable transaction that adds the last rows: makes a job adopt the upload. */
+    /* On the store thread, in the durable transaction that adds the last rows: makes a job adopt the upload. */
     pf_err (*adopt)(void *context, pf_store *store, const pf_upload *upload, pf_why *why);
     /* Exactly once, on a later loop turn, and then the importer is gone. It comes before the input's end if the input
      * or the store fails. Unless `err` is PF_OK, the upload is abandoned. */

@@ -2,33 +2,33 @@
 
 static void on_check_closed(uv_handle_t *handle)
 {
-    pf_agenda *agenda = handle->data;
-    agenda->last_task->run(agenda->last_task);
+    pf_defer_queue *deferred = handle->data;
+    deferred->last->run(deferred->last);
 }
 
 static void on_idle_closed(uv_handle_t *handle)
 {
-    pf_agenda *agenda = handle->data;
-    uv_close((uv_handle_t *)&agenda->check, on_check_closed);
+    pf_defer_queue *deferred = handle->data;
+    uv_close((uv_handle_t *)&deferred->check, on_check_closed);
 }
 
 static void on_check(uv_check_t *check)
 {
-    pf_agenda *agenda = check->data;
+    pf_defer_queue *deferred = check->data;
 
     pf_list due;
     pf_list_init(&due);
-    pf_list_splice(&due, &agenda->tasks);
+    pf_list_splice(&due, &deferred->tasks);
     for (pf_list *link; (link = pf_list_pop(&due));) {
-        pf_task *task = PF_CONTAINER(link, pf_task, link);
+        pf_deferred *task = PF_CONTAINER(link, pf_deferred, link);
         task->run(task);
     }
 
-    if (pf_list_empty(&agenda->tasks)) {
-        uv_check_stop(&agenda->check);
-        uv_idle_stop(&agenda->idle);
-        if (agenda->last_task) {
-            uv_close((uv_handle_t *)&agenda->idle, on_idle_closed);
+    if (pf_list_empty(&deferred->tasks)) {
+        uv_check_stop(&deferred->check);
+        uv_idle_stop(&deferred->idle);
+        if (deferred->last) {
+            uv_close((uv_handle_t *)&deferred->idle, on_idle_closed);
         }
     }
 }
@@ -38,35 +38,35 @@ static void on_idle(uv_idle_t *idle)
     (void)idle;
 }
 
-static void wake(pf_agenda *agenda)
+static void wake(pf_defer_queue *deferred)
 {
-    uv_check_start(&agenda->check, on_check);
-    uv_idle_start(&agenda->idle, on_idle);
+    uv_check_start(&deferred->check, on_check);
+    uv_idle_start(&deferred->idle, on_idle);
 }
 
-void pf_agenda_init(pf_agenda *agenda, uv_loop_t *loop)
+void pf_defer_queue_init(pf_defer_queue *deferred, uv_loop_t *loop)
 {
-    uv_check_init(loop, &agenda->check);
-    uv_idle_init(loop, &agenda->idle);
-    agenda->check.data = agenda;
-    agenda->idle.data = agenda;
-    agenda->last_task = NULL;
-    pf_list_init(&agenda->tasks);
+    uv_check_init(loop, &deferred->check);
+    uv_idle_init(loop, &deferred->idle);
+    deferred->check.data = deferred;
+    deferred->idle.data = deferred;
+    deferred->last = NULL;
+    pf_list_init(&deferred->tasks);
 }
 
-void pf_agenda_close(pf_agenda *agenda, pf_task *last_task)
+void pf_defer_queue_close(pf_defer_queue *deferred, pf_deferred *last)
 {
-    agenda->last_task = last_task;
-    wake(agenda);
+    deferred->last = last;
+    wake(deferred);
 }
 
-void pf_agenda_add(pf_agenda *agenda, pf_task *task)
+void pf_defer(pf_defer_queue *deferred, pf_deferred *task)
 {
-    if (pf_list_empty(&agenda->tasks)) {
-        wake(agenda);
+    if (pf_list_empty(&deferred->tasks)) {
+        wake(deferred);
     }
     if (pf_list_empty(&task->link)) {
-        pf_list_append(&agenda->tasks, &task->link);
+        pf_list_append(&deferred->tasks, &task->link);
     }
 }
 

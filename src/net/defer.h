@@ -7,34 +7,34 @@
 
 #include "base/list.h"
 
-typedef struct pf_task {
+typedef struct pf_deferred {
     pf_list link;
-    void (*run)(struct pf_task *task);
-} pf_task;
+    void (*run)(struct pf_deferred *task);
+} pf_deferred;
 
 typedef struct {
     uv_check_t check;
     uv_idle_t idle; /* keeps the loop from sleeping while tasks wait */
     pf_list tasks;
-    pf_task *last_task;
-} pf_agenda;
+    pf_deferred *last;
+} pf_defer_queue;
 
-void pf_agenda_init(pf_agenda *agenda, uv_loop_t *loop);
+void pf_defer_queue_init(pf_defer_queue *deferred, uv_loop_t *loop);
 
-/* Once no task is left, closes the handles and runs `last_task`, which may free the agenda. */
-void pf_agenda_close(pf_agenda *agenda, pf_task *last_task);
+/* Once no task is left, closes the handles and runs `last`, which may free the defer queue. */
+void pf_defer_queue_close(pf_defer_queue *deferred, pf_deferred *last);
 
 /* Tasks run in the order added. One added by a task runs in the next turn; one that is already waiting keeps its
  * place. */
-void pf_agenda_add(pf_agenda *agenda, pf_task *task);
+void pf_defer(pf_defer_queue *deferred, pf_deferred *task);
 
-static inline void pf_task_init(pf_task *task, void (*run)(pf_task *task))
+static inline void pf_deferred_init(pf_deferred *task, void (*run)(pf_deferred *task))
 {
     pf_list_init(&task->link);
     task->run = run;
 }
 
-static inline void pf_task_cancel(pf_task *task)
+static inline void pf_deferred_cancel(pf_deferred *task)
 {
     pf_list_remove(&task->link);
 }

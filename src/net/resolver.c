@@ -11,7 +11,7 @@ enum {
 
 struct pf_resolver {
     ares_channel channel;
-    pf_agenda *agenda;
+    pf_defer_queue *deferred;
     uv_timer_t timer; /* runs while there are queries, so that c-ares can notice their timeouts */
     pf_list watches;
     size_t queries;
@@ -26,7 +26,7 @@ typedef struct {
 } watch;
 
 struct pf_lookup {
-    pf_task report;
+    pf_deferred report;
     pf_resolver *resolver;
     pf_lookup_cb on_done; /* NULL once cancelled: c-ares cannot take back a single query */
     void *context;
@@ -122,7 +122,8 @@ pf_err pf_resolver_check_servers(const char *servers, pf_why *why)
     return err;
 }
 
-pf_err pf_resolver_new(uv_loop_t *loop, pf_agenda *agenda, const char *servers, pf_resolver **resolver, pf_why *why)
+pf_err pf_resolver_new(uv_loop_t *loop, pf_defer_queue *deferred, const char *servers, pf_resolver **resolver,
+                       pf_why *why)
 {
     pf_resolver *created = PF_NEW(pf_resolver);
     pf_err err = open_channel(servers, created, &created->channel, why);
@@ -130,7 +131,7 @@ pf_err pf_resolver_new(uv_loop_t *loop, pf_agenda *agenda, const char *servers, 
         free(created);
         return err;
     }
-    created->agenda = agenda;
+    created->deferred = deferred;
     pf_list_init(&created->watches);
     uv_timer_init(loop, &created->timer);
     created->timer.data = created;
@@ -144,7 +145,7 @@ void pf_resolver_close(pf_resolver *resolver)
     uv_close((uv_handle_t *)&resolver->timer, pf_free_handle_data);
 }
 
-static void report(pf_task *task)
+static void report(pf_deferred *task)
 {
     pf_lookup *lookup = PF_CONTAINER(task, pf_lookup, report);
     bool unknown = lookup->status == ARES_SUCCESS || lookup->status == ARES_ENOTFOUND || lookup->status == ARES_ENODATA;
@@ -183,13 +184,13 @@ static void on_answer(void *context, int status, int timeouts, struct ares_addri
     }
     lookup->answered = true;
     lookup->status = status;
-    pf_agenda_add(resolver->agenda, &lookup->report);
+    pf_defer(resolver->deferred, &lookup->report);
 }
 
 pf_lookup *pf_lookup_start(pf_resolver *resolver, const char *host, pf_lookup_cb on_done, void *context)
 {
     pf_lookup *lookup = PF_NEW(pf_lookup);
-    pf_task_init(&lookup->report, report);
+    pf_deferred_init(&lookup->report, report);
     lookup->resolver = resolver;
     lookup->on_done = on_done;
     lookup->context = context;
@@ -202,7 +203,7 @@ pf_lookup *pf_lookup_start(pf_resolver *resolver, const char *host, pf_lookup_cb
     }
     if (lookup->count > 0) {
         lookup->answered = true;
-        pf_agenda_add(resolver->agenda, &lookup->report);
+        pf_defer(resolver->deferred, &lookup->report);
         return lookup;
     }
 
@@ -219,7 +220,7 @@ void pf_lookup_cancel(pf_lookup *lookup)
 {
     lookup->on_done = NULL;
     if (lookup->answered) {
-        pf_task_cancel(&lookup->report);
+        pf_deferred_cancel(&lookup->report);
         free(lookup);
     }
 }

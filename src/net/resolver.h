@@ -14,8 +14,8 @@ typedef struct pf_resolver pf_resolver;
 typedef struct pf_lookup pf_lookup;
 
 /* `servers` is "address:port,…", or NULL for the system's. */
-PF_MUST_USE pf_err pf_resolver_new(uv_loop_t *loop, pf_agenda *agenda, const char *servers, pf_resolver **resolver,
-                                   pf_why *why);
+PF_MUST_USE pf_err pf_resolver_new(uv_loop_t *loop, pf_defer_queue *deferred, const char *servers,
+                                   pf_resolver **resolver, pf_why *why);
 
 /* After every lookup has ended or been cancelled. */
 void pf_resolver_close(pf_resolver *resolver);

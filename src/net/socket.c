@@ -1,9 +1,9 @@
 /* libuv only says when the socket is ready; the reads and writes are ours. OpenSSL never sees the socket: its BIO takes
- * ciphertext from the bytes just received and adds ciphertext to `wire`. So however many records pass, a channel makes
+ * ciphertext from the bytes just received and adds ciphertext to `wire`. So however many records pass, a socket makes
  * one recv() and one send() a turn.
  *
- *   in:   socket -> hub.received -> TLS -> hub.decrypted -> on_read        (or `held`, while paused)
- *   out:  pf_channel_write -> staged -> TLS -> wire -> socket              (straight to `wire` without TLS) */
+ *   in:   socket -> group.received -> TLS -> group.decrypted -> on_read        (or `held`, while paused)
+ *   out:  pf_socket_write -> staged -> TLS -> wire -> socket              (straight to `wire` without TLS) */
 #include "net/socket.h"
 
 #include <errno.h>
@@ -26,14 +26,14 @@ typedef enum {
     OUTPUT_ENDED,
 } output_state;
 
-struct pf_channel {
-    pf_channel_hub *hub;
+struct pf_socket {
+    pf_socket_group *group;
     pf_list due_link;
     bool closed;
     int fd;
     int watched; /* the UV_READABLE and UV_WRITABLE bits being polled */
     uv_poll_t poll;
-    pf_channel_events events;
+    pf_socket_events events;
     void *context;
 
     SSL *ssl;
@@ -55,16 +55,16 @@ struct pf_channel {
     uint64_t sent;
 };
 
-static void schedule(pf_channel *channel)
+static void schedule(pf_socket *sock)
 {
-    if (pf_list_empty(&channel->due_link) && !channel->closed) {
-        pf_channel_hub_schedule(channel->hub, &channel->due_link);
+    if (pf_list_empty(&sock->due_link) && !sock->closed) {
+        pf_socket_group_schedule(sock->group, &sock->due_link);
     }
 }
 
 static int bio_read(BIO *bio, char *out, size_t size, size_t *len)
 {
-    pf_str *ciphertext = &((pf_channel *)BIO_get_data(bio))->ciphertext;
+    pf_str *ciphertext = &((pf_socket *)BIO_get_data(bio))->ciphertext;
 
     BIO_clear_retry_flags(bio);
     *len = MIN(size, ciphertext->len);
@@ -79,10 +79,10 @@ static int bio_read(BIO *bio, char *out, size_t size, size_t *len)
 
 static int bio_write(BIO *bio, const char *bytes, size_t size, size_t *len)
 {
-    pf_channel *channel = BIO_get_data(bio);
+    pf_socket *sock = BIO_get_data(bio);
 
-    pf_channel_hub_add(channel->hub, &channel->wire, (pf_str){bytes, size});
-    schedule(channel);
+    pf_socket_group_add(sock->group, &sock->wire, (pf_str){bytes, size});
+    schedule(sock);
     *len = size;
     return 1;
 }
@@ -97,385 +97,384 @@ static BIO_METHOD *bio_method;
 
 static void make_bio_method(void)
 {
-    bio_method = pf_must(BIO_meth_new(BIO_get_new_index() | BIO_TYPE_SOURCE_SINK, "pushfan channel"));
+    bio_method = pf_must(BIO_meth_new(BIO_get_new_index() | BIO_TYPE_SOURCE_SINK, "pushfan socket"));
     BIO_meth_set_read_ex(bio_method, bio_read);
     BIO_meth_set_write_ex(bio_method, bio_write);
     BIO_meth_set_ctrl(bio_method, bio_control);
 }
 
-static void note_error(pf_channel *channel, const char *text)
+static void note_error(pf_socket *sock, const char *text)
 {
-    if (channel->error.len == 0) {
-        pf_buf_add_text(&channel->error, text);
+    if (sock->error.len == 0) {
+        pf_buf_add_text(&sock->error, text);
     }
 }
 
 /* Looks into why an SSL call returned `result` rather than data or success. */
-static void note_tls_result(pf_channel *channel, int result)
+static void note_tls_result(pf_socket *sock, int result)
 {
-    int kind = SSL_get_error(channel->ssl, result);
+    int kind = SSL_get_error(sock->ssl, result);
     if (kind == SSL_ERROR_WANT_READ) {
         return;
     }
-    channel->input_ended = true;
-    if (kind != SSL_ERROR_ZERO_RETURN && channel->error.len == 0) {
-        long verdict = SSL_get_verify_result(channel->ssl);
+    sock->input_ended = true;
+    if (kind != SSL_ERROR_ZERO_RETURN && sock->error.len == 0) {
+        long verdict = SSL_get_verify_result(sock->ssl);
         const char *reason = ERR_reason_error_string(ERR_peek_last_error());
-        pf_buf_printf(&channel->error, "TLS %s: %s", channel->shaking_hands ? "handshake failed" : "error",
+        pf_buf_printf(&sock->error, "TLS %s: %s", sock->shaking_hands ? "handshake failed" : "error",
                       reason ? reason : "unknown cause");
-        if (channel->shaking_hands && verdict != X509_V_OK) {
-            pf_buf_printf(&channel->error, ": %s", X509_verify_cert_error_string(verdict));
+        if (sock->shaking_hands && verdict != X509_V_OK) {
+            pf_buf_printf(&sock->error, ": %s", X509_verify_cert_error_string(verdict));
         }
     }
     ERR_clear_error();
 }
 
-static void shake_hands(pf_channel *channel)
+static void shake_hands(pf_socket *sock)
 {
     ERR_clear_error();
-    int result = SSL_do_handshake(channel->ssl);
+    int result = SSL_do_handshake(sock->ssl);
     if (result != 1) {
-        note_tls_result(channel, result);
+        note_tls_result(sock, result);
         return;
     }
-    channel->shaking_hands = false;
-    schedule(channel);
-    if (channel->events.on_secure) {
-        channel->events.on_secure(channel->context);
+    sock->shaking_hands = false;
+    schedule(sock);
+    if (sock->events.on_secure) {
+        sock->events.on_secure(sock->context);
     }
 }
 
-static pf_str decrypt(pf_channel *channel, pf_str received)
+static pf_str decrypt(pf_socket *sock, pf_str received)
 {
-    char *out = channel->hub->decrypted;
+    char *out = sock->group->decrypted;
     size_t total = 0;
 
-    channel->ciphertext = received;
-    if (channel->shaking_hands) {
-        shake_hands(channel);
+    sock->ciphertext = received;
+    if (sock->shaking_hands) {
+        shake_hands(sock);
     }
-    if (!channel->shaking_hands && !channel->closed) {
+    if (!sock->shaking_hands && !sock->closed) {
         ERR_clear_error();
-        while (channel->ciphertext.len > 0) {
+        while (sock->ciphertext.len > 0) {
             size_t len;
-            if (!SSL_read_ex(channel->ssl, out + total, sizeof channel->hub->decrypted - total, &len)) {
-                note_tls_result(channel, 0);
+            if (!SSL_read_ex(sock->ssl, out + total, sizeof sock->group->decrypted - total, &len)) {
+                note_tls_result(sock, 0);
                 break;
             }
             total += len;
         }
     }
-    channel->ciphertext = (pf_str){0};
+    sock->ciphertext = (pf_str){0};
     return (pf_str){out, total};
 }
 
 /* Reads once and delivers. Returns whether there might be more. */
-static bool receive(pf_channel *channel)
+static bool receive(pf_socket *sock)
 {
-    ssize_t len = recv(channel->fd, channel->hub->received, PF_CHANNEL_READ_SIZE, 0);
+    ssize_t len = recv(sock->fd, sock->group->received, PF_SOCKET_READ_SIZE, 0);
     if (len < 0 && (errno == EAGAIN || errno == EINTR)) {
         return false;
     }
     if (len <= 0) {
         if (len < 0) {
-            note_error(channel, uv_strerror(-errno));
+            note_error(sock, uv_strerror(-errno));
         }
-        channel->input_ended = true;
+        sock->input_ended = true;
         return false;
     }
 
-    pf_str bytes = {channel->hub->received, (size_t)len};
-    if (channel->ssl) {
-        bytes = decrypt(channel, bytes);
+    pf_str bytes = {sock->group->received, (size_t)len};
+    if (sock->ssl) {
+        bytes = decrypt(sock, bytes);
     }
-    if (channel->paused || channel->held.len > 0) {
-        pf_buf_add_str(&channel->held, bytes);
-    } else if (bytes.len > 0 && !channel->closed) {
-        channel->events.on_read(channel->context, bytes);
+    if (sock->paused || sock->held.len > 0) {
+        pf_buf_add_str(&sock->held, bytes);
+    } else if (bytes.len > 0 && !sock->closed) {
+        sock->events.on_read(sock->context, bytes);
     }
-    return !channel->closed && !channel->input_ended && !channel->paused;
+    return !sock->closed && !sock->input_ended && !sock->paused;
 }
 
 static void on_ready(uv_poll_t *handle, int status, int events)
 {
-    pf_channel *channel = handle->data;
+    pf_socket *sock = handle->data;
 
     if (status < 0) {
         /* libuv has stopped polling. The next recv() or send() tells what the error is. */
-        channel->watched = 0;
+        sock->watched = 0;
         events = UV_READABLE | UV_WRITABLE;
     }
     if (events & UV_WRITABLE) {
-        channel->blocked = false;
+        sock->blocked = false;
     }
-    if ((events & UV_READABLE) && !channel->paused && !channel->input_ended) {
-        receive(channel);
+    if ((events & UV_READABLE) && !sock->paused && !sock->input_ended) {
+        receive(sock);
     }
-    schedule(channel);
+    schedule(sock);
 }
 
-static void watch(pf_channel *channel)
+static void watch(pf_socket *sock)
 {
-    int wanted = (channel->paused || channel->input_ended ? 0 : UV_READABLE) | (channel->blocked ? UV_WRITABLE : 0);
+    int wanted = (sock->paused || sock->input_ended ? 0 : UV_READABLE) | (sock->blocked ? UV_WRITABLE : 0);
 
-    if (wanted != channel->watched) {
-        channel->watched = wanted;
-        uv_poll_start(&channel->poll, wanted, on_ready);
+    if (wanted != sock->watched) {
+        sock->watched = wanted;
+        uv_poll_start(&sock->poll, wanted, on_ready);
     }
 }
 
-static void encrypt_staged(pf_channel *channel)
+static void encrypt_staged(pf_socket *sock)
 {
-    if (channel->staged.len == 0 || channel->shaking_hands) {
+    if (sock->staged.len == 0 || sock->shaking_hands) {
         return;
     }
     size_t len;
-    if (channel->error.len == 0 && !SSL_write_ex(channel->ssl, channel->staged.ptr, channel->staged.len, &len)) {
-        note_tls_result(channel, 0);
-        note_error(channel, "the peer closed the TLS session");
+    if (sock->error.len == 0 && !SSL_write_ex(sock->ssl, sock->staged.ptr, sock->staged.len, &len)) {
+        note_tls_result(sock, 0);
+        note_error(sock, "the peer closed the TLS session");
     }
-    pf_channel_hub_give_back(channel->hub, &channel->staged);
+    pf_socket_group_give_back(sock->group, &sock->staged);
 }
 
-static void transmit(pf_channel *channel)
+static void transmit(pf_socket *sock)
 {
-    pf_buf *wire = &channel->wire;
+    pf_buf *wire = &sock->wire;
 
-    if (wire->len > 0 && !channel->blocked && !channel->write_failed) {
-        ssize_t len =
-            send(channel->fd, wire->ptr + channel->wire_offset, wire->len - channel->wire_offset, MSG_NOSIGNAL);
+    if (wire->len > 0 && !sock->blocked && !sock->write_failed) {
+        ssize_t len = send(sock->fd, wire->ptr + sock->wire_offset, wire->len - sock->wire_offset, MSG_NOSIGNAL);
         if (len >= 0) {
-            channel->wire_offset += (size_t)len;
-            channel->sent += (size_t)len;
+            sock->wire_offset += (size_t)len;
+            sock->sent += (size_t)len;
         } else if (errno != EAGAIN && errno != EINTR) {
-            channel->write_failed = true;
-            note_error(channel, uv_strerror(-errno));
+            sock->write_failed = true;
+            note_error(sock, uv_strerror(-errno));
         }
-        channel->blocked = channel->wire_offset < wire->len && !channel->write_failed;
+        sock->blocked = sock->wire_offset < wire->len && !sock->write_failed;
     }
-    if (channel->wire_offset == wire->len || channel->write_failed) {
-        pf_channel_hub_give_back(channel->hub, wire);
-        channel->wire_offset = 0;
-    } else if (channel->wire_offset > wire->len / 2) {
-        pf_buf_consume(wire, channel->wire_offset);
-        channel->wire_offset = 0;
+    if (sock->wire_offset == wire->len || sock->write_failed) {
+        pf_socket_group_give_back(sock->group, wire);
+        sock->wire_offset = 0;
+    } else if (sock->wire_offset > wire->len / 2) {
+        pf_buf_consume(wire, sock->wire_offset);
+        sock->wire_offset = 0;
     }
-    if (channel->output == OUTPUT_ENDING && wire->len == 0) {
-        channel->output = OUTPUT_ENDED;
-        shutdown(channel->fd, SHUT_WR);
+    if (sock->output == OUTPUT_ENDING && wire->len == 0) {
+        sock->output = OUTPUT_ENDED;
+        shutdown(sock->fd, SHUT_WR);
     }
 }
 
-static bool may_write(const pf_channel *channel)
+static bool may_write(const pf_socket *sock)
 {
-    return !channel->closed && channel->wants_write && !channel->shaking_hands && channel->error.len == 0 &&
-           pf_channel_backlog(channel) < SMALL_BACKLOG;
+    return !sock->closed && sock->wants_write && !sock->shaking_hands && sock->error.len == 0 &&
+           pf_socket_backlog(sock) < SMALL_BACKLOG;
 }
 
-static void deliver_held(pf_channel *channel)
+static void deliver_held(pf_socket *sock)
 {
-    if (channel->held.len > 0 && !channel->paused && !channel->closed) {
-        pf_buf held = channel->held;
-        channel->held = (pf_buf){0};
-        channel->events.on_read(channel->context, pf_buf_str(&held));
+    if (sock->held.len > 0 && !sock->paused && !sock->closed) {
+        pf_buf held = sock->held;
+        sock->held = (pf_buf){0};
+        sock->events.on_read(sock->context, pf_buf_str(&held));
         pf_buf_deinit(&held);
     }
 }
 
-static void report_end(pf_channel *channel)
+static void report_end(pf_socket *sock)
 {
-    if (channel->write_failed) {
+    if (sock->write_failed) {
         /* The peer's last words, such as a GOAWAY or a TLS alert, often explain the failure. */
-        pf_buf write_error = channel->error;
-        channel->error = (pf_buf){0};
-        bool more = !channel->paused && !channel->input_ended;
+        pf_buf write_error = sock->error;
+        sock->error = (pf_buf){0};
+        bool more = !sock->paused && !sock->input_ended;
         while (more) {
-            more = receive(channel);
+            more = receive(sock);
         }
-        note_error(channel, pf_buf_text(&write_error));
+        note_error(sock, pf_buf_text(&write_error));
         pf_buf_deinit(&write_error);
-        channel->input_ended = true;
-    } else if (!channel->input_ended || channel->paused || channel->held.len > 0) {
+        sock->input_ended = true;
+    } else if (!sock->input_ended || sock->paused || sock->held.len > 0) {
         return;
     }
-    if (channel->shaking_hands) {
-        note_error(channel, "the peer closed the connection during the TLS handshake");
+    if (sock->shaking_hands) {
+        note_error(sock, "the peer closed the connection during the TLS handshake");
     }
-    if (!channel->closed) {
-        channel->end_reported = true;
-        channel->events.on_end(channel->context, channel->error.len > 0 ? pf_buf_text(&channel->error) : NULL);
+    if (!sock->closed) {
+        sock->end_reported = true;
+        sock->events.on_end(sock->context, sock->error.len > 0 ? pf_buf_text(&sock->error) : NULL);
     }
 }
 
-/* Does all that is due. The channel stays listed meanwhile, so that its own output does not earn it another turn. */
+/* Does all that is due. The socket stays listed meanwhile, so that its own output does not earn it another turn. */
 static void serve(pf_list *link)
 {
-    pf_channel *channel = PF_CONTAINER(link, pf_channel, due_link);
+    pf_socket *sock = PF_CONTAINER(link, pf_socket, due_link);
 
-    if (channel->shaking_hands && SSL_in_before(channel->ssl) && !channel->input_ended) {
-        shake_hands(channel);
+    if (sock->shaking_hands && SSL_in_before(sock->ssl) && !sock->input_ended) {
+        shake_hands(sock);
     }
-    deliver_held(channel);
-    if (may_write(channel)) {
-        channel->wants_write = false;
-        if (channel->events.on_writable) {
-            channel->events.on_writable(channel->context);
+    deliver_held(sock);
+    if (may_write(sock)) {
+        sock->wants_write = false;
+        if (sock->events.on_writable) {
+            sock->events.on_writable(sock->context);
         }
     }
-    if (channel->closed) {
+    if (sock->closed) {
         return;
     }
-    encrypt_staged(channel);
-    transmit(channel);
-    pf_list_remove(&channel->due_link);
+    encrypt_staged(sock);
+    transmit(sock);
+    pf_list_remove(&sock->due_link);
 
-    if (!channel->end_reported) {
-        report_end(channel);
+    if (!sock->end_reported) {
+        report_end(sock);
     }
-    if (!channel->closed) {
-        watch(channel);
-        if (may_write(channel) || (channel->held.len > 0 && !channel->paused)) {
-            schedule(channel);
+    if (!sock->closed) {
+        watch(sock);
+        if (may_write(sock) || (sock->held.len > 0 && !sock->paused)) {
+            schedule(sock);
         }
     }
 }
 
-pf_channel *pf_channel_new(uv_loop_t *loop, int fd, const pf_channel_events *events, void *context)
+pf_socket *pf_socket_new(uv_loop_t *loop, int fd, const pf_socket_events *events, void *context)
 {
-    pf_channel *channel = PF_NEW(pf_channel);
-    if (uv_poll_init_socket(loop, &channel->poll, fd) != 0) {
-        free(channel);
+    pf_socket *sock = PF_NEW(pf_socket);
+    if (uv_poll_init_socket(loop, &sock->poll, fd) != 0) {
+        free(sock);
         close(fd);
         return NULL;
     }
     /* Output is gathered here, so Nagle's algorithm could only delay it. */
     setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
 
-    channel->poll.data = channel;
-    channel->fd = fd;
-    channel->hub = pf_channel_hub_join(loop, serve);
-    pf_list_init(&channel->due_link);
-    pf_channel_set_events(channel, events, context);
-    watch(channel);
-    return channel;
+    sock->poll.data = sock;
+    sock->fd = fd;
+    sock->group = pf_socket_group_join(loop, serve);
+    pf_list_init(&sock->due_link);
+    pf_socket_set_events(sock, events, context);
+    watch(sock);
+    return sock;
 }
 
-void pf_channel_set_events(pf_channel *channel, const pf_channel_events *events, void *context)
+void pf_socket_set_events(pf_socket *sock, const pf_socket_events *events, void *context)
 {
-    channel->events = *events;
-    channel->context = context;
+    sock->events = *events;
+    sock->context = context;
 }
 
-void pf_channel_start_tls(pf_channel *channel, SSL *ssl)
+void pf_socket_start_tls(pf_socket *sock, SSL *ssl)
 {
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     pthread_once(&once, make_bio_method);
 
     BIO *bio = pf_must(BIO_new(bio_method));
-    BIO_set_data(bio, channel);
+    BIO_set_data(bio, sock);
     SSL_set_bio(ssl, bio, bio);
     SSL_set_mode(ssl, SSL_MODE_RELEASE_BUFFERS | SSL_MODE_AUTO_RETRY);
     /* decrypt() counts on OpenSSL keeping no whole record back, and encrypt_staged() on writes that never wait. */
     SSL_set_read_ahead(ssl, 0);
     SSL_clear_mode(ssl, SSL_MODE_ENABLE_PARTIAL_WRITE);
     SSL_set_options(ssl, SSL_OP_NO_RENEGOTIATION | SSL_OP_NO_COMPRESSION);
-    channel->ssl = ssl;
-    channel->shaking_hands = true;
-    schedule(channel);
+    sock->ssl = ssl;
+    sock->shaking_hands = true;
+    schedule(sock);
 }
 
-SSL *pf_channel_ssl(const pf_channel *channel)
+SSL *pf_socket_ssl(const pf_socket *sock)
 {
-    return channel->ssl;
+    return sock->ssl;
 }
 
-void pf_channel_write(pf_channel *channel, pf_str bytes)
+void pf_socket_write(pf_socket *sock, pf_str bytes)
 {
-    if (!channel->closed && channel->output == OUTPUT_OPEN && bytes.len > 0) {
-        pf_channel_hub_add(channel->hub, channel->ssl ? &channel->staged : &channel->wire, bytes);
-        schedule(channel);
+    if (!sock->closed && sock->output == OUTPUT_OPEN && bytes.len > 0) {
+        pf_socket_group_add(sock->group, sock->ssl ? &sock->staged : &sock->wire, bytes);
+        schedule(sock);
     }
 }
 
-void pf_channel_want_write(pf_channel *channel)
+void pf_socket_want_write(pf_socket *sock)
 {
-    channel->wants_write = true;
-    schedule(channel);
+    sock->wants_write = true;
+    schedule(sock);
 }
 
-size_t pf_channel_backlog(const pf_channel *channel)
+size_t pf_socket_backlog(const pf_socket *sock)
 {
-    return channel->staged.len + channel->wire.len - channel->wire_offset;
+    return sock->staged.len + sock->wire.len - sock->wire_offset;
 }
 
-uint64_t pf_channel_sent(const pf_channel *channel)
+uint64_t pf_socket_sent(const pf_socket *sock)
 {
-    return channel->sent;
+    return sock->sent;
 }
 
-void pf_channel_pause_reading(pf_channel *channel, bool paused)
+void pf_socket_pause_reading(pf_socket *sock, bool paused)
 {
-    if (!channel->closed && channel->paused != paused) {
-        channel->paused = paused;
-        schedule(channel);
+    if (!sock->closed && sock->paused != paused) {
+        sock->paused = paused;
+        schedule(sock);
     }
 }
 
-void pf_channel_end_output(pf_channel *channel)
+void pf_socket_end_output(pf_socket *sock)
 {
-    if (channel->closed || channel->output != OUTPUT_OPEN) {
+    if (sock->closed || sock->output != OUTPUT_OPEN) {
         return;
     }
-    encrypt_staged(channel);
-    pf_channel_hub_give_back(channel->hub, &channel->staged);
-    if (channel->ssl && !channel->shaking_hands && channel->error.len == 0) {
-        SSL_shutdown(channel->ssl);
+    encrypt_staged(sock);
+    pf_socket_group_give_back(sock->group, &sock->staged);
+    if (sock->ssl && !sock->shaking_hands && sock->error.len == 0) {
+        SSL_shutdown(sock->ssl);
         ERR_clear_error();
     }
-    channel->output = OUTPUT_ENDING;
-    schedule(channel);
+    sock->output = OUTPUT_ENDING;
+    schedule(sock);
 }
 
 static void on_handle_closed(uv_handle_t *handle)
 {
-    pf_channel *channel = handle->data;
+    pf_socket *sock = handle->data;
 
-    if (channel->ssl && channel->error.len == 0) {
+    if (sock->ssl && sock->error.len == 0) {
         /* OpenSSL forbids resuming a session that ended without this. */
-        SSL_set_shutdown(channel->ssl, SSL_SENT_SHUTDOWN | SSL_RECEIVED_SHUTDOWN);
+        SSL_set_shutdown(sock->ssl, SSL_SENT_SHUTDOWN | SSL_RECEIVED_SHUTDOWN);
     }
-    SSL_free(channel->ssl);
-    pf_channel_hub_give_back(channel->hub, &channel->staged);
-    pf_channel_hub_give_back(channel->hub, &channel->wire);
-    pf_buf_deinit(&channel->held);
-    pf_buf_deinit(&channel->error);
-    pf_channel_hub_leave(channel->hub);
-    free(channel);
+    SSL_free(sock->ssl);
+    pf_socket_group_give_back(sock->group, &sock->staged);
+    pf_socket_group_give_back(sock->group, &sock->wire);
+    pf_buf_deinit(&sock->held);
+    pf_buf_deinit(&sock->error);
+    pf_socket_group_leave(sock->group);
+    free(sock);
 }
 
-void pf_channel_close(pf_channel *channel)
+void pf_socket_close(pf_socket *sock)
 {
-    if (!channel->closed) {
-        channel->closed = true;
-        pf_list_remove(&channel->due_link);
-        uv_close((uv_handle_t *)&channel->poll, on_handle_closed);
-        close(channel->fd);
-    }
-}
-
-void pf_channel_close_politely(pf_channel *channel)
-{
-    if (!channel->closed) {
-        pf_channel_end_output(channel);
-        transmit(channel);
-        pf_channel_close(channel);
+    if (!sock->closed) {
+        sock->closed = true;
+        pf_list_remove(&sock->due_link);
+        uv_close((uv_handle_t *)&sock->poll, on_handle_closed);
+        close(sock->fd);
     }
 }
 
-void pf_channel_reset(pf_channel *channel)
+void pf_socket_close_politely(pf_socket *sock)
 {
-    if (!channel->closed) {
-        setsockopt(channel->fd, SOL_SOCKET, SO_LINGER, &(struct linger){.l_onoff = 1}, sizeof(struct linger));
-        pf_channel_close(channel);
+    if (!sock->closed) {
+        pf_socket_end_output(sock);
+        transmit(sock);
+        pf_socket_close(sock);
+    }
+}
+
+void pf_socket_reset(pf_socket *sock)
+{
+    if (!sock->closed) {
+        setsockopt(sock->fd, SOL_SOCKET, SO_LINGER, &(struct linger){.l_onoff = 1}, sizeof(struct linger));
+        pf_socket_close(sock);
     }
 }

@@ -6,8 +6,8 @@ enum {
     MAX_SPARE_CAPACITY = 512 * 1024
 };
 
-static pthread_mutex_t hubs_lock = PTHREAD_MUTEX_INITIALIZER;
-static pf_list hubs = {&hubs, &hubs};
+static pthread_mutex_t groups_lock = PTHREAD_MUTEX_INITIALIZER;
+static pf_list groups = {&groups, &groups};
 
 static void on_awake(uv_idle_t *handle)
 {
@@ -16,93 +16,93 @@ static void on_awake(uv_idle_t *handle)
 
 static void on_before_poll(uv_prepare_t *handle)
 {
-    pf_channel_hub *hub = handle->data;
+    pf_socket_group *group = handle->data;
 
     /* Work added meanwhile waits for the next turn, so that a busy writer cannot keep the loop from reading. */
     pf_list turn;
     pf_list_init(&turn);
-    pf_list_splice(&turn, &hub->due);
+    pf_list_splice(&turn, &group->due);
     while (!pf_list_empty(&turn)) {
-        hub->serve(turn.next);
+        group->serve(turn.next);
     }
-    if (pf_list_empty(&hub->due)) {
-        uv_prepare_stop(&hub->before_poll);
-        uv_idle_stop(&hub->stay_awake);
+    if (pf_list_empty(&group->due)) {
+        uv_prepare_stop(&group->before_poll);
+        uv_idle_stop(&group->stay_awake);
     }
 }
 
-pf_channel_hub *pf_channel_hub_join(uv_loop_t *loop, void (*serve)(pf_list *link))
+pf_socket_group *pf_socket_group_join(uv_loop_t *loop, void (*serve)(pf_list *link))
 {
-    pf_channel_hub *hub = NULL;
+    pf_socket_group *group = NULL;
 
-    pthread_mutex_lock(&hubs_lock);
-    PF_LIST_EACH (link, &hubs) {
-        if (PF_CONTAINER(link, pf_channel_hub, link)->loop == loop) {
-            hub = PF_CONTAINER(link, pf_channel_hub, link);
+    pthread_mutex_lock(&groups_lock);
+    PF_LIST_EACH (link, &groups) {
+        if (PF_CONTAINER(link, pf_socket_group, link)->loop == loop) {
+            group = PF_CONTAINER(link, pf_socket_group, link);
         }
     }
-    if (!hub) {
-        hub = PF_NEW(pf_channel_hub);
-        hub->loop = loop;
-        hub->serve = serve;
-        hub->open_handles = 2;
-        uv_prepare_init(loop, &hub->before_poll);
-        uv_idle_init(loop, &hub->stay_awake);
-        hub->before_poll.data = hub;
-        hub->stay_awake.data = hub;
-        pf_list_init(&hub->due);
-        pf_list_append(&hubs, &hub->link);
+    if (!group) {
+        group = PF_NEW(pf_socket_group);
+        group->loop = loop;
+        group->serve = serve;
+        group->open_handles = 2;
+        uv_prepare_init(loop, &group->before_poll);
+        uv_idle_init(loop, &group->stay_awake);
+        group->before_poll.data = group;
+        group->stay_awake.data = group;
+        pf_list_init(&group->due);
+        pf_list_append(&groups, &group->link);
     }
-    pthread_mutex_unlock(&hubs_lock);
+    pthread_mutex_unlock(&groups_lock);
 
-    hub->channel_count++;
-    return hub;
+    group->socket_count++;
+    return group;
 }
 
-static void on_hub_handle_closed(uv_handle_t *handle)
+static void on_group_handle_closed(uv_handle_t *handle)
 {
-    pf_channel_hub *hub = handle->data;
+    pf_socket_group *group = handle->data;
 
-    if (--hub->open_handles == 0) {
-        for (size_t i = 0; i < hub->spare_count; i++) {
-            pf_buf_deinit(&hub->spare[i]);
+    if (--group->open_handles == 0) {
+        for (size_t i = 0; i < group->spare_count; i++) {
+            pf_buf_deinit(&group->spare[i]);
         }
-        free(hub);
+        free(group);
     }
 }
 
-void pf_channel_hub_leave(pf_channel_hub *hub)
+void pf_socket_group_leave(pf_socket_group *group)
 {
-    if (--hub->channel_count == 0) {
-        pthread_mutex_lock(&hubs_lock);
-        pf_list_remove(&hub->link);
-        pthread_mutex_unlock(&hubs_lock);
-        uv_close((uv_handle_t *)&hub->before_poll, on_hub_handle_closed);
-        uv_close((uv_handle_t *)&hub->stay_awake, on_hub_handle_closed);
+    if (--group->socket_count == 0) {
+        pthread_mutex_lock(&groups_lock);
+        pf_list_remove(&group->link);
+        pthread_mutex_unlock(&groups_lock);
+        uv_close((uv_handle_t *)&group->before_poll, on_group_handle_closed);
+        uv_close((uv_handle_t *)&group->stay_awake, on_group_handle_closed);
     }
 }
 
-void pf_channel_hub_add(pf_channel_hub *hub, pf_buf *buf, pf_str bytes)
+void pf_socket_group_add(pf_socket_group *group, pf_buf *buf, pf_str bytes)
 {
-    if (!buf->ptr && hub->spare_count > 0) {
-        *buf = hub->spare[--hub->spare_count];
+    if (!buf->ptr && group->spare_count > 0) {
+        *buf = group->spare[--group->spare_count];
     }
     pf_buf_add_str(buf, bytes);
 }
 
-void pf_channel_hub_give_back(pf_channel_hub *hub, pf_buf *buf)
+void pf_socket_group_give_back(pf_socket_group *group, pf_buf *buf)
 {
-    if (buf->ptr && hub->spare_count < PF_CHANNEL_SPARE_BUFFERS && buf->capacity <= MAX_SPARE_CAPACITY) {
-        hub->spare[hub->spare_count++] = (pf_buf){buf->ptr, 0, buf->capacity};
+    if (buf->ptr && group->spare_count < PF_SOCKET_SPARE_BUFFERS && buf->capacity <= MAX_SPARE_CAPACITY) {
+        group->spare[group->spare_count++] = (pf_buf){buf->ptr, 0, buf->capacity};
         *buf = (pf_buf){0};
     } else {
         pf_buf_deinit(buf);
     }
 }
 
-void pf_channel_hub_schedule(pf_channel_hub *hub, pf_list *link)
+void pf_socket_group_schedule(pf_socket_group *group, pf_list *link)
 {
-    pf_list_append(&hub->due, link);
-    uv_prepare_start(&hub->before_poll, on_before_poll);
-    uv_idle_start(&hub->stay_awake, on_awake);
+    pf_list_append(&group->due, link);
+    uv_prepare_start(&group->before_poll, on_before_poll);
+    uv_idle_start(&group->stay_awake, on_awake);
 }

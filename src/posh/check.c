@@ -10,7 +10,7 @@ typedef struct {
     pf_route_state route;
     pf_client *client;
     pf_posh_fingerprints fingerprints;
-    pf_tls_judge judge;
+    pf_cert_check cert_check;
     bool mismatched;
     pf_err outcome;
     pf_why *why;
@@ -32,9 +32,9 @@ static void finish(check *c, const char *failure)
     pf_client_close(c->client);
 }
 
-static bool accepts(pf_tls_judge *judge, X509 *certificate)
+static bool accepts(pf_cert_check *cert_check, X509 *certificate)
 {
-    check *c = PF_CONTAINER(judge, check, judge);
+    check *c = PF_CONTAINER(cert_check, check, cert_check);
     char subject[200];
     char text[PF_POSH_FINGERPRINT_SIZE];
     tell(c, "It shows the certificate %s",
@@ -52,8 +52,8 @@ static bool accepts(pf_tls_judge *judge, X509 *certificate)
 static void on_dialled(void *context, const pf_dial_result *result)
 {
     check *c = context;
-    if (result->channel) {
-        pf_channel_close(result->channel);
+    if (result->sock) {
+        pf_socket_close(result->sock);
     }
     finish(c, c->mismatched ? "the certificate matches none of the document's fingerprints" : result->text);
 }
@@ -85,7 +85,7 @@ static void on_retrieved(void *context, const pf_posh_result *result)
         .purpose = PF_DIAL_PROBE,
         .any_host = true,
         .route = options->connect_to ? &c->route : NULL,
-        .judge = &c->judge,
+        .cert_check = &c->cert_check,
         .context = c,
         .on_done = on_dialled,
     };
@@ -94,7 +94,7 @@ static void on_retrieved(void *context, const pf_posh_result *result)
 
 pf_err pf_posh_check(pf_network *network, const pf_posh_check_options *options, pf_why *why)
 {
-    check c = {.options = options, .judge.accepts = accepts, .why = why};
+    check c = {.options = options, .cert_check.accepts = accepts, .why = why};
     c.route_settings.connect_to = (char *)options->connect_to;
     if (pf_route_state_init(&c.route, &c.route_settings, why) != PF_OK) {
         return PF_EINVAL;

@@ -46,8 +46,8 @@ static void on_deadline_closed(uv_handle_t *handle)
     if (node->services.engine) {
         pf_engine_free(node->services.engine);
     }
-    if (node->services.keeper) {
-        pf_keeper_stop(node->services.keeper);
+    if (node->services.store_thread) {
+        pf_store_thread_stop(node->services.store_thread);
     }
     if (node->webhooks) {
         pf_webhooks_free(node->webhooks);
@@ -135,16 +135,17 @@ static pf_err start_parts(pf_node *node, pf_config *config, pf_why *why)
         return err;
     }
     /* The store locks the data folder, so that two first starts cannot each make a key. */
-    err = pf_keeper_start(&config->store, &services->keeper, why);
+    err = pf_store_thread_start(&config->store, &services->store_thread, why);
     if (err) {
-        services->keeper = NULL;
+        services->store_thread = NULL;
         return err;
     }
     err = pf_identities_establish(services, config, why);
     if (err) {
         return err;
     }
-    err = pf_webhooks_new(services->loop, &config->webhooks, services->keeper, services->mailbox, &node->webhooks, why);
+    err = pf_webhooks_new(services->loop, &config->webhooks, services->store_thread, services->mailbox, &node->webhooks,
+                          why);
     if (err) {
         return err;
     }
@@ -154,7 +155,7 @@ static pf_err start_parts(pf_node *node, pf_config *config, pf_why *why)
         return err;
     }
     pf_engine *engine;
-    err = pf_engine_start(&config->dispatch, services->keyring, services->keeper, &engine, why);
+    err = pf_engine_start(&config->dispatch, services->keyring, services->store_thread, &engine, why);
     if (err) {
         return err;
     }
@@ -179,7 +180,7 @@ pf_err pf_node_start(uv_loop_t *loop, pf_config *config, pf_node **node, pf_why 
         close_parts(self);
         return err;
     }
-    self->watch = pf_watch_new(loop, self->services.keeper, on_job_finished, self);
+    self->watch = pf_watch_new(loop, self->services.store_thread, on_job_finished, self);
     self->reloader = pf_reloader_new(&self->services, self->api, self->webhooks);
     pf_webhooks_poll(self->webhooks);
     snprintf(self->url, sizeof self->url, "%s://%s", config->api.cert_file ? "https" : "http",

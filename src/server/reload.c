@@ -22,7 +22,7 @@ static pf_err find_default_key(const pf_services *services, pf_config *config, b
     if (pf_config_default_identity(config)->key) {
         return PF_OK;
     }
-    bool shared = pf_keeper_shared(services->keeper);
+    bool shared = pf_store_thread_shared(services->store_thread);
     pf_err err = pf_config_use_stored_key(config, may_create && !shared, why);
     if (err != PF_ENOTFOUND || !shared) {
         return err;
@@ -57,9 +57,9 @@ pf_err pf_identities_establish(const pf_services *services, pf_config *config, p
     if (err) {
         return err;
     }
-    if (pf_keeper_shared(services->keeper)) {
+    if (pf_store_thread_shared(services->store_thread)) {
         pf_reloader first = {.claim = {.run = run_claim, .durable = true}, .claiming = config};
-        err = pf_keeper_call(services->keeper, &first.claim);
+        err = pf_store_thread_call(services->store_thread, &first.claim);
         if (err) {
             return pf_fail(why, err, "%s", first.claim.why.text);
         }
@@ -251,7 +251,7 @@ static void claim(pf_reloader *reloader, pf_config *fresh)
     reloader->claiming = fresh ? fresh : current_config(reloader);
     reloader->claim =
         (pf_task){.run = run_claim, .done = on_claimed, .reply_to = reloader->services->mailbox, .durable = true};
-    pf_keeper_post(reloader->services->keeper, &reloader->claim);
+    pf_store_thread_post(reloader->services->store_thread, &reloader->claim);
 }
 
 static void on_claimed(pf_task *task)
@@ -288,7 +288,8 @@ void pf_reloader_submit(pf_reloader *reloader, pf_config *fresh)
         reloader->next = fresh;
     } else if (check(reloader->services, fresh, &why)) {
         refuse(fresh, &why);
-    } else if (pf_keeper_shared(reloader->services->keeper) && !same_keys(current_config(reloader), fresh)) {
+    } else if (pf_store_thread_shared(reloader->services->store_thread) &&
+               !same_keys(current_config(reloader), fresh)) {
         claim(reloader, fresh);
     } else {
         apply(reloader, fresh);

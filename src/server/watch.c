@@ -7,7 +7,7 @@ enum {
 };
 
 struct pf_watch {
-    pf_keeper *keeper;
+    pf_store_thread *store_thread;
     pf_store_listener listener;
     uv_async_t bell;
     void (*on_finished)(void *context, int64_t job_seq);
@@ -51,18 +51,18 @@ static void on_bell(uv_async_t *bell)
     }
 }
 
-pf_watch *pf_watch_new(uv_loop_t *loop, pf_keeper *keeper, void (*on_finished)(void *context, int64_t job_seq),
-                       void *context)
+pf_watch *pf_watch_new(uv_loop_t *loop, pf_store_thread *store_thread,
+                       void (*on_finished)(void *context, int64_t job_seq), void *context)
 {
     pf_watch *watch = PF_NEW(pf_watch);
-    watch->keeper = keeper;
+    watch->store_thread = store_thread;
     watch->on_finished = on_finished;
     watch->context = context;
     watch->listener = (pf_store_listener){.on_event = on_event, .context = watch};
     pthread_mutex_init(&watch->lock, NULL);
     uv_async_init(loop, &watch->bell, on_bell);
     watch->bell.data = watch;
-    pf_keeper_listen(keeper, &watch->listener);
+    pf_store_thread_listen(store_thread, &watch->listener);
     return watch;
 }
 
@@ -75,6 +75,6 @@ static void on_closed(uv_handle_t *bell)
 
 void pf_watch_close(pf_watch *watch)
 {
-    pf_keeper_unlisten(watch->keeper, &watch->listener);
+    pf_store_thread_unlisten(watch->store_thread, &watch->listener);
     uv_close((uv_handle_t *)&watch->bell, on_closed);
 }

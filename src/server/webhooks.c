@@ -25,7 +25,7 @@ enum {
 struct pf_webhooks {
     const pf_webhook_settings *settings;
     char *secret;
-    pf_keeper *keeper;
+    pf_store_thread *store_thread;
     pf_mailbox *mailbox;
     pf_network *network;
     pf_client *client;
@@ -116,7 +116,7 @@ static void settle(delivery *self, int64_t retry_in_ms)
 {
     self->retry_in_ms = retry_in_ms;
     self->settle = (pf_task){.run = run_settle, .done = on_settled, .reply_to = self->owner->mailbox};
-    pf_keeper_post(self->owner->keeper, &self->settle);
+    pf_store_thread_post(self->owner->store_thread, &self->settle);
 }
 
 static int64_t plan_retry(delivery *self, const pf_reply *reply)
@@ -265,7 +265,7 @@ void pf_webhooks_poll(pf_webhooks *webhooks)
         webhooks->claiming = true;
         webhooks->claimed = MIN(CLAIM_COUNT, MAX_IN_FLIGHT - webhooks->delivery_count);
         webhooks->claim = (pf_task){.run = run_claim, .done = on_claimed, .reply_to = webhooks->mailbox};
-        pf_keeper_post(webhooks->keeper, &webhooks->claim);
+        pf_store_thread_post(webhooks->store_thread, &webhooks->claim);
     }
 }
 
@@ -279,8 +279,8 @@ static void set_secret(pf_webhooks *webhooks, const char *secret)
     webhooks->status.enabled = secret != NULL;
 }
 
-pf_err pf_webhooks_new(uv_loop_t *loop, const pf_webhook_settings *settings, pf_keeper *keeper, pf_mailbox *mailbox,
-                       pf_webhooks **webhooks, pf_why *why)
+pf_err pf_webhooks_new(uv_loop_t *loop, const pf_webhook_settings *settings, pf_store_thread *store_thread,
+                       pf_mailbox *mailbox, pf_webhooks **webhooks, pf_why *why)
 {
     pf_network *network;
     pf_client *client;
@@ -297,7 +297,7 @@ pf_err pf_webhooks_new(uv_loop_t *loop, const pf_webhook_settings *settings, pf_
     }
     pf_webhooks *self = PF_NEW(pf_webhooks);
     self->settings = settings;
-    self->keeper = keeper;
+    self->store_thread = store_thread;
     self->mailbox = mailbox;
     self->network = network;
     self->client = client;

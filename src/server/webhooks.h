@@ -9,7 +9,7 @@
 typedef struct pf_webhooks pf_webhooks;
 
 /* Borrows `settings`. It is idle until the first pf_webhooks_poll(). */
-PF_MUST_USE pf_err pf_webhooks_new(uv_loop_t *loop, const pf_webhook_settings *settings, pf_keeper *keeper,
+PF_MUST_USE pf_err pf_webhooks_new(uv_loop_t *loop, const pf_webhook_settings *settings, pf_store_thread *store_thread,
                                    pf_mailbox *mailbox, pf_webhooks **webhooks, pf_why *why);
 
 /* Looks for webhooks that are due, now and from then on every second. Cheap to call often. */

@@ -11,26 +11,26 @@ enum {
     MAX_TRACKED = 1 << 30,
 };
 
-void pf_ledger_init(pf_ledger *ledger, size_t keep, bool track)
+void pf_history_init(pf_history *history, size_t keep, bool track)
 {
-    *ledger = (pf_ledger){.anonymous.kind = "anonymous", .other.kind = "other", .keep = MAX(keep, 1), .track = track};
-    ledger->kept = pf_alloc(ledger->keep, sizeof *ledger->kept);
+    *history = (pf_history){.anonymous.kind = "anonymous", .other.kind = "other", .keep = MAX(keep, 1), .track = track};
+    history->kept = pf_alloc(history->keep, sizeof *history->kept);
 }
 
-void pf_ledger_deinit(pf_ledger *ledger)
+void pf_history_deinit(pf_history *history)
 {
     size_t cursor = 0;
-    for (pf_sender *sender; (sender = pf_map_next(&ledger->senders, &cursor));) {
+    for (pf_sender *sender; (sender = pf_map_next(&history->senders, &cursor));) {
         free(sender);
     }
-    pf_map_deinit(&ledger->senders);
-    for (size_t i = 0; i < ledger->keep; i++) {
-        pf_buf_deinit(&ledger->kept[i].content);
+    pf_map_deinit(&history->senders);
+    for (size_t i = 0; i < history->keep; i++) {
+        pf_buf_deinit(&history->kept[i].content);
     }
-    free(ledger->kept);
-    pf_map_deinit(&ledger->latest_by_topic);
-    pf_buf_deinit(&ledger->scratch);
-    pf_buf_deinit(&ledger->delivered);
+    free(history->kept);
+    pf_map_deinit(&history->latest_by_topic);
+    pf_buf_deinit(&history->scratch);
+    pf_buf_deinit(&history->delivered);
 }
 
 static void reset_sender(pf_sender *sender)
@@ -39,44 +39,44 @@ static void reset_sender(pf_sender *sender)
     sender->accepted = 0;
 }
 
-void pf_ledger_reset(pf_ledger *ledger)
+void pf_history_reset(pf_history *history)
 {
     size_t cursor = 0;
-    for (pf_sender *sender; (sender = pf_map_next(&ledger->senders, &cursor));) {
+    for (pf_sender *sender; (sender = pf_map_next(&history->senders, &cursor));) {
         reset_sender(sender);
     }
-    reset_sender(&ledger->anonymous);
-    reset_sender(&ledger->other);
-    for (size_t i = 0; i < ledger->keep; i++) {
-        ledger->kept[i].id = 0;
+    reset_sender(&history->anonymous);
+    reset_sender(&history->other);
+    for (size_t i = 0; i < history->keep; i++) {
+        history->kept[i].id = 0;
     }
-    pf_map_deinit(&ledger->latest_by_topic);
-    ledger->tally = (struct pf_tally){0};
-    pf_buf_deinit(&ledger->delivered);
+    pf_map_deinit(&history->latest_by_topic);
+    history->tally = (struct pf_tally){0};
+    pf_buf_deinit(&history->delivered);
 }
 
-pf_sender *pf_ledger_sender(pf_ledger *ledger, const char *kind, pf_str key, pf_str contact)
+pf_sender *pf_history_sender(pf_history *history, const char *kind, pf_str key, pf_str contact)
 {
     /* Keys of different kinds differ in length, and none has a space. */
-    pf_buf *name = &ledger->scratch;
+    pf_buf *name = &history->scratch;
     name->len = 0;
     pf_buf_add_str(name, key);
     pf_buf_add_char(name, ' ');
     pf_buf_add_str(name, contact);
 
-    pf_sender *sender = pf_map_get(&ledger->senders, pf_buf_str(name));
+    pf_sender *sender = pf_map_get(&history->senders, pf_buf_str(name));
     if (sender) {
         return sender;
     }
-    if (ledger->senders.count == MAX_SENDERS) {
-        return &ledger->other;
+    if (history->senders.count == MAX_SENDERS) {
+        return &history->other;
     }
     sender = pf_alloc(1, sizeof *sender + name->len);
     const char *text = memcpy(sender + 1, name->ptr, name->len);
     sender->kind = kind;
     sender->key = (pf_str){text, key.len};
     sender->contact = (pf_str){contact.len > 0 ? text + key.len + 1 : NULL, contact.len};
-    pf_map_put(&ledger->senders, (pf_str){text, name->len}, sender);
+    pf_map_put(&history->senders, (pf_str){text, name->len}, sender);
     return sender;
 }
 
@@ -91,34 +91,34 @@ static bool has_topic(const pf_kept_message *message)
     return message->id > 0 && message->known && message->topic[0];
 }
 
-pf_kept_message *pf_ledger_add_message(pf_ledger *ledger)
+pf_kept_message *pf_history_add_message(pf_history *history)
 {
-    pf_kept_message *message = &ledger->kept[++ledger->last_id % ledger->keep];
+    pf_kept_message *message = &history->kept[++history->last_id % history->keep];
     pf_buf content = {message->content.ptr, 0, message->content.capacity};
 
     if (has_topic(message) && !message->replaced) {
-        pf_map_remove(&ledger->latest_by_topic, topic_key(message));
+        pf_map_remove(&history->latest_by_topic, topic_key(message));
     }
-    *message = (pf_kept_message){.id = ledger->last_id, .content = content};
+    *message = (pf_kept_message){.id = history->last_id, .content = content};
     return message;
 }
 
-void pf_ledger_note_topic(pf_ledger *ledger, pf_kept_message *message)
+void pf_history_note_topic(pf_history *history, pf_kept_message *message)
 {
     if (has_topic(message)) {
-        pf_kept_message *earlier = pf_map_get(&ledger->latest_by_topic, topic_key(message));
+        pf_kept_message *earlier = pf_map_get(&history->latest_by_topic, topic_key(message));
         if (earlier) {
             earlier->replaced = true;
         }
-        pf_map_put(&ledger->latest_by_topic, topic_key(message), message);
+        pf_map_put(&history->latest_by_topic, topic_key(message), message);
     }
 }
 
-void pf_ledger_note_delivery(pf_ledger *ledger, uint64_t number)
+void pf_history_note_delivery(pf_history *history, uint64_t number)
 {
-    pf_buf *bits = &ledger->delivered;
+    pf_buf *bits = &history->delivered;
 
-    if (!ledger->track || number >= MAX_TRACKED) {
+    if (!history->track || number >= MAX_TRACKED) {
         return;
     }
     if (number / 8 >= bits->len) {
@@ -129,25 +129,25 @@ void pf_ledger_note_delivery(pf_ledger *ledger, uint64_t number)
     uint8_t *byte = (uint8_t *)&bits->ptr[number / 8];
     uint8_t bit = (uint8_t)(1U << number % 8);
     if (*byte & bit) {
-        ledger->tally.counts.repeated++;
+        history->tally.counts.repeated++;
     } else {
-        ledger->tally.counts.distinct++;
+        history->tally.counts.distinct++;
     }
     *byte |= bit;
 }
 
-pf_kept_message *pf_ledger_message(const pf_ledger *ledger, uint64_t id)
+pf_kept_message *pf_history_message(const pf_history *history, uint64_t id)
 {
-    pf_kept_message *message = &ledger->kept[id % ledger->keep];
+    pf_kept_message *message = &history->kept[id % history->keep];
     return id > 0 && message->id == id ? message : NULL;
 }
 
-uint64_t pf_ledger_oldest_id(const pf_ledger *ledger)
+uint64_t pf_history_oldest_id(const pf_history *history)
 {
-    return ledger->last_id > ledger->keep ? ledger->last_id - ledger->keep + 1 : 1;
+    return history->last_id > history->keep ? history->last_id - history->keep + 1 : 1;
 }
 
-bool pf_ledger_is_waiting(const pf_kept_message *message, int64_t now_ms)
+bool pf_history_is_waiting(const pf_kept_message *message, int64_t now_ms)
 {
     return !message->acknowledged && !message->replaced &&
            now_ms < message->received_ms + (int64_t)message->ttl_s * 1000;
@@ -160,7 +160,7 @@ static void write_base64(pf_buf *out, const char *name, pf_str bytes)
     pf_buf_add_char(out, '"');
 }
 
-void pf_ledger_write_message(const pf_kept_message *message, pf_buf *out)
+void pf_history_write_message(const pf_kept_message *message, pf_buf *out)
 {
     pf_str content = pf_buf_str(&message->content);
     char subscription[24];
@@ -221,16 +221,16 @@ static void write_outcomes(const struct pf_tally *tally, pf_buf *out)
     pf_json_close(out, '}');
 }
 
-void pf_ledger_write_stats(const pf_ledger *ledger, pf_buf *out)
+void pf_history_write_stats(const pf_history *history, pf_buf *out)
 {
-    const struct pf_tally *tally = &ledger->tally;
+    const struct pf_tally *tally = &history->tally;
 
     pf_json_uint(out, "requests", tally->counts.requests);
     pf_json_uint(out, "http2_requests", tally->http2_requests);
     pf_json_uint(out, "accepted", tally->counts.accepted);
     pf_json_uint(out, "decrypted", tally->counts.decrypted);
     pf_json_uint(out, "undecryptable", tally->counts.undecryptable);
-    if (ledger->track) {
+    if (history->track) {
         pf_json_uint(out, "distinct", tally->counts.distinct);
         pf_json_uint(out, "repeated", tally->counts.repeated);
     }
@@ -239,10 +239,10 @@ void pf_ledger_write_stats(const pf_ledger *ledger, pf_buf *out)
 
     pf_json_open(out, "senders", '[');
     size_t cursor = 0;
-    for (const pf_sender *sender; (sender = pf_map_next(&ledger->senders, &cursor));) {
+    for (const pf_sender *sender; (sender = pf_map_next(&history->senders, &cursor));) {
         write_sender(sender, out);
     }
-    write_sender(&ledger->anonymous, out);
-    write_sender(&ledger->other, out);
+    write_sender(&history->anonymous, out);
+    write_sender(&history->other, out);
     pf_json_close(out, ']');
 }

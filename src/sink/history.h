@@ -53,34 +53,34 @@ typedef struct {
 
     bool track;
     pf_buf delivered; /* a bit for each minted number */
-} pf_ledger;
+} pf_history;
 
-void pf_ledger_init(pf_ledger *ledger, size_t keep, bool track);
-void pf_ledger_deinit(pf_ledger *ledger);
+void pf_history_init(pf_history *history, size_t keep, bool track);
+void pf_history_deinit(pf_history *history);
 
 /* Forgets the counts and the messages. Senders stay valid. */
-void pf_ledger_reset(pf_ledger *ledger);
+void pf_history_reset(pf_history *history);
 
-/* Finds or adds a sender, which lasts as long as the ledger. `kind` is a literal. Past a limit, all are "other". */
-pf_sender *pf_ledger_sender(pf_ledger *ledger, const char *kind, pf_str key, pf_str contact);
+/* Finds or adds a sender, which lasts as long as the history. `kind` is a literal. Past a limit, all are "other". */
+pf_sender *pf_history_sender(pf_history *history, const char *kind, pf_str key, pf_str contact);
 
 /* Takes the oldest message's place for a new one, which the caller fills in. */
-pf_kept_message *pf_ledger_add_message(pf_ledger *ledger);
+pf_kept_message *pf_history_add_message(pf_history *history);
 
 /* Once the new message is filled in: it replaces its subscription's last one with the same topic. */
-void pf_ledger_note_topic(pf_ledger *ledger, pf_kept_message *message);
-void pf_ledger_note_delivery(pf_ledger *ledger, uint64_t number);
+void pf_history_note_topic(pf_history *history, pf_kept_message *message);
+void pf_history_note_delivery(pf_history *history, uint64_t number);
 
 /* NULL if it is no longer kept. */
-pf_kept_message *pf_ledger_message(const pf_ledger *ledger, uint64_t id);
-uint64_t pf_ledger_oldest_id(const pf_ledger *ledger);
+pf_kept_message *pf_history_message(const pf_history *history, uint64_t id);
+uint64_t pf_history_oldest_id(const pf_history *history);
 
 /* Whether a browser that connects now would get it: it is not acknowledged, expired or replaced (RFC 8030 §5.4). */
-bool pf_ledger_is_waiting(const pf_kept_message *message, int64_t now_ms);
+bool pf_history_is_waiting(const pf_kept_message *message, int64_t now_ms);
 
-void pf_ledger_write_message(const pf_kept_message *message, pf_buf *out);
+void pf_history_write_message(const pf_kept_message *message, pf_buf *out);
 
 /* Adds members to an open JSON object. */
-void pf_ledger_write_stats(const pf_ledger *ledger, pf_buf *out);
+void pf_history_write_stats(const pf_history *history, pf_buf *out);
 
 #endif

@@ -54,7 +54,7 @@ struct pf_sink {
 
     pf_mint *mint;
     pf_ece *ece;
-    pf_ledger ledger;
+    pf_history history;
     pf_tokens tokens;
     uint64_t connections_forgotten; /* opened before the counts were last reset */
     pf_map ended;                   /* the numbers of deleted subscriptions */

@@ -254,12 +254,12 @@ static void keep_content(const push *self, pf_kept_message *message)
         pf_buf_add_str(&message->content, self->body);
     } else if (decrypt(self, &message->content, &why) == PF_OK) {
         message->content_kind = PF_CONTENT_DECRYPTED;
-        sink->ledger.tally.counts.decrypted++;
+        sink->history.tally.counts.decrypted++;
         sink->last_plaintext.len = 0;
         pf_buf_add_str(&sink->last_plaintext, pf_buf_str(&message->content));
     } else {
         message->content_kind = PF_CONTENT_UNDECRYPTABLE;
-        sink->ledger.tally.counts.undecryptable++;
+        sink->history.tally.counts.undecryptable++;
         message->content.len = 0;
         pf_buf_add_text(&message->content, why.text);
     }
@@ -267,8 +267,8 @@ static void keep_content(const push *self, pf_kept_message *message)
 
 static void deliver(const push *self, pf_sink_request *request)
 {
-    pf_ledger *ledger = &self->sink->ledger;
-    pf_kept_message *message = pf_ledger_add_message(ledger);
+    pf_history *history = &self->sink->history;
+    pf_kept_message *message = pf_history_add_message(history);
 
     message->received_ms = self->now_ms;
     message->known = self->known;
@@ -277,12 +277,12 @@ static void deliver(const push *self, pf_sink_request *request)
     message->urgency = self->urgency;
     message->encoding = self->encoding;
     pf_str_copy(message->topic, sizeof message->topic, self->topic.ptr ? self->topic : PF_STR(""));
-    pf_ledger_note_topic(ledger, message);
+    pf_history_note_topic(history, message);
     if (self->body.len > 0) {
         keep_content(self, message);
     }
     if (is_minted(self)) {
-        pf_ledger_note_delivery(ledger, self->id.number);
+        pf_history_note_delivery(history, self->id.number);
     }
 
     pf_buf_add_text(&request->text, self->sink->origin.text);
@@ -300,20 +300,21 @@ static void credit(pf_sender *sender, bool accepted)
 
 static void count(const push *self, bool accepted)
 {
-    pf_ledger *ledger = &self->sink->ledger;
+    pf_history *history = &self->sink->history;
     const pf_certificate_identity *peer = pf_exchange_peer(self->exchange);
 
-    ledger->tally.counts.requests++;
-    ledger->tally.counts.accepted += accepted;
-    ledger->tally.http2_requests += self->exchange->http2;
+    history->tally.counts.requests++;
+    history->tally.counts.accepted += accepted;
+    history->tally.http2_requests += self->exchange->http2;
     if (self->token) {
         credit(self->token->sender, accepted);
     }
     if (peer) {
-        credit(pf_ledger_sender(ledger, "certificate", pf_str_of(peer->key_hash), pf_str_of(peer->contact)), accepted);
+        credit(pf_history_sender(history, "certificate", pf_str_of(peer->key_hash), pf_str_of(peer->contact)),
+               accepted);
     }
     if (!self->token && !peer) {
-        credit(&ledger->anonymous, accepted);
+        credit(&history->anonymous, accepted);
     }
 }
 
@@ -340,8 +341,8 @@ void pf_sink_take_push(pf_sink_request *request)
     bool accepted = answered && answer->kind == PF_ANSWER_ACCEPTED;
 
     count(&self, accepted);
-    sink->ledger.tally.mishaps[request->mishap]++;
-    sink->ledger.tally.codes[answer->code] += answered;
+    sink->history.tally.mishaps[request->mishap]++;
+    sink->history.tally.codes[answer->code] += answered;
     if (accepted) {
         deliver(&self, request);
     } else if (why.text[0]) {

@@ -195,46 +195,47 @@ static void mint(pf_sink_request *request)
 
 static void add_message(pf_sink_request *request, uint64_t id, pf_buf *out)
 {
-    const pf_kept_message *message = pf_ledger_message(&request->sink->ledger, id);
+    const pf_kept_message *message = pf_history_message(&request->sink->history, id);
 
     if (message) {
-        pf_ledger_write_message(message, out);
+        pf_history_write_message(message, out);
     }
 }
 
 static void list_messages(pf_sink_request *request)
 {
-    const pf_ledger *ledger = &request->sink->ledger;
+    const pf_history *history = &request->sink->history;
     uint64_t after = 0;
 
     if (number_param(request, "after", INT64_MAX, &after)) {
-        list(request, MAX(after + 1, pf_ledger_oldest_id(ledger)), ledger->last_id + 1, add_message);
+        list(request, MAX(after + 1, pf_history_oldest_id(history)), history->last_id + 1, add_message);
     }
 }
 
 static void add_waiting_message(pf_sink_request *request, uint64_t id, pf_buf *out)
 {
-    const pf_kept_message *message = pf_ledger_message(&request->sink->ledger, id);
+    const pf_kept_message *message = pf_history_message(&request->sink->history, id);
 
     if (message && message->known && message->subscription == request->id.number &&
-        pf_ledger_is_waiting(message, pf_sink_now_ms(request->sink))) {
-        pf_ledger_write_message(message, out);
+        pf_history_is_waiting(message, pf_sink_now_ms(request->sink))) {
+        pf_history_write_message(message, out);
     }
 }
 
 static void list_waiting_messages(pf_sink_request *request)
 {
-    const pf_ledger *ledger = &request->sink->ledger;
+    const pf_history *history = &request->sink->history;
 
     if (find_subscription(request)) {
-        list(request, pf_ledger_oldest_id(ledger), ledger->last_id + 1, add_waiting_message);
+        list(request, pf_history_oldest_id(history), history->last_id + 1, add_waiting_message);
     }
 }
 
 static pf_kept_message *find_message(pf_sink_request *request)
 {
     uint64_t id;
-    pf_kept_message *message = pf_str_to_u64(request->name, &id) ? pf_ledger_message(&request->sink->ledger, id) : NULL;
+    pf_kept_message *message =
+        pf_str_to_u64(request->name, &id) ? pf_history_message(&request->sink->history, id) : NULL;
 
     if (!message || message->acknowledged) {
         pf_exchange_respond_problem(request->exchange, 404, "there is no such message, or it is no longer kept");
@@ -248,7 +249,7 @@ static void show_message(pf_sink_request *request)
     const pf_kept_message *message = find_message(request);
 
     if (message) {
-        pf_ledger_write_message(message, &request->text);
+        pf_history_write_message(message, &request->text);
         respond_json(request);
     }
 }
@@ -273,7 +274,7 @@ static void reset_stats(pf_sink_request *request)
 {
     pf_sink *sink = request->sink;
 
-    pf_ledger_reset(&sink->ledger);
+    pf_history_reset(&sink->history);
     sink->connections_forgotten = pf_server_connections_opened(sink->server);
     respond_empty(request);
 }

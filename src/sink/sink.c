@@ -192,9 +192,9 @@ pf_err pf_sink_start(uv_loop_t *loop, const pf_sink_options *options, pf_sink **
     describe_address(made);
     made->mint = pf_mint_new(options->seed);
     made->ece = pf_ece_new(PF_CRYPTO_OPENSSL);
-    made->tokens = (pf_tokens){.mint = made->mint, .ledger = &made->ledger};
+    made->tokens = (pf_tokens){.mint = made->mint, .history = &made->history};
     made->prng = (pf_prng){options->seed};
-    pf_ledger_init(&made->ledger, options->keep, options->track);
+    pf_history_init(&made->history, options->keep, options->track);
     pf_sink_delay_init(made, loop);
     pf_list_init(&made->spare_requests);
     *sink = made;
@@ -219,7 +219,7 @@ static void on_timer_closed(uv_handle_t *handle)
     }
     pf_map_deinit(&sink->ended);
     pf_tokens_deinit(&sink->tokens);
-    pf_ledger_deinit(&sink->ledger);
+    pf_history_deinit(&sink->history);
     pf_ece_free(sink->ece);
     pf_mint_free(sink->mint);
     pf_buf_deinit(&sink->certificate);
@@ -265,7 +265,7 @@ void pf_sink_mint(pf_sink *sink, uint64_t number, pf_buf *out)
 
 pf_sink_counts pf_sink_get_counts(const pf_sink *sink)
 {
-    return sink->ledger.tally.counts;
+    return sink->history.tally.counts;
 }
 
 pf_str pf_sink_last_plaintext(const pf_sink *sink)
@@ -277,7 +277,7 @@ void pf_sink_write_stats(const pf_sink *sink, pf_buf *out)
 {
     pf_json_open(out, NULL, '{');
     pf_json_uint(out, "connections_opened", pf_server_connections_opened(sink->server) - sink->connections_forgotten);
-    pf_ledger_write_stats(&sink->ledger, out);
+    pf_history_write_stats(&sink->history, out);
     pf_json_close(out, '}');
     pf_buf_add_char(out, '\n');
 }

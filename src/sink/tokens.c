@@ -45,8 +45,8 @@ static pf_verified_token *remember(pf_tokens *tokens, const uint8_t *key, const 
     pf_mint_hash_key(tokens->mint, key, token->key_hash);
     token->expires_s = claims->expires_s;
     token->has_public_subject = !pf_vapid_subject_warning(claims->subject[0] ? claims->subject : NULL);
-    token->sender = pf_ledger_sender(tokens->ledger, "vapid", pf_str_of(key_text), pf_str_of(claims->subject));
-    tokens->ledger->tally.tokens_verified++;
+    token->sender = pf_history_sender(tokens->history, "vapid", pf_str_of(key_text), pf_str_of(claims->subject));
+    tokens->history->tally.tokens_verified++;
     return token;
 }
 

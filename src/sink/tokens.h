@@ -14,10 +14,10 @@ typedef struct {
     pf_str name; /* in the cache */
 } pf_verified_token;
 
-/* Set `mint` and `ledger`, and zero the rest. */
+/* Set `mint` and `history`, and zero the rest. */
 typedef struct {
     pf_mint *mint;
-    pf_ledger *ledger;
+    pf_history *history;
     pf_map verified;
     const pf_verified_token *last; /* most pushes carry the same token as the one before, and this saves hashing it */
     size_t size;

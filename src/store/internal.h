@@ -6,14 +6,14 @@
  * On a shared store, one transaction may make any calls in any order, so deadlock is ruled out by three rules rather
  * than by an order among rows:
  *
- *  1. There is one store-wide lock, the ledger's, and it is held until the commit. It guards every change to jobs,
+ *  1. There is one store-wide lock, pf_store_lock(), and it is held until the commit. It guards every change to jobs,
  *     totals, idempotency keys, identities and pauses.
  *  2. A node's own rows (its session, leases and uploads) are touched by other nodes only while they hold that lock,
  *     and with SKIP LOCKED. So its holder waits for nobody.
  *  3. Rows that belong to nobody (`queue`, `trash`) are always taken with SKIP LOCKED.
  *
- * The busy calls (adding rows, leasing, checkpointing) do not take the lock. They note their effect on jobs in the
- * ledger, which applies it just before the commit, or before a job is read. */
+ * The busy calls (adding rows, leasing, checkpointing) do not take the lock. They note their effect on jobs in
+ * `changes`, which is applied just before the commit, or before a job is read. */
 #ifndef PF_STORE_INTERNAL_H
 #define PF_STORE_INTERNAL_H
 
@@ -38,16 +38,16 @@ typedef struct {
     bool unsettled;
     pf_tally difference;
     unsigned events; /* a bit for each pf_store_event */
-} pf_change;
+} pf_job_change;
 
 typedef struct {
     bool locked;
-    pf_map changes;                    /* by seq */
+    pf_map jobs;                       /* by seq */
     pf_buf unsettled;                  /* the seqs of some of those */
     int64_t backlog;                   /* as last read, or -1 */
     int64_t backlog_change;            /* since then */
     uint64_t results[PF_STATUS_COUNT]; /* rows that the store itself made final */
-} pf_ledger;
+} pf_changes;
 
 typedef struct {
     int64_t node; /* 0 before joining */
@@ -57,7 +57,7 @@ typedef struct {
 typedef struct {
     pf_store_event event;
     int64_t job_seq;
-} pf_news;
+} pf_job_event;
 
 struct pf_store {
     pf_db *db;
@@ -68,7 +68,7 @@ struct pf_store {
     int64_t began_us; /* by ours */
     bool durable;
     unsigned upload_writes; /* those of the database's writes that only added rows to an upload */
-    pf_ledger ledger;
+    pf_changes changes;
 
     pf_session session;
     pf_session committed_session;
@@ -77,11 +77,11 @@ struct pf_store {
     unsigned connections;  /* of the database's, those already noticed */
     int64_t reap_after_ms; /* after an outage, other nodes get time to come back too */
 
-    _Atomic uint64_t results[PF_STATUS_COUNT]; /* the ledger's, over all commits; any thread may read them */
+    _Atomic uint64_t results[PF_STATUS_COUNT]; /* those of `changes`, over all commits; any thread may read them */
     pf_backlog counted;
     int64_t recount_at_us;
 
-    pf_buf news; /* pf_news that is committed and not yet taken */
+    pf_buf events; /* pf_job_event, for those committed and not yet taken */
 };
 
 /* store.c */
@@ -103,19 +103,19 @@ PF_MUST_USE pf_err pf_store_probe(pf_store *store, pf_why *why);
 PF_MUST_USE pf_err pf_schema_migrate(pf_store *store, pf_why *why);
 PF_MUST_USE pf_err pf_schema_check(pf_store *store, pf_why *why);
 
-/* news.c */
+/* events.c */
 
-void pf_news_add(pf_store *store, pf_store_event event, int64_t job_seq);
-void pf_news_add_everything(pf_store *store);
+void pf_events_add(pf_store *store, pf_store_event event, int64_t job_seq);
+void pf_events_add_everything(pf_store *store);
 
 /* Tells other nodes of this transaction's events, if it commits. */
-void pf_news_broadcast(pf_store *store);
+void pf_events_broadcast(pf_store *store);
 
 /* Adds the events in another node's message. */
-void pf_news_parse(pf_store *store, pf_str message);
+void pf_events_parse(pf_store *store, pf_str message);
 
 /* Between transactions: adds what other nodes have said. PF_ESTORE if the connection turns out to be lost. */
-PF_MUST_USE pf_err pf_news_hear(pf_store *store, pf_why *why);
+PF_MUST_USE pf_err pf_events_hear(pf_store *store, pf_why *why);
 
 /* record.c: a job as it is stored. */
 
@@ -134,30 +134,30 @@ bool pf_record_load(pf_store *store, int64_t seq, pf_job *job);
 void pf_record_insert(pf_store *store, pf_job *job); /* gives it its id and seq */
 void pf_record_update(pf_store *store, const pf_job *job);
 
-/* ledger.c */
+/* changes.c */
 
-void pf_ledger_lock(pf_store *store);
+void pf_store_lock(pf_store *store);
 
 /* Has the job looked at before the commit. The caller may add to the tally returned. */
-pf_tally *pf_ledger_touch(pf_store *store, int64_t job_seq);
-void pf_ledger_announce(pf_store *store, pf_store_event event, int64_t job_seq);
+pf_tally *pf_changes_touch(pf_store *store, int64_t job_seq);
+void pf_changes_announce(pf_store *store, pf_store_event event, int64_t job_seq);
 
 /* Pending rows, those of drafts and open uploads included. */
-int64_t pf_ledger_backlog(pf_store *store);
+int64_t pf_changes_backlog(pf_store *store);
 
 /* Applies what has been noted of jobs. Finishing, just before the commit, applies the totals too. */
-void pf_ledger_settle(pf_store *store);
-void pf_ledger_finish(pf_store *store);
+void pf_changes_settle(pf_store *store);
+void pf_changes_finish(pf_store *store);
 
 /* Stores a new or changed job, first cancelling and finishing what follows from its state. Unless it is new (its seq
- * is 0), the caller locked the ledger before loading it. */
-void pf_ledger_save(pf_store *store, pf_job *job);
+ * is 0), the caller took the store-wide lock before loading it. */
+void pf_changes_save(pf_store *store, pf_job *job);
 
 /* The same goes for this. The job's batches are left to the sweep. */
-void pf_ledger_erase(pf_store *store, const pf_job *job);
+void pf_changes_erase(pf_store *store, const pf_job *job);
 
 /* At the end of a transaction. */
-void pf_ledger_close(pf_store *store, bool committed);
+void pf_changes_close(pf_store *store, bool committed);
 
 /* uploads.c */
 

@@ -19,7 +19,7 @@ static pf_err no_such_job(const pf_store *store, pf_why *why)
 
 pf_err pf_store_job_by_seq(pf_store *store, int64_t seq, pf_job *job, pf_why *why)
 {
-    pf_ledger_settle(store);
+    pf_changes_settle(store);
     if (!pf_record_load(store, seq, job)) {
         return no_such_job(store, why);
     }
@@ -28,7 +28,7 @@ pf_err pf_store_job_by_seq(pf_store *store, int64_t seq, pf_job *job, pf_why *wh
 
 pf_err pf_store_job_get(pf_store *store, const char *id, pf_job *job, pf_why *why)
 {
-    pf_ledger_settle(store);
+    pf_changes_settle(store);
     /* PostgreSQL would fail the whole transaction over text that is not UTF-8. */
     bool found = pf_utf8_valid(pf_str_of(id)) &&
                  pf_records_query(store, job, 1, PF_SQL(PF_SELECT_JOBS " WHERE id = $1", PF_TEXT(id))) == 1;
@@ -37,7 +37,7 @@ pf_err pf_store_job_get(pf_store *store, const char *id, pf_job *job, pf_why *wh
 
 static pf_err get_for_change(pf_store *store, const char *id, pf_job *job, pf_why *why)
 {
-    pf_ledger_lock(store);
+    pf_store_lock(store);
     return pf_store_job_get(store, id, job, why);
 }
 
@@ -72,7 +72,7 @@ static pf_err replay(pf_store *store, int64_t scope, const pf_upload *upload, pf
     if (!idempotency->key) {
         return PF_OK;
     }
-    pf_ledger_lock(store);
+    pf_store_lock(store);
     uint8_t hash[HASH_LEN];
     int64_t seq = pf_db_number(
         store->db, PF_SQL("SELECT CASE WHEN digest = $2 THEN job ELSE -1 END FROM idempotency_keys WHERE hash = $1",
@@ -140,7 +140,7 @@ pf_err pf_store_job_create(pf_store *store, const pf_job_spec *spec, const pf_up
         mark_started(store, job);
     }
     pf_upload_take(store, upload, job);
-    pf_ledger_save(store, job);
+    pf_changes_save(store, job);
     pf_upload_attach(store, upload, job);
     remember_key(store, 0, idempotency, job);
     if (!job->spec.draft) {
@@ -167,7 +167,7 @@ pf_err pf_store_job_extend(pf_store *store, const char *id, const pf_upload *upl
         return refuse_overflow(store, upload, pf_tally_count(&job->tally, PF_PENDING), why);
     }
     pf_upload_take(store, upload, job);
-    pf_ledger_save(store, job);
+    pf_changes_save(store, job);
     pf_upload_attach(store, upload, job);
     remember_key(store, job->seq, idempotency, job);
     return pf_db_status(store->db, why);
@@ -184,7 +184,7 @@ pf_err pf_store_job_start(pf_store *store, const char *id, pf_job *job, pf_why *
     }
     if (job->state == PF_JOB_DRAFT) {
         mark_started(store, job);
-        pf_ledger_save(store, job);
+        pf_changes_save(store, job);
         pf_queue_add_job(store, job);
     }
     return pf_db_status(store->db, why);
@@ -204,8 +204,8 @@ pf_err pf_store_job_cancel(pf_store *store, const char *id, pf_job *job, pf_why 
         job->started_ms = 0;
     }
     job->state = PF_JOB_CANCELLED;
-    pf_ledger_save(store, job);
-    pf_ledger_announce(store, PF_EVENT_WITHDRAWN, job->seq);
+    pf_changes_save(store, job);
+    pf_changes_announce(store, PF_EVENT_WITHDRAWN, job->seq);
     return pf_db_status(store->db, why);
 }
 
@@ -216,14 +216,14 @@ pf_err pf_store_job_delete(pf_store *store, const char *id, pf_why *why)
     if (err != PF_OK) {
         return err;
     }
-    pf_ledger_erase(store, &job);
+    pf_changes_erase(store, &job);
     return pf_db_status(store->db, why);
 }
 
 pf_err pf_store_job_list(pf_store *store, int64_t before_seq, const pf_job_state *state, pf_job *jobs, size_t *count,
                          pf_why *why)
 {
-    pf_ledger_settle(store);
+    pf_changes_settle(store);
     int64_t below = before_seq > 0 ? before_seq : INT64_MAX;
     if (!state) {
         *count = pf_records_query(
@@ -247,7 +247,7 @@ pf_err pf_store_job_list(pf_store *store, int64_t before_seq, const pf_job_state
 pf_err pf_store_backlog(pf_store *store, pf_backlog *backlog, pf_why *why)
 {
     if (store->began_us >= store->recount_at_us) {
-        pf_ledger_settle(store);
+        pf_changes_settle(store);
 #define STARTED " FILTER (WHERE started_ms <= $1)"
         pf_cursor row = pf_db_query(store->db, PF_SQL("SELECT count(*)" STARTED ", CAST(sum(pending)" STARTED
                                                       " AS bigint), $1 - min(started_ms)" STARTED

@@ -16,7 +16,7 @@ enum {
 
 static void remove_lapsed_sessions(pf_store *store)
 {
-    pf_ledger_lock(store);
+    pf_store_lock(store);
     pf_db_run(store->db, PF_SQL("DELETE FROM nodes WHERE id" PF_AMONG(
                                     "SELECT id FROM nodes WHERE expires_ms < $1 AND id <> $2" PF_SKIP_LOCKED),
                                 PF_INT(pf_store_now(store)), PF_INT(store->session.node)));
@@ -61,7 +61,7 @@ void pf_nodes_reap(pf_store *store)
 
 void pf_session_leave(pf_store *store)
 {
-    pf_ledger_lock(store);
+    pf_store_lock(store);
     pf_db_run(store->db, PF_SQL("DELETE FROM nodes WHERE id = $1", PF_INT(store->session.node)));
     free_orphans(store);
 }
@@ -258,7 +258,7 @@ pf_err pf_store_renew(pf_store *store, pf_holding *holdings, size_t count, pf_wh
 
 pf_err pf_store_pause_origin(pf_store *store, const pf_origin_pause *pause, pf_why *why)
 {
-    pf_ledger_lock(store);
+    pf_store_lock(store);
     pf_db_run(store->db, PF_SQL("INSERT INTO pauses VALUES ($1, $2) ON CONFLICT (origin) DO UPDATE"
                                 " SET until_ms = excluded.until_ms WHERE pauses.until_ms < excluded.until_ms",
                                 PF_TEXT(pause->origin), PF_INT(pf_store_now(store) + pause->left_ms)));

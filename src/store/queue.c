@@ -47,7 +47,7 @@ void pf_queue_add_job(pf_store *store, const pf_job *job)
                                 " WHERE owner = $1 AND pending > 0",
                                 PF_INT(job->seq), PF_TEXT(prefix), PF_TEXT(text + 1),
                                 PF_INT(job->state == PF_JOB_SCHEDULED ? job->started_ms : 0)));
-    pf_ledger_announce(store, PF_EVENT_WORK, job->seq);
+    pf_changes_announce(store, PF_EVENT_WORK, job->seq);
 }
 
 uint64_t pf_queue_cancel_job(pf_store *store, int64_t job_seq)
@@ -122,7 +122,7 @@ static int64_t pick_batch(pf_store *store, const pf_flow_key *flow, const char *
         if (pf_cursor_number(&row, 1) == PF_JOB_RUNNING) {
             id = pf_cursor_number(&row, 0);
         } else {
-            pf_ledger_touch(store, flow->job_seq);
+            pf_changes_touch(store, flow->job_seq);
         }
     }
     pf_cursor_close(&row);
@@ -177,8 +177,8 @@ static void end_lease(pf_store *store, int64_t batch_id, int64_t job_seq, bool r
     if (requeue) {
         pf_db_run(store->db, PF_SQL("INSERT INTO queue SELECT batch, job, flow, $2 FROM leases WHERE batch = $1",
                                     PF_INT(batch_id), PF_INT(due_ms)));
-        pf_ledger_touch(store, job_seq);
-        pf_ledger_announce(store, PF_EVENT_WORK, job_seq);
+        pf_changes_touch(store, job_seq);
+        pf_changes_announce(store, PF_EVENT_WORK, job_seq);
     }
     pf_db_run(store->db, PF_SQL("DELETE FROM leases WHERE batch = $1", PF_INT(batch_id)));
 }
@@ -199,7 +199,7 @@ void pf_queue_take_back(pf_store *store, int64_t batch_id)
 /* Notes the difference between the stored outcomes and the new ones, which is what makes a repeat harmless. */
 static pf_batch_summary compare_outcomes(pf_store *store, int64_t job_seq, uint32_t count, pf_str old, pf_str new)
 {
-    pf_tally *difference = pf_ledger_touch(store, job_seq);
+    pf_tally *difference = pf_changes_touch(store, job_seq);
     pf_outcomes outcomes;
     if (pf_outcomes_unpack(old, count, &outcomes)) {
         pf_outcomes_tally(&outcomes, -1, difference);

@@ -77,7 +77,7 @@ static pf_err conclude(pf_store *store, int64_t job_seq, pf_err err, pf_batch **
 pf_err pf_store_read(pf_store *store, int64_t job_seq, int64_t after_id, const pf_status *status, pf_batch **batches,
                      size_t *count, pf_why *why)
 {
-    pf_ledger_settle(store);
+    pf_changes_settle(store);
     int64_t wanted = status ? 1 << *status : -1;
     size_t max = *count;
     int64_t last_id;
@@ -99,8 +99,8 @@ pf_err pf_store_read(pf_store *store, int64_t job_seq, int64_t after_id, const p
 
 pf_err pf_store_take_finished(pf_store *store, int64_t job_seq, pf_batch **batches, size_t *count, pf_why *why)
 {
-    pf_ledger_lock(store);
-    pf_ledger_settle(store);
+    pf_store_lock(store);
+    pf_changes_settle(store);
     int64_t last_id = last_to_read(store, PF_SQL("SELECT id, bytes FROM batches{| INDEXED BY batches_final}"
                                                  " WHERE owner = $1 AND " PF_SQL_FINAL " ORDER BY id LIMIT $2",
                                                  PF_INT(job_seq), PF_INT(*count)));

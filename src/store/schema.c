@@ -88,7 +88,7 @@ pf_err pf_schema_migrate(pf_store *store, pf_why *why)
     pf_db *db = store->db;
     /* Another node may be migrating, which takes longer than ordinary work. */
     pf_db_run(db, PF_SQL("{SET LOCAL lock_timeout = 0}"));
-    pf_ledger_lock(store);
+    pf_store_lock(store);
     /* Unlike IF NOT EXISTS, this needs no privilege when an administrator has made the schema. */
     pf_db_run(db, PF_SQL("{DO $$ BEGIN IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = 'pushfan')"
                          " THEN CREATE SCHEMA pushfan; END IF; END $$}"));

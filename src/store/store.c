@@ -81,7 +81,7 @@ static void destroy(pf_store *store)
     }
     pf_buf_deinit(&store->identities);
     pf_buf_deinit(&store->committed_identities);
-    pf_buf_deinit(&store->news);
+    pf_buf_deinit(&store->events);
     free(store);
 }
 
@@ -136,7 +136,7 @@ pf_err pf_store_begin(pf_store *store, bool durable, pf_why *why)
     db->failed = false;
     store->began_ms = db->driver->begin(db, durable);
     store->began_us = pf_monotonic_us();
-    store->ledger = (pf_ledger){.backlog = -1};
+    store->changes = (pf_changes){.backlog = -1};
     store->durable = durable;
     store->upload_writes = 0;
     db->writes = 0;
@@ -147,7 +147,7 @@ pf_err pf_store_begin(pf_store *store, bool durable, pf_why *why)
     } else if (store->connections != db->connections) {
         store->connections = db->connections;
         store->reap_after_ms = store->began_ms + stall_ms(store);
-        pf_news_add_everything(store);
+        pf_events_add_everything(store);
     }
     return err;
 }
@@ -162,7 +162,7 @@ static void copy_buf(pf_buf *to, const pf_buf *from)
  * out if any were lost. So a transaction that did nothing else need not wait for the disk. */
 static bool only_added_rows(const pf_store *store)
 {
-    return store->upload_writes > 0 && store->upload_writes == store->db->writes && store->ledger.changes.count == 0;
+    return store->upload_writes > 0 && store->upload_writes == store->db->writes && store->changes.jobs.count == 0;
 }
 
 pf_err pf_store_commit(pf_store *store, pf_why *why)
@@ -170,8 +170,8 @@ pf_err pf_store_commit(pf_store *store, pf_why *why)
     if (!store->durable && only_added_rows(store)) {
         pf_db_run(store->db, PF_SQL("{SET LOCAL synchronous_commit = off}"));
     }
-    pf_ledger_finish(store);
-    pf_news_broadcast(store);
+    pf_changes_finish(store);
+    pf_events_broadcast(store);
     store->db->driver->commit(store->db);
 
     pf_err err = pf_db_status(store->db, why);
@@ -181,7 +181,7 @@ pf_err pf_store_commit(pf_store *store, pf_why *why)
     }
     store->committed_session = store->session;
     copy_buf(&store->committed_identities, &store->identities);
-    pf_ledger_close(store, true);
+    pf_changes_close(store, true);
     return PF_OK;
 }
 
@@ -190,7 +190,7 @@ void pf_store_rollback(pf_store *store)
     store->db->driver->rollback(store->db);
     store->session = store->committed_session;
     copy_buf(&store->identities, &store->committed_identities);
-    pf_ledger_close(store, false);
+    pf_changes_close(store, false);
 }
 
 int64_t pf_store_now(const pf_store *store)
@@ -215,7 +215,7 @@ static pf_err write_probe(pf_store *store, pf_str filler, pf_why *why)
         return err;
     }
     pf_session_keep(store, store->options.lease_timeout_ms);
-    pf_ledger_lock(store);
+    pf_store_lock(store);
     pf_db_run(store->db, PF_SQL("DELETE FROM probes"));
     if (filler.ptr) {
         pf_db_run(store->db, PF_SQL("INSERT INTO probes VALUES ($1)", PF_BLOB(filler)));

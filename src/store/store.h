@@ -1,4 +1,4 @@
-/* Jobs and their outcomes, in SQLite or PostgreSQL. Every call blocks, so loops go through keeper.h.
+/* Jobs and their outcomes, in SQLite or PostgreSQL. Every call blocks, so loops go through thread.h.
  *
  * All calls but open, close and the transaction calls themselves run inside a transaction. PF_ESTORE spoils it, and it
  * must be rolled back. Any other failure has changed nothing. Wall times are the database's where it has a clock. */

@@ -15,13 +15,13 @@ static bool expire_jobs(pf_store *store, const char *sql, int64_t age_ms)
     if (age_ms <= 0 || !pf_db_number(store->db, sql, args)) {
         return false;
     }
-    pf_ledger_lock(store);
+    pf_store_lock(store);
     int64_t seqs[MAX_JOBS];
     size_t count = pf_db_numbers(store->db, seqs, MAX_JOBS, sql, args);
     for (size_t i = 0; i < count; i++) {
         pf_job job;
         if (pf_record_load(store, seqs[i], &job)) {
-            pf_ledger_erase(store, &job);
+            pf_changes_erase(store, &job);
         }
     }
     return count > 0;
@@ -37,7 +37,7 @@ static void finish_cancelling(pf_store *store)
                              " AND finished_ms = 0 AND (SELECT 1 FROM queue WHERE job = seq LIMIT 1) = 1 LIMIT $1",
                              PF_INT(MAX_JOBS)));
     for (size_t i = 0; i < count; i++) {
-        pf_ledger_touch(store, seqs[i]);
+        pf_changes_touch(store, seqs[i]);
     }
 }
 
@@ -83,7 +83,7 @@ static bool empty_trash(pf_store *store)
         if (pf_db_number(store->db, PF_SQL("SELECT EXISTS (SELECT 1 FROM queue WHERE job = $1)"
                                            " OR EXISTS (SELECT 1 FROM leases WHERE job = $1)",
                                            PF_INT(owners[i])))) {
-            pf_ledger_touch(store, owners[i]);
+            pf_changes_touch(store, owners[i]);
         } else {
             erase_owned(store, owners[i], &left);
         }
@@ -95,7 +95,7 @@ static void forget_pauses(pf_store *store)
 {
     int64_t now_ms = pf_store_now(store);
     if (pf_db_number(store->db, PF_SQL("SELECT 1 FROM pauses WHERE until_ms <= $1 LIMIT 1", PF_INT(now_ms)))) {
-        pf_ledger_lock(store);
+        pf_store_lock(store);
         pf_db_run(store->db, PF_SQL("DELETE FROM pauses WHERE until_ms <= $1", PF_INT(now_ms)));
     }
 }
@@ -106,7 +106,7 @@ pf_err pf_store_sweep(pf_store *store, bool *more, pf_why *why)
                                    " AND finished_ms <= $1 ORDER BY finished_ms LIMIT $2";
     static const char old_drafts[] = "SELECT seq FROM jobs WHERE draft_changed_ms > 0"
                                      " AND draft_changed_ms <= $1 ORDER BY draft_changed_ms LIMIT $2";
-    pf_ledger_settle(store);
+    pf_changes_settle(store);
     if (pf_store_shared(store)) {
         /* So that a node that is only taking uploads keeps them. */
         pf_session_keep(store, store->options.lease_timeout_ms * 2 / 3);

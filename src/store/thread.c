@@ -1,10 +1,10 @@
-/* The keeper's loop runs one group of tasks on each turn, so mail, timers and news get in between groups.
+/* The store thread's loop runs one group of tasks on each turn, so mail, timers and events get in between groups.
  *
  * A group takes tasks for about as long as the last commit took, within bounds. A slow disk is thus shared among many
  * tasks, while on a fast one nothing waits long behind a big upload.
  *
- * After a failure the keeper is unhealthy until a probe succeeds. Meanwhile each task gets a transaction of its own,
- * so that those which only read still work when the disk is full. */
+ * After a failure the store thread is unhealthy until a probe succeeds. Meanwhile each task gets a transaction of its
+ * own, so that those which only read still work when the disk is full. */
 #include "store/thread.h"
 
 #include <fcntl.h>
@@ -32,7 +32,7 @@ typedef struct {
     unsigned connection;
 } socket_watch;
 
-struct pf_keeper {
+struct pf_store_thread {
     pf_store *store;
     bool shared;
     int64_t lease_timeout_ms;
@@ -45,7 +45,7 @@ struct pf_keeper {
     pthread_mutex_t listeners_lock;
     pf_list listeners;
 
-    /* The rest is for the keeper's thread. */
+    /* The rest is for the store thread. */
     pf_list waiting;   /* tasks */
     pf_list abandoned; /* abandonments that failed, and will be tried again */
     int64_t commit_us; /* how long the last commit took */
@@ -66,9 +66,9 @@ static pf_task *task_of(pf_list *link)
     return PF_CONTAINER(link, pf_task, mail.link);
 }
 
-static void note_fault(pf_keeper *keeper, const pf_why *why)
+static void note_fault(pf_store_thread *store_thread, const pf_why *why)
 {
-    atomic_store(&keeper->healthy, false);
+    atomic_store(&store_thread->healthy, false);
     pf_log_repeated(PF_LOG_ERROR, "store", "the store is failing: %s", why->text);
 }
 
@@ -78,9 +78,9 @@ static void on_reply(pf_mail *mail)
     task->done(task);
 }
 
-static void finish_all(pf_keeper *keeper, pf_list *tasks)
+static void finish_all(pf_store_thread *store_thread, pf_list *tasks)
 {
-    for (pf_list *link; (link = pf_list_pop(tasks)); atomic_fetch_sub(&keeper->unfinished, 1)) {
+    for (pf_list *link; (link = pf_list_pop(tasks)); atomic_fetch_sub(&store_thread->unfinished, 1)) {
         pf_task *task = task_of(link);
         if (task->caller) {
             uv_sem_post(task->caller);
@@ -92,9 +92,9 @@ static void finish_all(pf_keeper *keeper, pf_list *tasks)
     }
 }
 
-static void fail_all(pf_keeper *keeper, pf_list *tasks, const pf_why *why)
+static void fail_all(pf_store_thread *store_thread, pf_list *tasks, const pf_why *why)
 {
-    note_fault(keeper, why);
+    note_fault(store_thread, why);
     PF_LIST_EACH (link, tasks) {
         task_of(link)->err = PF_ESTORE;
         task_of(link)->why = *why;
@@ -102,12 +102,13 @@ static void fail_all(pf_keeper *keeper, pf_list *tasks, const pf_why *why)
 }
 
 /* Says how many tasks the next group may take, and whether any of them is durable. */
-static size_t plan_group(pf_keeper *keeper, bool *durable)
+static size_t plan_group(pf_store_thread *store_thread, bool *durable)
 {
-    size_t max = atomic_load(&keeper->healthy) ? MAX_GROUP_TASKS : 1;
+    size_t max = atomic_load(&store_thread->healthy) ? MAX_GROUP_TASKS : 1;
     size_t count = 0;
     *durable = false;
-    for (pf_list *link = keeper->waiting.next; link != &keeper->waiting && count < max; link = link->next, count++) {
+    for (pf_list *link = store_thread->waiting.next; link != &store_thread->waiting && count < max;
+         link = link->next, count++) {
         *durable |= task_of(link)->durable;
     }
     return count;
@@ -115,22 +116,22 @@ static size_t plan_group(pf_keeper *keeper, bool *durable)
 
 /* Runs tasks in the open transaction. Those that ended before anything was written go to `safe`, since their answers
  * hold whatever becomes of it; the others go to `at_stake`. */
-static void run_tasks(pf_keeper *keeper, size_t count, pf_list *safe, pf_list *at_stake)
+static void run_tasks(pf_store_thread *store_thread, size_t count, pf_list *safe, pf_list *at_stake)
 {
-    pf_store *store = keeper->store;
-    int64_t deadline_us = pf_monotonic_us() + MIN(MAX(keeper->commit_us, MIN_GROUP_US), MAX_GROUP_US);
+    pf_store *store = store_thread->store;
+    int64_t deadline_us = pf_monotonic_us() + MIN(MAX(store_thread->commit_us, MIN_GROUP_US), MAX_GROUP_US);
     do {
-        pf_task *task = task_of(pf_list_pop(&keeper->waiting));
+        pf_task *task = task_of(pf_list_pop(&store_thread->waiting));
         task->err = task->run(task, store);
         if (task->err == PF_ESTORE) {
             pf_db_fail(store->db, "%s", task->why.text);
         }
-        bool clean = store->db->writes == 0 && !store->db->failed && store->ledger.changes.count == 0;
+        bool clean = store->db->writes == 0 && !store->db->failed && store->changes.jobs.count == 0;
         pf_list_append(clean ? safe : at_stake, &task->mail.link);
     } while (--count > 0 && !store->db->failed && pf_monotonic_us() < deadline_us);
 }
 
-static void run_group(pf_keeper *keeper)
+static void run_group(pf_store_thread *store_thread)
 {
     pf_list safe;
     pf_list at_stake;
@@ -138,23 +139,23 @@ static void run_group(pf_keeper *keeper)
     pf_list_init(&at_stake);
 
     bool durable;
-    size_t count = plan_group(keeper, &durable);
+    size_t count = plan_group(store_thread, &durable);
     pf_why why;
-    pf_err err = pf_store_begin(keeper->store, durable, &why);
+    pf_err err = pf_store_begin(store_thread->store, durable, &why);
     if (err == PF_OK) {
-        run_tasks(keeper, count, &safe, &at_stake);
+        run_tasks(store_thread, count, &safe, &at_stake);
         int64_t start_us = pf_monotonic_us();
-        err = pf_store_commit(keeper->store, &why);
-        keeper->commit_us = pf_monotonic_us() - start_us;
+        err = pf_store_commit(store_thread->store, &why);
+        store_thread->commit_us = pf_monotonic_us() - start_us;
     } else {
         /* Finding out may have taken seconds, and would again for each task. */
-        pf_list_splice(&at_stake, &keeper->waiting);
+        pf_list_splice(&at_stake, &store_thread->waiting);
     }
     if (err != PF_OK) {
-        fail_all(keeper, &at_stake, &why);
+        fail_all(store_thread, &at_stake, &why);
     }
-    finish_all(keeper, &safe);
-    finish_all(keeper, &at_stake);
+    finish_all(store_thread, &safe);
+    finish_all(store_thread, &at_stake);
 }
 
 static void on_watch_closed(uv_handle_t *handle)
@@ -164,59 +165,59 @@ static void on_watch_closed(uv_handle_t *handle)
     free(watch);
 }
 
-static void stop_watching(pf_keeper *keeper)
+static void stop_watching(pf_store_thread *store_thread)
 {
-    if (keeper->watch) {
-        uv_close((uv_handle_t *)&keeper->watch->poll, on_watch_closed);
-        keeper->watch = NULL;
+    if (store_thread->watch) {
+        uv_close((uv_handle_t *)&store_thread->watch->poll, on_watch_closed);
+        store_thread->watch = NULL;
     }
 }
 
 static void on_readable(uv_poll_t *poll, int status, int events);
 
-/* If the socket cannot be watched, news is still heard after each transaction. */
-static void follow_socket(pf_keeper *keeper)
+/* If the socket cannot be watched, events are still heard after each transaction. */
+static void follow_socket(pf_store_thread *store_thread)
 {
-    pf_db *db = keeper->store->db;
+    pf_db *db = store_thread->store->db;
     int fd = db->driver->socket ? db->driver->socket(db) : -1;
-    if (keeper->watch && (fd < 0 || keeper->watch->connection != db->connections)) {
-        stop_watching(keeper);
+    if (store_thread->watch && (fd < 0 || store_thread->watch->connection != db->connections)) {
+        stop_watching(store_thread);
     }
-    if (keeper->watch || fd < 0 || (fd = fcntl(fd, F_DUPFD_CLOEXEC, 0)) < 0) {
+    if (store_thread->watch || fd < 0 || (fd = fcntl(fd, F_DUPFD_CLOEXEC, 0)) < 0) {
         return;
     }
     socket_watch *watch = PF_NEW(socket_watch);
-    if (uv_poll_init(&keeper->loop, &watch->poll, fd) != 0) {
+    if (uv_poll_init(&store_thread->loop, &watch->poll, fd) != 0) {
         close(fd);
         free(watch);
         return;
     }
     watch->fd = fd;
     watch->connection = db->connections;
-    watch->poll.data = keeper;
+    watch->poll.data = store_thread;
     uv_poll_start(&watch->poll, UV_READABLE, on_readable);
-    keeper->watch = watch;
+    store_thread->watch = watch;
 }
 
-static void spread_news(pf_keeper *keeper)
+static void spread_events(pf_store_thread *store_thread)
 {
     pf_why why;
-    if (pf_news_hear(keeper->store, &why) != PF_OK) {
-        note_fault(keeper, &why);
+    if (pf_events_hear(store_thread->store, &why) != PF_OK) {
+        note_fault(store_thread, &why);
     }
-    follow_socket(keeper);
+    follow_socket(store_thread);
 
-    pf_buf *pending = &keeper->store->news;
-    pthread_mutex_lock(&keeper->listeners_lock);
-    for (size_t at = 0; at < pending->len; at += sizeof(pf_news)) {
-        pf_news news;
-        memcpy(&news, pending->ptr + at, sizeof news);
-        PF_LIST_EACH (link, &keeper->listeners) {
+    pf_buf *pending = &store_thread->store->events;
+    pthread_mutex_lock(&store_thread->listeners_lock);
+    for (size_t at = 0; at < pending->len; at += sizeof(pf_job_event)) {
+        pf_job_event item;
+        memcpy(&item, pending->ptr + at, sizeof item);
+        PF_LIST_EACH (link, &store_thread->listeners) {
             pf_store_listener *listener = PF_CONTAINER(link, pf_store_listener, link);
-            listener->on_event(listener->context, news.event, news.job_seq);
+            listener->on_event(listener->context, item.event, item.job_seq);
         }
     }
-    pthread_mutex_unlock(&keeper->listeners_lock);
+    pthread_mutex_unlock(&store_thread->listeners_lock);
     pending->len = 0;
 }
 
@@ -224,185 +225,185 @@ static void on_readable(uv_poll_t *poll, int status, int events)
 {
     (void)status;
     (void)events;
-    spread_news(poll->data);
+    spread_events(poll->data);
 }
 
-static void close_handles(pf_keeper *keeper)
+static void close_handles(pf_store_thread *store_thread)
 {
-    stop_watching(keeper);
-    uv_close((uv_handle_t *)&keeper->turn, NULL);
-    uv_close((uv_handle_t *)&keeper->upkeep, NULL);
-    pf_mailbox_close(keeper->mailbox);
+    stop_watching(store_thread);
+    uv_close((uv_handle_t *)&store_thread->turn, NULL);
+    uv_close((uv_handle_t *)&store_thread->upkeep, NULL);
+    pf_mailbox_close(store_thread->mailbox);
     /* Closing the store abandons these. */
-    for (pf_list *link; (link = pf_list_pop(&keeper->abandoned));) {
+    for (pf_list *link; (link = pf_list_pop(&store_thread->abandoned));) {
         free(PF_CONTAINER(task_of(link), abandonment, task));
     }
 }
 
 static void on_turn(uv_idle_t *turn)
 {
-    pf_keeper *keeper = turn->data;
-    if (!pf_list_empty(&keeper->waiting)) {
-        run_group(keeper);
-        spread_news(keeper);
+    pf_store_thread *store_thread = turn->data;
+    if (!pf_list_empty(&store_thread->waiting)) {
+        run_group(store_thread);
+        spread_events(store_thread);
     }
-    if (pf_list_empty(&keeper->waiting)) {
+    if (pf_list_empty(&store_thread->waiting)) {
         uv_idle_stop(turn);
     }
-    if (keeper->stopping && atomic_load(&keeper->unfinished) == 0) {
-        close_handles(keeper);
+    if (store_thread->stopping && atomic_load(&store_thread->unfinished) == 0) {
+        close_handles(store_thread);
     }
 }
 
-static pf_err sweep(pf_keeper *keeper, bool *more, pf_why *why)
+static pf_err sweep(pf_store_thread *store_thread, bool *more, pf_why *why)
 {
-    pf_err err = pf_store_begin(keeper->store, false, why);
+    pf_err err = pf_store_begin(store_thread->store, false, why);
     if (err != PF_OK) {
         return err;
     }
-    err = pf_store_sweep(keeper->store, more, why);
+    err = pf_store_sweep(store_thread->store, more, why);
     if (err != PF_OK) {
-        pf_store_rollback(keeper->store);
+        pf_store_rollback(store_thread->store);
         return err;
     }
-    return pf_store_commit(keeper->store, why);
+    return pf_store_commit(store_thread->store, why);
 }
 
 static void on_upkeep(uv_timer_t *timer)
 {
-    pf_keeper *keeper = timer->data;
-    for (pf_list *link; (link = pf_list_pop(&keeper->abandoned));) {
-        pf_keeper_post(keeper, task_of(link));
+    pf_store_thread *store_thread = timer->data;
+    for (pf_list *link; (link = pf_list_pop(&store_thread->abandoned));) {
+        pf_store_thread_post(store_thread, task_of(link));
     }
     /* Sweeping goes on while unhealthy, as it may be what makes room. */
     bool more = false;
     pf_why why;
-    pf_err err = sweep(keeper, &more, &why);
-    if (!atomic_load(&keeper->healthy) && (err == PF_OK || !keeper->shared)) {
-        err = pf_store_probe(keeper->store, &why);
+    pf_err err = sweep(store_thread, &more, &why);
+    if (!atomic_load(&store_thread->healthy) && (err == PF_OK || !store_thread->shared)) {
+        err = pf_store_probe(store_thread->store, &why);
         if (err == PF_OK) {
-            atomic_store(&keeper->healthy, true);
+            atomic_store(&store_thread->healthy, true);
             pf_log_repeated(PF_LOG_INFO, "store recovered", "the store is working again");
-            pf_news_add_everything(keeper->store);
+            pf_events_add_everything(store_thread->store);
         }
     }
     if (err != PF_OK) {
-        note_fault(keeper, &why);
+        note_fault(store_thread, &why);
     }
-    spread_news(keeper);
+    spread_events(store_thread);
 
-    uv_update_time(&keeper->loop);
-    int64_t interval_ms = MIN(UPKEEP_INTERVAL_MS, keeper->lease_timeout_ms / 4 + 1);
+    uv_update_time(&store_thread->loop);
+    int64_t interval_ms = MIN(UPKEEP_INTERVAL_MS, store_thread->lease_timeout_ms / 4 + 1);
     uv_timer_start(timer, on_upkeep, (uint64_t)(more && err == PF_OK ? BUSY_UPKEEP_INTERVAL_MS : interval_ms), 0);
 }
 
 static void *keep(void *context)
 {
-    pf_keeper *keeper = context;
+    pf_store_thread *store_thread = context;
     /* A limit on file size is then a failed write like any other. */
     sigset_t signals;
     sigemptyset(&signals);
     sigaddset(&signals, SIGXFSZ);
     pthread_sigmask(SIG_BLOCK, &signals, NULL);
-    pthread_setname_np(pthread_self(), "pf-keeper");
+    pthread_setname_np(pthread_self(), "pushfan-store");
 
-    uv_run(&keeper->loop, UV_RUN_DEFAULT);
-    pf_store_close(keeper->store);
+    uv_run(&store_thread->loop, UV_RUN_DEFAULT);
+    pf_store_close(store_thread->store);
     return NULL;
 }
 
-static void destroy(pf_keeper *keeper)
+static void destroy(pf_store_thread *store_thread)
 {
-    uv_loop_close(&keeper->loop);
-    pthread_mutex_destroy(&keeper->listeners_lock);
-    free(keeper);
+    uv_loop_close(&store_thread->loop);
+    pthread_mutex_destroy(&store_thread->listeners_lock);
+    free(store_thread);
 }
 
-pf_err pf_keeper_start(const pf_store_options *options, pf_keeper **started, pf_why *why)
+pf_err pf_store_thread_start(const pf_store_options *options, pf_store_thread **started, pf_why *why)
 {
     pf_store *store;
     pf_err err = pf_store_open(options, &store, why);
     if (err != PF_OK) {
         return err;
     }
-    pf_keeper *keeper = PF_NEW(pf_keeper);
-    int code = uv_loop_init(&keeper->loop);
+    pf_store_thread *store_thread = PF_NEW(pf_store_thread);
+    int code = uv_loop_init(&store_thread->loop);
     if (code != 0) {
         pf_store_close(store);
-        free(keeper);
+        free(store_thread);
         return pf_fail(why, PF_EIO, "cannot start the store's loop: %s", uv_strerror(code));
     }
-    keeper->store = store;
-    keeper->shared = pf_store_shared(store);
-    keeper->lease_timeout_ms = store->options.lease_timeout_ms;
-    keeper->mailbox = pf_mailbox_new(&keeper->loop);
-    atomic_init(&keeper->healthy, true);
-    atomic_init(&keeper->unfinished, 0);
-    pthread_mutex_init(&keeper->listeners_lock, NULL);
-    pf_list_init(&keeper->listeners);
-    pf_list_init(&keeper->waiting);
-    pf_list_init(&keeper->abandoned);
-    uv_idle_init(&keeper->loop, &keeper->turn);
-    keeper->turn.data = keeper;
-    uv_timer_init(&keeper->loop, &keeper->upkeep);
-    keeper->upkeep.data = keeper;
-    uv_timer_start(&keeper->upkeep, on_upkeep, 0, 0);
+    store_thread->store = store;
+    store_thread->shared = pf_store_shared(store);
+    store_thread->lease_timeout_ms = store->options.lease_timeout_ms;
+    store_thread->mailbox = pf_mailbox_new(&store_thread->loop);
+    atomic_init(&store_thread->healthy, true);
+    atomic_init(&store_thread->unfinished, 0);
+    pthread_mutex_init(&store_thread->listeners_lock, NULL);
+    pf_list_init(&store_thread->listeners);
+    pf_list_init(&store_thread->waiting);
+    pf_list_init(&store_thread->abandoned);
+    uv_idle_init(&store_thread->loop, &store_thread->turn);
+    store_thread->turn.data = store_thread;
+    uv_timer_init(&store_thread->loop, &store_thread->upkeep);
+    store_thread->upkeep.data = store_thread;
+    uv_timer_start(&store_thread->upkeep, on_upkeep, 0, 0);
 
-    code = pthread_create(&keeper->thread, NULL, keep, keeper);
+    code = pthread_create(&store_thread->thread, NULL, keep, store_thread);
     if (code != 0) {
-        close_handles(keeper);
-        uv_run(&keeper->loop, UV_RUN_DEFAULT);
+        close_handles(store_thread);
+        uv_run(&store_thread->loop, UV_RUN_DEFAULT);
         pf_store_close(store);
-        destroy(keeper);
+        destroy(store_thread);
         return pf_fail(why, PF_EIO, "cannot start the store's thread: %s", strerror(code));
     }
-    *started = keeper;
+    *started = store_thread;
     return PF_OK;
 }
 
 static void on_stop(pf_mail *mail)
 {
-    pf_keeper *keeper = PF_CONTAINER(mail, pf_keeper, stop_mail);
-    keeper->stopping = true;
-    uv_timer_stop(&keeper->upkeep);
-    uv_idle_start(&keeper->turn, on_turn);
+    pf_store_thread *store_thread = PF_CONTAINER(mail, pf_store_thread, stop_mail);
+    store_thread->stopping = true;
+    uv_timer_stop(&store_thread->upkeep);
+    uv_idle_start(&store_thread->turn, on_turn);
 }
 
-void pf_keeper_stop(pf_keeper *keeper)
+void pf_store_thread_stop(pf_store_thread *store_thread)
 {
-    if (keeper) {
-        pf_mailbox_post(keeper->mailbox, &keeper->stop_mail, on_stop);
-        pthread_join(keeper->thread, NULL);
-        destroy(keeper);
+    if (store_thread) {
+        pf_mailbox_post(store_thread->mailbox, &store_thread->stop_mail, on_stop);
+        pthread_join(store_thread->thread, NULL);
+        destroy(store_thread);
     }
 }
 
 static void on_task(pf_mail *mail)
 {
-    pf_keeper *keeper = PF_CONTAINER(mail, pf_task, mail)->keeper;
-    pf_list_append(&keeper->waiting, &mail->link);
-    uv_idle_start(&keeper->turn, on_turn);
+    pf_store_thread *store_thread = PF_CONTAINER(mail, pf_task, mail)->store_thread;
+    pf_list_append(&store_thread->waiting, &mail->link);
+    uv_idle_start(&store_thread->turn, on_turn);
 }
 
-static void post(pf_keeper *keeper, pf_task *task, uv_sem_t *caller)
+static void post(pf_store_thread *store_thread, pf_task *task, uv_sem_t *caller)
 {
-    task->keeper = keeper;
+    task->store_thread = store_thread;
     task->caller = caller;
     task->why.text[0] = '\0';
-    atomic_fetch_add(&keeper->unfinished, 1);
-    pf_mailbox_post(keeper->mailbox, &task->mail, on_task);
+    atomic_fetch_add(&store_thread->unfinished, 1);
+    pf_mailbox_post(store_thread->mailbox, &task->mail, on_task);
 }
 
-void pf_keeper_post(pf_keeper *keeper, pf_task *task)
+void pf_store_thread_post(pf_store_thread *store_thread, pf_task *task)
 {
-    post(keeper, task, NULL);
+    post(store_thread, task, NULL);
 }
 
-pf_err pf_keeper_call(pf_keeper *keeper, pf_task *task)
+pf_err pf_store_thread_call(pf_store_thread *store_thread, pf_task *task)
 {
     uv_sem_t over;
     uv_sem_init(&over, 0);
-    post(keeper, task, &over);
+    post(store_thread, task, &over);
     uv_sem_wait(&over);
     uv_sem_destroy(&over);
     task->caller = NULL;
@@ -419,59 +420,59 @@ static void on_abandonment_done(pf_task *task)
     if (task->err == PF_OK) {
         free(PF_CONTAINER(task, abandonment, task));
     } else {
-        pf_list_append(&task->keeper->abandoned, &task->mail.link);
+        pf_list_append(&task->store_thread->abandoned, &task->mail.link);
     }
 }
 
-void pf_keeper_abandon(pf_keeper *keeper, const pf_upload *upload)
+void pf_store_thread_abandon(pf_store_thread *store_thread, const pf_upload *upload)
 {
     if (upload->id != 0) {
         abandonment *self = PF_NEW(abandonment);
         *self = (abandonment){.task = {.run = run_abandonment, .done = on_abandonment_done}, .upload = *upload};
-        pf_keeper_post(keeper, &self->task);
+        pf_store_thread_post(store_thread, &self->task);
     }
 }
 
-bool pf_keeper_healthy(const pf_keeper *keeper)
+bool pf_store_thread_healthy(const pf_store_thread *store_thread)
 {
-    return atomic_load(&keeper->healthy);
+    return atomic_load(&store_thread->healthy);
 }
 
-uint64_t pf_keeper_results(const pf_keeper *keeper, pf_status status)
+uint64_t pf_store_thread_results(const pf_store_thread *store_thread, pf_status status)
 {
-    return atomic_load(&keeper->store->results[status]);
+    return atomic_load(&store_thread->store->results[status]);
 }
 
-bool pf_keeper_shared(const pf_keeper *keeper)
+bool pf_store_thread_shared(const pf_store_thread *store_thread)
 {
-    return keeper->shared;
+    return store_thread->shared;
 }
 
-int64_t pf_keeper_lease_timeout_ms(const pf_keeper *keeper)
+int64_t pf_store_thread_lease_timeout_ms(const pf_store_thread *store_thread)
 {
-    return keeper->lease_timeout_ms;
+    return store_thread->lease_timeout_ms;
 }
 
-void pf_keeper_listen(pf_keeper *keeper, pf_store_listener *listener)
+void pf_store_thread_listen(pf_store_thread *store_thread, pf_store_listener *listener)
 {
-    pthread_mutex_lock(&keeper->listeners_lock);
-    pf_list_append(&keeper->listeners, &listener->link);
-    pthread_mutex_unlock(&keeper->listeners_lock);
+    pthread_mutex_lock(&store_thread->listeners_lock);
+    pf_list_append(&store_thread->listeners, &listener->link);
+    pthread_mutex_unlock(&store_thread->listeners_lock);
 }
 
-void pf_keeper_unlisten(pf_keeper *keeper, pf_store_listener *listener)
+void pf_store_thread_unlisten(pf_store_thread *store_thread, pf_store_listener *listener)
 {
-    pthread_mutex_lock(&keeper->listeners_lock);
+    pthread_mutex_lock(&store_thread->listeners_lock);
     pf_list_remove(&listener->link);
-    pthread_mutex_unlock(&keeper->listeners_lock);
+    pthread_mutex_unlock(&store_thread->listeners_lock);
 }
 
-pf_mailbox *pf_keeper_mailbox(pf_keeper *keeper)
+pf_mailbox *pf_store_thread_mailbox(pf_store_thread *store_thread)
 {
-    return keeper->mailbox;
+    return store_thread->mailbox;
 }
 
-uv_loop_t *pf_keeper_loop(pf_keeper *keeper)
+uv_loop_t *pf_store_thread_loop(pf_store_thread *store_thread)
 {
-    return &keeper->loop;
+    return &store_thread->loop;
 }

@@ -1,4 +1,4 @@
-/* The store's own thread. Loops post tasks; the keeper runs whatever has queued up in one transaction, so that many
+/* The store's own thread. Loops post tasks; it runs whatever has queued up in one transaction, so that many
  * small jobs share one flush to disk. It also sweeps, and passes on what the store announces. */
 #ifndef PF_STORE_THREAD_H
 #define PF_STORE_THREAD_H
@@ -6,16 +6,16 @@
 #include "base/mailbox.h"
 #include "store/store.h"
 
-typedef struct pf_keeper pf_keeper;
+typedef struct pf_store_thread pf_store_thread;
 
 /* Embedded in the poster's object, which it must not touch from posting until `done`. */
 typedef struct pf_task {
-    /* On the keeper's thread, in a transaction. Tasks run in the order posted, each at most once: not at all if the
+    /* On the store thread, in a transaction. Tasks run in the order posted, each at most once: not at all if the
      * transaction could not begin. */
     pf_err (*run)(struct pf_task *task, pf_store *store);
     /* Exactly once, after the commit or rollback. */
     void (*done)(struct pf_task *task);
-    pf_mailbox *reply_to; /* where `done` runs; NULL for the keeper's thread, before the next transaction begins */
+    pf_mailbox *reply_to; /* where `done` runs; NULL for the store thread, before the next transaction begins */
     bool durable;
 
     /* For `done`: what `run` returned, or PF_ESTORE if the transaction failed, in which case it may or may not have
@@ -23,9 +23,9 @@ typedef struct pf_task {
     pf_err err;
     pf_why why;
 
-    /* The keeper's. */
+    /* The store thread's. */
     pf_mail mail;
-    pf_keeper *keeper;
+    pf_store_thread *store_thread;
     uv_sem_t *caller;
 } pf_task;
 
@@ -35,7 +35,7 @@ typedef enum {
     PF_EVENT_FINISHED,  /* a job finished or was deleted */
 } pf_store_event;
 
-/* Runs on the keeper's thread after a commit, this node's or another's. `job_seq` is 0 if any job may be concerned, as
+/* Runs on the store thread after a commit, this node's or another's. `job_seq` is 0 if any job may be concerned, as
  * after a reconnection. Events are hints: those of other nodes can be lost, so poll as well. */
 typedef struct {
     pf_list link;
@@ -44,36 +44,36 @@ typedef struct {
 } pf_store_listener;
 
 /* Opens the store and starts the thread. */
-PF_MUST_USE pf_err pf_keeper_start(const pf_store_options *options, pf_keeper **keeper, pf_why *why);
+PF_MUST_USE pf_err pf_store_thread_start(const pf_store_options *options, pf_store_thread **store_thread, pf_why *why);
 
 /* Runs the tasks already posted, closes the store and joins the thread. Others' handles on its loop must be closed. */
-void pf_keeper_stop(pf_keeper *keeper);
+void pf_store_thread_stop(pf_store_thread *store_thread);
 
 /* The rest may be called from any thread. */
 
-void pf_keeper_post(pf_keeper *keeper, pf_task *task);
+void pf_store_thread_post(pf_store_thread *store_thread, pf_task *task);
 
 /* Posts and blocks until it is over; `done` and `reply_to` are not used. Not for event loops that are serving. */
-PF_MUST_USE pf_err pf_keeper_call(pf_keeper *keeper, pf_task *task);
+PF_MUST_USE pf_err pf_store_thread_call(pf_store_thread *store_thread, pf_task *task);
 
 /* Abandons an upload, however long the store takes to allow that. */
-void pf_keeper_abandon(pf_keeper *keeper, const pf_upload *upload);
+void pf_store_thread_abandon(pf_store_thread *store_thread, const pf_upload *upload);
 
-/* False from a failed transaction until a write of realistic size succeeds. The keeper keeps trying by itself. */
-bool pf_keeper_healthy(const pf_keeper *keeper);
+/* False from a failed transaction until a write of realistic size succeeds. The store thread keeps trying by itself. */
+bool pf_store_thread_healthy(const pf_store_thread *store_thread);
 
 /* How many rows this node has given the status in the store, with no worker: invalid at intake, or cancelled. */
-uint64_t pf_keeper_results(const pf_keeper *keeper, pf_status status);
+uint64_t pf_store_thread_results(const pf_store_thread *store_thread, pf_status status);
 
-bool pf_keeper_shared(const pf_keeper *keeper);
-int64_t pf_keeper_lease_timeout_ms(const pf_keeper *keeper);
+bool pf_store_thread_shared(const pf_store_thread *store_thread);
+int64_t pf_store_thread_lease_timeout_ms(const pf_store_thread *store_thread);
 
 /* Once unlisten returns, the listener is not running and will not run. Neither may be called by a listener. */
-void pf_keeper_listen(pf_keeper *keeper, pf_store_listener *listener);
-void pf_keeper_unlisten(pf_keeper *keeper, pf_store_listener *listener);
+void pf_store_thread_listen(pf_store_thread *store_thread, pf_store_listener *listener);
+void pf_store_thread_unlisten(pf_store_thread *store_thread, pf_store_listener *listener);
 
-/* For code that lives on the keeper's thread: mail to get there, and the loop for its timers. */
-pf_mailbox *pf_keeper_mailbox(pf_keeper *keeper);
-uv_loop_t *pf_keeper_loop(pf_keeper *keeper);
+/* For code that lives on the store thread: mail to get there, and the loop for its timers. */
+pf_mailbox *pf_store_thread_mailbox(pf_store_thread *store_thread);
+uv_loop_t *pf_store_thread_loop(pf_store_thread *store_thread);
 
 #endif

@@ -35,14 +35,14 @@ static void count_rows(pf_store *store, pf_upload *upload, uint32_t rows, uint32
         pf_db_fail(db, "%s", lost_upload);
     }
     upload->rows += rows;
-    store->ledger.backlog_change += pending;
+    store->changes.backlog_change += pending;
 }
 
 static enum pf_overflow find_overflow(pf_store *store, uint32_t pending, size_t bytes)
 {
     pf_db *db = store->db;
     uint64_t limit = store->options.max_backlog;
-    if (limit > 0 && pending > 0 && (uint64_t)pf_ledger_backlog(store) + pending > limit) {
+    if (limit > 0 && pending > 0 && (uint64_t)pf_changes_backlog(store) + pending > limit) {
         return PF_OVERFLOW_BACKLOG;
     }
     return db->driver->has_room && !db->driver->has_room(db, bytes) ? PF_OVERFLOW_DISK : PF_OVERFLOW_NONE;
@@ -105,7 +105,7 @@ void pf_upload_discard(pf_store *store, int64_t id)
     uint64_t pending;
     if (id != 0 && close_upload(store, id, &pending) > 0) {
         pf_db_run(store->db, PF_SQL("INSERT INTO trash VALUES ($1)", PF_INT(-id)));
-        store->ledger.backlog_change -= (int64_t)pending;
+        store->changes.backlog_change -= (int64_t)pending;
     }
 }
 
@@ -144,7 +144,7 @@ void pf_upload_take(pf_store *store, const pf_upload *upload, pf_job *job)
     job->tally.rows[PF_PENDING][PF_REASON_NONE] += pending;
     if (pending < upload->rows) {
         tally_invalid(store, upload, &job->tally);
-        store->ledger.results[PF_INVALID] += upload->rows - pending;
+        store->changes.results[PF_INVALID] += upload->rows - pending;
     }
 }
 

@@ -15,9 +15,9 @@ static pf_access judge(const pf_api_settings *settings, pf_str input)
         headers[count].value = pf_str_cut(&input, '\n');
         headers[count].name = pf_str_cut(&headers[count].value, ' ');
     }
-    pf_guard *guard = pf_guard_new(settings);
-    pf_access access = pf_guard_judge(guard, authority, headers, count);
-    pf_guard_free(guard);
+    pf_auth *auth = pf_auth_new(settings);
+    pf_access access = pf_auth_check(auth, authority, headers, count);
+    pf_auth_free(auth);
     return access;
 }
 

@@ -45,8 +45,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, ends) != 0) {
         abort();
     }
-    pf_channel *channel = pf_channel_new(&loop, ends[0], &(pf_channel_events){0}, NULL);
-    pf_conn *conn = pf_conn_new(client, channel, data[0] & 1 ? PF_PROTOCOL_HTTP2 : PF_PROTOCOL_HTTP1,
+    pf_socket *sock = pf_socket_new(&loop, ends[0], &(pf_socket_events){0}, NULL);
+    pf_conn *conn = pf_conn_new(client, sock, data[0] & 1 ? PF_PROTOCOL_HTTP2 : PF_PROTOCOL_HTTP1,
                                 &(pf_conn_options){.origin = &origin, .max_streams = 3});
 
     pf_request requests[MAX_REQUESTS];

@@ -1,4 +1,4 @@
-/* The store's small formats: a job's spec, its tally, and news between nodes. */
+/* The store's small formats: a job's spec, its tally, and events between nodes. */
 #include "api/render.h"
 #include "fuzz.h"
 #include "store/internal.h"
@@ -18,7 +18,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     pf_buf_deinit(&out);
 
     pf_store store = {0};
-    pf_news_parse(&store, input);
-    pf_buf_deinit(&store.news);
+    pf_events_parse(&store, input);
+    pf_buf_deinit(&store.events);
     return 0;
 }

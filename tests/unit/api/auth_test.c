@@ -4,10 +4,10 @@
 
 static pf_access judge(const pf_api_settings *settings, const char *authority, const char *name, const char *value)
 {
-    pf_guard *guard = pf_guard_new(settings);
+    pf_auth *auth = pf_auth_new(settings);
     pf_header header = {pf_str_of(name), pf_str_of(value)};
-    pf_access access = pf_guard_judge(guard, pf_str_of(authority), &header, name ? 1 : 0);
-    pf_guard_free(guard);
+    pf_access access = pf_auth_check(auth, pf_str_of(authority), &header, name ? 1 : 0);
+    pf_auth_free(auth);
     return access;
 }
 

@@ -20,7 +20,7 @@ static void on_granted(pf_claim *claim)
     ck_abort_msg("nothing was released");
 }
 
-static void on_closed(pf_task *task)
+static void on_closed(pf_deferred *task)
 {
     (void)task;
 }
@@ -28,11 +28,11 @@ static void on_closed(pf_task *task)
 START_TEST(the_liveliest_half_is_never_asked_to_give_way)
 {
     uv_loop_t loop;
-    pf_agenda agenda;
+    pf_defer_queue deferred;
     pf_budget budget;
     uv_loop_init(&loop);
-    pf_agenda_init(&agenda, &loop);
-    pf_budget_init(&budget, &loop, &agenda, SOCKETS);
+    pf_defer_queue_init(&deferred, &loop);
+    pf_budget_init(&budget, &loop, &deferred, SOCKETS);
 
     for (size_t i = 0; i < SOCKETS; i++) {
         permits[i].give_way = give_way;
@@ -54,10 +54,10 @@ START_TEST(the_liveliest_half_is_never_asked_to_give_way)
     }
     ck_assert(!asked[0] && asked[2] && !asked[3]);
 
-    pf_task last;
-    pf_task_init(&last, on_closed);
+    pf_deferred last;
+    pf_deferred_init(&last, on_closed);
     pf_budget_deinit(&budget);
-    pf_agenda_close(&agenda, &last);
+    pf_defer_queue_close(&deferred, &last);
     uv_run(&loop, UV_RUN_DEFAULT);
     ck_assert_int_eq(uv_loop_close(&loop), 0);
 }

@@ -6,7 +6,7 @@
 static struct {
     uv_loop_t loop;
     pf_mailbox *mailbox;
-    pf_keeper *keeper;
+    pf_store_thread *store_thread;
     pf_importer *importer;
     pf_str input;
     size_t chunk_len;
@@ -32,12 +32,12 @@ static void start_store(uint64_t max_backlog)
     run.chunk_len = 65536;
     uv_loop_init(&run.loop);
     run.mailbox = pf_mailbox_new(&run.loop);
-    assert_ok(pf_keeper_start(&options, &run.keeper, NULL));
+    assert_ok(pf_store_thread_start(&options, &run.store_thread, NULL));
 }
 
 static void stop_store(void)
 {
-    pf_keeper_stop(run.keeper);
+    pf_store_thread_stop(run.store_thread);
     pf_mailbox_close(run.mailbox);
     uv_run(&run.loop, UV_RUN_DEFAULT);
     ck_assert_int_eq(uv_loop_close(&run.loop), 0);
@@ -91,8 +91,11 @@ static void begin(pf_str input)
 {
     run.input = input;
     run.resumes = run.adoptions = run.ends = 0;
-    run.importer = pf_importer_new(&(pf_importer_options){
-        .keeper = run.keeper, .mailbox = run.mailbox, .on_resume = on_resume, .adopt = adopt, .on_done = on_done});
+    run.importer = pf_importer_new(&(pf_importer_options){.store_thread = run.store_thread,
+                                                          .mailbox = run.mailbox,
+                                                          .on_resume = on_resume,
+                                                          .adopt = adopt,
+                                                          .on_done = on_done});
 }
 
 static pf_err await_end(void)
@@ -165,7 +168,7 @@ static size_t count_batches(size_t rows)
     audit found = {.task.run = run_audit, .seen = pf_alloc(rows + 1, 1)};
 
     ck_assert_uint_eq(run.job.total, rows);
-    assert_ok(pf_keeper_call(run.keeper, &found.task));
+    assert_ok(pf_store_thread_call(run.store_thread, &found.task));
     ck_assert_uint_eq(found.rows, rows);
     ck_assert_uint_eq(found.misplaced, 0);
     free(found.seen);

@@ -13,9 +13,9 @@ enum {
 };
 
 typedef struct {
-    pf_channel *channel;
+    pf_socket *sock;
     pf_buf received;
-    pf_str to_send; /* written as the channel asks for it */
+    pf_str to_send; /* written as the socket asks for it */
     size_t peak_backlog;
     bool pause_when_secure;
     unsigned secures, ends;
@@ -30,7 +30,7 @@ static void on_secure(void *context)
     side *self = context;
 
     self->secures++;
-    pf_channel_pause_reading(self->channel, self->pause_when_secure);
+    pf_socket_pause_reading(self->sock, self->pause_when_secure);
 }
 
 static void on_read(void *context, pf_str bytes)
@@ -43,11 +43,11 @@ static void on_writable(void *context)
     side *self = context;
     size_t len = MIN(self->to_send.len, 50000);
 
-    pf_channel_write(self->channel, (pf_str){self->to_send.ptr, len});
+    pf_socket_write(self->sock, (pf_str){self->to_send.ptr, len});
     self->to_send = (pf_str){self->to_send.ptr + len, self->to_send.len - len};
-    self->peak_backlog = MAX(self->peak_backlog, pf_channel_backlog(self->channel));
+    self->peak_backlog = MAX(self->peak_backlog, pf_socket_backlog(self->sock));
     if (self->to_send.len > 0) {
-        pf_channel_want_write(self->channel);
+        pf_socket_want_write(self->sock);
     }
 }
 
@@ -61,7 +61,7 @@ static void on_end(void *context, const char *error)
 
 static void connect_sides(void)
 {
-    static const pf_channel_events events = {on_secure, on_read, on_writable, on_end};
+    static const pf_socket_events events = {on_secure, on_read, on_writable, on_end};
     struct sockaddr_in address = {.sin_family = AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}};
     socklen_t len = sizeof address;
     int listener = socket(AF_INET, SOCK_STREAM, 0);
@@ -71,8 +71,8 @@ static void connect_sides(void)
               getsockname(listener, (struct sockaddr *)&address, &len) == 0 &&
               connect(fd, (struct sockaddr *)&address, len) == 0);
     uv_loop_init(&loop);
-    near = (side){.channel = pf_channel_new(&loop, fd, &events, &near)};
-    far = (side){.channel = pf_channel_new(&loop, accept(listener, NULL, NULL), &events, &far)};
+    near = (side){.sock = pf_socket_new(&loop, fd, &events, &near)};
+    far = (side){.sock = pf_socket_new(&loop, accept(listener, NULL, NULL), &events, &far)};
     close(listener);
 }
 
@@ -93,12 +93,12 @@ static void start_tls(const char *expected_host, int version)
     SSL *server = SSL_new(context);
     ck_assert(SSL_use_cert_and_key(server, certificate, key, NULL, 1));
     SSL_set_accept_state(server);
-    pf_channel_start_tls(far.channel, server);
+    pf_socket_start_tls(far.sock, server);
     SSL *client = SSL_new(context);
     SSL_set_verify(client, SSL_VERIFY_PEER, NULL);
     SSL_set1_host(client, expected_host);
     SSL_set_connect_state(client);
-    pf_channel_start_tls(near.channel, client);
+    pf_socket_start_tls(near.sock, client);
 
     SSL_CTX_free(context);
     EVP_PKEY_free(key);
@@ -128,14 +128,14 @@ static void run_turns(int count)
     run_until(count-- == 0);
 }
 
-/* Pass the channels that are still open. */
-static void finish(pf_channel *one, pf_channel *other)
+/* Pass the sockets that are still open. */
+static void finish(pf_socket *one, pf_socket *other)
 {
     if (one) {
-        pf_channel_close(one);
+        pf_socket_close(one);
     }
     if (other) {
-        pf_channel_close(other);
+        pf_socket_close(other);
     }
     uv_run(&loop, UV_RUN_DEFAULT);
     ck_assert_int_eq(uv_loop_close(&loop), 0);
@@ -160,8 +160,8 @@ START_TEST(much_data_crosses_intact_with_a_bounded_backlog)
     pf_buf data = noise(16 * MIB);
     connect_with(versions[_i]);
     near.to_send = far.to_send = pf_buf_str(&data);
-    pf_channel_want_write(near.channel);
-    pf_channel_want_write(far.channel);
+    pf_socket_want_write(near.sock);
+    pf_socket_want_write(far.sock);
     run_until(near.received.len == data.len && far.received.len == data.len);
 
     ck_assert(pf_str_eq(pf_buf_str(&near.received), pf_buf_str(&data)));
@@ -169,7 +169,7 @@ START_TEST(much_data_crosses_intact_with_a_bounded_backlog)
     ck_assert_uint_lt(near.peak_backlog, MIB / 8);
     ck_assert_uint_eq(near.secures, versions[_i] != 0);
     pf_buf_deinit(&data);
-    finish(near.channel, far.channel);
+    finish(near.sock, far.sock);
 }
 END_TEST
 
@@ -177,13 +177,13 @@ START_TEST(small_writes_share_full_records)
 {
     connect_with(TLS1_3_VERSION);
     run_until(far.secures);
-    uint64_t before = pf_channel_sent(near.channel);
+    uint64_t before = pf_socket_sent(near.sock);
     for (int i = 0; i < 2 * 16384; i++) {
-        pf_channel_write(near.channel, PF_STR("x"));
+        pf_socket_write(near.sock, PF_STR("x"));
     }
     run_until(far.received.len == 2 * 16384);
-    ck_assert_uint_eq(pf_channel_sent(near.channel) - before, 2 * (5 + 16384 + 1 + 16));
-    finish(near.channel, far.channel);
+    ck_assert_uint_eq(pf_socket_sent(near.sock) - before, 2 * (5 + 16384 + 1 + 16));
+    finish(near.sock, far.sock);
 }
 END_TEST
 
@@ -191,40 +191,40 @@ START_TEST(pausing_holds_back_data_and_the_end)
 {
     connect_with(versions[_i]);
     far.pause_when_secure = true;
-    pf_channel_pause_reading(far.channel, versions[_i] == 0);
-    pf_channel_write(near.channel, PF_STR("early"));
-    run_until(pf_channel_backlog(near.channel) == 0);
-    pf_channel_end_output(near.channel);
+    pf_socket_pause_reading(far.sock, versions[_i] == 0);
+    pf_socket_write(near.sock, PF_STR("early"));
+    run_until(pf_socket_backlog(near.sock) == 0);
+    pf_socket_end_output(near.sock);
     run_turns(20);
     ck_assert(far.received.len == 0 && far.ends == 0);
 
-    pf_channel_pause_reading(far.channel, false);
+    pf_socket_pause_reading(far.sock, false);
     run_until(far.ends);
     assert_str(pf_buf_str(&far.received), "early");
     ck_assert_str_eq(far.error, "");
 
-    pf_channel_write(far.channel, PF_STR("still open"));
+    pf_socket_write(far.sock, PF_STR("still open"));
     run_until(near.received.len == strlen("still open"));
-    finish(near.channel, far.channel);
+    finish(near.sock, far.sock);
 }
 END_TEST
 
 START_TEST(last_words_are_delivered_before_a_failed_write_is_reported)
 {
     connect_with(versions[_i]);
-    pf_channel_write(near.channel, PF_STR("hello"));
+    pf_socket_write(near.sock, PF_STR("hello"));
     run_until(far.received.len > 0);
-    pf_channel_pause_reading(near.channel, true);
-    pf_channel_write(far.channel, PF_STR("go away"));
-    run_until(pf_channel_backlog(far.channel) == 0);
-    pf_channel_reset(far.channel);
+    pf_socket_pause_reading(near.sock, true);
+    pf_socket_write(far.sock, PF_STR("go away"));
+    run_until(pf_socket_backlog(far.sock) == 0);
+    pf_socket_reset(far.sock);
 
-    pf_channel_pause_reading(near.channel, false);
-    pf_channel_write(near.channel, PF_STR("unaware"));
+    pf_socket_pause_reading(near.sock, false);
+    pf_socket_write(near.sock, PF_STR("unaware"));
     run_until(near.ends);
     assert_str(pf_buf_str(&near.received), "go away");
     assert_contains(near.error, "reset");
-    finish(near.channel, NULL);
+    finish(near.sock, NULL);
 }
 END_TEST
 
@@ -233,24 +233,24 @@ START_TEST(ending_the_output_sends_everything_and_leaves_the_input_open)
     pf_buf data = noise(8 * MIB);
     connect_with(versions[_i]);
     run_until(versions[_i] == 0 || near.secures);
-    pf_channel_write(near.channel, pf_buf_str(&data));
-    pf_channel_end_output(near.channel);
-    pf_channel_write(near.channel, PF_STR("too late"));
+    pf_socket_write(near.sock, pf_buf_str(&data));
+    pf_socket_end_output(near.sock);
+    pf_socket_write(near.sock, PF_STR("too late"));
     run_until(far.ends);
     ck_assert_str_eq(far.error, "");
     ck_assert(pf_str_eq(pf_buf_str(&far.received), pf_buf_str(&data)));
 
-    pf_channel_write(far.channel, PF_STR("reply"));
+    pf_socket_write(far.sock, PF_STR("reply"));
     run_until(near.received.len > 0);
     assert_str(pf_buf_str(&near.received), "reply");
     pf_buf_deinit(&data);
-    finish(near.channel, far.channel);
+    finish(near.sock, far.sock);
 }
 END_TEST
 
 static void write_late(uv_prepare_t *handle)
 {
-    pf_channel_write(near.channel, PF_STR("late"));
+    pf_socket_write(near.sock, PF_STR("late"));
     uv_close((uv_handle_t *)handle, NULL);
 }
 
@@ -264,7 +264,7 @@ START_TEST(output_added_just_before_the_loop_sleeps_still_leaves)
         uv_run(&loop, UV_RUN_ONCE);
     }
     assert_str(pf_buf_str(&far.received), "late");
-    finish(near.channel, far.channel);
+    finish(near.sock, far.sock);
 }
 END_TEST
 
@@ -272,23 +272,23 @@ START_TEST(a_failed_handshake_says_why_on_both_sides_and_leaks_no_output)
 {
     connect_sides();
     start_tls("other.example", TLS1_3_VERSION);
-    pf_channel_write(near.channel, PF_STR("secret"));
+    pf_socket_write(near.sock, PF_STR("secret"));
     run_until(near.ends && far.ends);
     assert_contains(near.error, "certificate verify failed: hostname mismatch");
     assert_contains(far.error, "alert");
     ck_assert(near.secures == 0 && far.received.len == 0);
-    finish(near.channel, far.channel);
+    finish(near.sock, far.sock);
 }
 END_TEST
 
 START_TEST(a_close_during_the_handshake_is_an_error)
 {
     connect_with(TLS1_3_VERSION);
-    pf_channel_pause_reading(far.channel, true);
-    pf_channel_end_output(far.channel);
+    pf_socket_pause_reading(far.sock, true);
+    pf_socket_end_output(far.sock);
     run_until(near.ends);
     assert_contains(near.error, "during the TLS handshake");
-    finish(near.channel, far.channel);
+    finish(near.sock, far.sock);
 }
 END_TEST
 

@@ -174,18 +174,18 @@ START_TEST(details_survive_any_number_of_changes)
 }
 END_TEST
 
-START_TEST(news_from_other_nodes_is_checked_and_bounded)
+START_TEST(events_from_other_nodes_are_checked_and_bounded)
 {
     pf_store store = {0};
-    pf_news_parse(&store, PF_STR("0:17 3:1 x 1: 2:99999999999999999999 2:16 "));
-    ck_assert_uint_eq(store.news.len, 2 * sizeof(pf_news));
-    ck_assert(news_of(&store, PF_EVENT_WORK, 17) && news_of(&store, PF_EVENT_FINISHED, 16));
+    pf_events_parse(&store, PF_STR("0:17 3:1 x 1: 2:99999999999999999999 2:16 "));
+    ck_assert_uint_eq(store.events.len, 2 * sizeof(pf_job_event));
+    ck_assert(events_of(&store, PF_EVENT_WORK, 17) && events_of(&store, PF_EVENT_FINISHED, 16));
     for (int i = 0; i < 10000; i++) {
-        pf_news_parse(&store, PF_STR("0:1 "));
+        pf_events_parse(&store, PF_STR("0:1 "));
     }
-    ck_assert_uint_lt(store.news.len, 5000 * sizeof(pf_news));
-    ck_assert_uint_eq(news_of(&store, PF_EVENT_FINISHED, 0), 1);
-    pf_buf_deinit(&store.news);
+    ck_assert_uint_lt(store.events.len, 5000 * sizeof(pf_job_event));
+    ck_assert_uint_eq(events_of(&store, PF_EVENT_FINISHED, 0), 1);
+    pf_buf_deinit(&store.events);
 }
 END_TEST
 
@@ -198,5 +198,5 @@ void add_tests(TCase *tests)
     tcase_add_test(tests, a_batch_is_full_by_rows_or_by_bytes);
     tcase_add_test(tests, a_thousand_acceptances_take_ten_bytes_whatever_went_before);
     tcase_add_test(tests, details_survive_any_number_of_changes);
-    tcase_add_test(tests, news_from_other_nodes_is_checked_and_bounded);
+    tcase_add_test(tests, events_from_other_nodes_are_checked_and_bounded);
 }

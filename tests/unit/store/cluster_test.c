@@ -49,8 +49,8 @@ START_TEST(nodes_share_a_job_without_waiting_for_each_other)
     ck_assert(accept_rows(b, second, 1000, true));
     commit_number(a, 0);
     ck_assert_int_eq(job_now(b, &job).state, PF_JOB_DONE);
-    ck_assert_uint_eq(news_of(a, PF_EVENT_FINISHED, job.seq) + news_of(b, PF_EVENT_FINISHED, job.seq), 1);
-    WAIT_UNTIL(pf_news_hear(b, NULL) == PF_OK && news_of(b, PF_EVENT_FINISHED, job.seq) == 1);
+    ck_assert_uint_eq(events_of(a, PF_EVENT_FINISHED, job.seq) + events_of(b, PF_EVENT_FINISHED, job.seq), 1);
+    WAIT_UNTIL(pf_events_hear(b, NULL) == PF_OK && events_of(b, PF_EVENT_FINISHED, job.seq) == 1);
     pf_batch_free(first.batch);
     pf_batch_free(second.batch);
 }
@@ -294,7 +294,7 @@ START_TEST(a_hung_server_is_given_up_on_and_a_new_connection_made)
 
     send_whole_job(a, &job);
     ck_assert_uint_eq(rows_with(a, &job, PF_ACCEPTED), 1);
-    ck_assert_uint_eq(news_of(a, PF_EVENT_WITHDRAWN, 0), 1);
+    ck_assert_uint_eq(events_of(a, PF_EVENT_WITHDRAWN, 0), 1);
 }
 END_TEST
 

@@ -225,13 +225,13 @@ void sweep_all(pf_store *store)
     }
 }
 
-unsigned news_of(const pf_store *store, pf_store_event event, int64_t job_seq)
+unsigned events_of(const pf_store *store, pf_store_event event, int64_t job_seq)
 {
     unsigned count = 0;
-    for (size_t at = 0; at < store->news.len; at += sizeof(pf_news)) {
-        pf_news news;
-        memcpy(&news, store->news.ptr + at, sizeof news);
-        count += news.event == event && news.job_seq == job_seq;
+    for (size_t at = 0; at < store->events.len; at += sizeof(pf_job_event)) {
+        pf_job_event item;
+        memcpy(&item, store->events.ptr + at, sizeof item);
+        count += item.event == event && item.job_seq == job_seq;
     }
     return count;
 }

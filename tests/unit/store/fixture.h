@@ -78,7 +78,7 @@ void send_whole_job(pf_store *store, const pf_job *job);
 pf_holding renew_one(pf_store *store, held_batch held);
 void sweep_all(pf_store *store);
 
-/* How many events of this kind for this job are waiting for the keeper. */
-unsigned news_of(const pf_store *store, pf_store_event event, int64_t job_seq);
+/* How many events of this kind for this job are waiting for the store thread. */
+unsigned events_of(const pf_store *store, pf_store_event event, int64_t job_seq);
 
 #endif

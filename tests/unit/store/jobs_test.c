@@ -79,7 +79,7 @@ START_TEST(a_job_with_nothing_to_send_is_done_at_once)
     pf_job_spec spec = default_spec();
     pf_job job = submit_job(store, spec, 0);
     ck_assert_int_eq(job.state, PF_JOB_DONE);
-    ck_assert_uint_eq(news_of(store, PF_EVENT_FINISHED, job.seq), 1);
+    ck_assert_uint_eq(events_of(store, PF_EVENT_FINISHED, job.seq), 1);
 
     pf_upload upload = {0};
     upload_rows(store, &upload, "", 3);
@@ -227,7 +227,7 @@ START_TEST(cancelling_spares_only_rows_in_flight)
     ck_assert_uint_eq(pf_tally_count(&job.tally, PF_CANCELLED), 1400);
     ck_assert_uint_eq(results_with(store, &job, PF_CANCELLED), 1400);
     ck_assert_uint_eq(results_with(store, &job, PF_PENDING), 1000);
-    ck_assert_uint_eq(news_of(store, PF_EVENT_WITHDRAWN, job.seq), 1);
+    ck_assert_uint_eq(events_of(store, PF_EVENT_WITHDRAWN, job.seq), 1);
     ck_assert_ptr_null(lease_batch(store, &job).batch);
     ck_assert(renew_one(store, flying).cancelled);
 
@@ -237,7 +237,7 @@ START_TEST(cancelling_spares_only_rows_in_flight)
     ck_assert_uint_eq(pf_tally_count(&job.tally, PF_ACCEPTED), 107);
     ck_assert_uint_eq(pf_tally_count(&job.tally, PF_CANCELLED), 2393);
     ck_assert_uint_eq(results_with(store, &job, PF_CANCELLED), 2393);
-    ck_assert_uint_eq(news_of(store, PF_EVENT_FINISHED, job.seq), 1);
+    ck_assert_uint_eq(events_of(store, PF_EVENT_FINISHED, job.seq), 1);
     ck_assert_int_eq(SQL_NUMBER(store, "SELECT backlog FROM totals"), 0);
     pf_batch_free(flying.batch);
     pf_batch_free(returned.batch);

@@ -9,7 +9,7 @@ START_TEST(each_batch_is_leased_once_and_the_last_outcome_finishes_the_job)
 {
     pf_store *store = open_store(empty_store(_i));
     pf_job job = submit_job(store, default_spec(), 1001);
-    ck_assert_uint_eq(news_of(store, PF_EVENT_WORK, job.seq), 1);
+    ck_assert_uint_eq(events_of(store, PF_EVENT_WORK, job.seq), 1);
     held_batch first = lease_batch(store, &job);
     held_batch second = lease_batch(store, &job);
     ck_assert(first.batch->count == 1000 && second.batch->count == 1);
@@ -23,7 +23,7 @@ START_TEST(each_batch_is_leased_once_and_the_last_outcome_finishes_the_job)
     assert_ok(commit_unless_spoilt(store, pf_store_job_get(store, job.id, &job, NULL)));
     ck_assert_int_eq(job.state, PF_JOB_DONE);
     ck_assert_uint_eq(rows_with(store, &job, PF_ACCEPTED), 1001);
-    ck_assert_uint_eq(news_of(store, PF_EVENT_FINISHED, job.seq), 1);
+    ck_assert_uint_eq(events_of(store, PF_EVENT_FINISHED, job.seq), 1);
     pf_batch_free(first.batch);
     pf_batch_free(second.batch);
 }

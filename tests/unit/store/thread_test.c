@@ -63,17 +63,17 @@ static void on_done(pf_task *task)
     atomic_fetch_add(&PF_CONTAINER(task, job_task, task)->dones, 1);
 }
 
-static pf_keeper *start_keeper(pf_store_options options)
+static pf_store_thread *start_store_thread(pf_store_options options)
 {
-    pf_keeper *keeper = NULL;
-    ck_assert_msg(pf_keeper_start(&options, &keeper, &store_why) == PF_OK, "%s", store_why.text);
-    return keeper;
+    pf_store_thread *store_thread = NULL;
+    ck_assert_msg(pf_store_thread_start(&options, &store_thread, &store_why) == PF_OK, "%s", store_why.text);
+    return store_thread;
 }
 
-static pf_err call(pf_keeper *keeper, job_task *self, pf_err (*run)(pf_task *, pf_store *))
+static pf_err call(pf_store_thread *store_thread, job_task *self, pf_err (*run)(pf_task *, pf_store *))
 {
     self->task = (pf_task){.run = run, .durable = true};
-    return pf_keeper_call(keeper, &self->task);
+    return pf_store_thread_call(store_thread, &self->task);
 }
 
 static uv_sem_t gate;
@@ -84,15 +84,15 @@ static void on_gate_mail(pf_mail *mail)
     uv_sem_wait(&gate);
 }
 
-/* Holds the keeper's thread while posting, so that the tasks queue up together. */
-static void post_together(pf_keeper *keeper, job_task *tasks, size_t count)
+/* Holds the store thread while posting, so that the tasks queue up together. */
+static void post_together(pf_store_thread *store_thread, job_task *tasks, size_t count)
 {
     static pf_mail mail;
     uv_sem_init(&gate, 0);
-    pf_mailbox_post(pf_keeper_mailbox(keeper), &mail, on_gate_mail);
+    pf_mailbox_post(pf_store_thread_mailbox(store_thread), &mail, on_gate_mail);
     for (size_t i = 0; i < count; i++) {
         tasks[i].task.done = on_done;
-        pf_keeper_post(keeper, &tasks[i].task);
+        pf_store_thread_post(store_thread, &tasks[i].task);
     }
     uv_sem_post(&gate);
 }
@@ -103,9 +103,9 @@ START_TEST(tasks_share_transactions_keep_their_order_and_finish_before_the_stop)
     for (size_t i = 0; i < PF_COUNT(tasks); i++) {
         tasks[i] = (job_task){.task = {.run = run_submit, .durable = true}, .rows = 1};
     }
-    pf_keeper *keeper = start_keeper(empty_store(_i));
-    post_together(keeper, tasks, PF_COUNT(tasks));
-    pf_keeper_stop(keeper);
+    pf_store_thread *store_thread = start_store_thread(empty_store(_i));
+    post_together(store_thread, tasks, PF_COUNT(tasks));
+    pf_store_thread_stop(store_thread);
 
     size_t transactions = 1;
     for (size_t i = 0; i < PF_COUNT(tasks); i++) {
@@ -124,10 +124,10 @@ START_TEST(done_runs_on_the_loop_that_asked_for_it)
     uv_loop_t loop;
     uv_loop_init(&loop);
     pf_mailbox *mailbox = pf_mailbox_new(&loop);
-    pf_keeper *keeper = start_keeper(empty_store(ON_SQLITE));
+    pf_store_thread *store_thread = start_store_thread(empty_store(ON_SQLITE));
     job_task missing = {.task = {.run = run_get, .done = on_done, .reply_to = mailbox}};
-    pf_keeper_post(keeper, &missing.task);
-    pf_keeper_stop(keeper);
+    pf_store_thread_post(store_thread, &missing.task);
+    pf_store_thread_stop(store_thread);
     ck_assert_uint_eq(missing.dones, 0);
 
     pf_mailbox_close(mailbox);
@@ -139,15 +139,15 @@ END_TEST
 
 START_TEST(a_failure_spares_earlier_reads_and_later_tasks)
 {
-    pf_keeper *keeper = start_keeper(empty_store(_i));
+    pf_store_thread *store_thread = start_store_thread(empty_store(_i));
     job_task first = {.rows = 1};
-    assert_ok(call(keeper, &first, run_submit));
+    assert_ok(call(store_thread, &first, run_submit));
     static job_task tasks[4];
     tasks[0] = (job_task){.task.run = run_get, .job.seq = first.job.seq};
     tasks[1] = (job_task){.task.run = run_submit, .rows = 1};
     tasks[2] = (job_task){.task.run = run_bad_sql};
     tasks[3] = (job_task){.task.run = run_submit, .rows = 1};
-    post_together(keeper, tasks, 4);
+    post_together(store_thread, tasks, 4);
     WAIT_UNTIL(tasks[3].dones);
 
     bool shared_its_fate = tasks[1].transaction == tasks[2].transaction;
@@ -156,10 +156,10 @@ START_TEST(a_failure_spares_earlier_reads_and_later_tasks)
     ck_assert_int_eq(tasks[2].task.err, PF_ESTORE);
     assert_contains(tasks[2].task.why.text, "no_such_table");
     assert_ok(tasks[3].task.err);
-    assert_ok(call(keeper, &first, run_count_batches));
+    assert_ok(call(store_thread, &first, run_count_batches));
     ck_assert_uint_eq(first.rows, shared_its_fate ? 2 : 3);
-    WAIT_UNTIL(pf_keeper_healthy(keeper));
-    pf_keeper_stop(keeper);
+    WAIT_UNTIL(pf_store_thread_healthy(store_thread));
+    pf_store_thread_stop(store_thread);
 }
 END_TEST
 
@@ -181,40 +181,40 @@ static pf_err run_probe_outside_transaction(pf_task *task, pf_store *store)
 
 START_TEST(a_full_disk_stops_writes_but_not_reads_and_then_clears)
 {
-    pf_keeper *keeper = start_keeper(empty_store(ON_SQLITE));
+    pf_store_thread *store_thread = start_store_thread(empty_store(ON_SQLITE));
     job_task first = {.rows = 1};
-    assert_ok(call(keeper, &first, run_submit));
+    assert_ok(call(store_thread, &first, run_submit));
 
     limit_file_size(900000);
     job_task big = {.rows = PF_BATCH_ROWS};
-    while (call(keeper, &big, run_upload) == PF_OK) {
+    while (call(store_thread, &big, run_upload) == PF_OK) {
         ck_assert_uint_lt(big.upload.rows, 100000);
     }
     ck_assert_int_eq(big.task.err, PF_ESTORE);
-    pf_keeper_abandon(keeper, &big.upload);
-    assert_ok(call(keeper, &first, run_get));
+    pf_store_thread_abandon(store_thread, &big.upload);
+    assert_ok(call(store_thread, &first, run_get));
     job_task probe = {0};
-    assert_ok(call(keeper, &probe, run_probe_outside_transaction));
-    ck_assert(!probe.rows && !pf_keeper_healthy(keeper));
+    assert_ok(call(store_thread, &probe, run_probe_outside_transaction));
+    ck_assert(!probe.rows && !pf_store_thread_healthy(store_thread));
 
     limit_file_size(RLIM_INFINITY);
-    WAIT_UNTIL(pf_keeper_healthy(keeper));
-    WAIT_UNTIL(call(keeper, &probe, run_count_batches) == PF_OK && probe.rows == 1);
+    WAIT_UNTIL(pf_store_thread_healthy(store_thread));
+    WAIT_UNTIL(call(store_thread, &probe, run_count_batches) == PF_OK && probe.rows == 1);
     big.upload = (pf_upload){0};
-    assert_ok(call(keeper, &big, run_submit));
-    pf_keeper_stop(keeper);
+    assert_ok(call(store_thread, &big, run_submit));
+    pf_store_thread_stop(store_thread);
 }
 END_TEST
 
-START_TEST(the_keeper_sweeps_by_itself)
+START_TEST(the_store_thread_sweeps_by_itself)
 {
     pf_store_options options = empty_store(_i);
     options.retention_ms = 1;
-    pf_keeper *keeper = start_keeper(options);
+    pf_store_thread *store_thread = start_store_thread(options);
     job_task empty = {0};
-    assert_ok(call(keeper, &empty, run_submit));
-    WAIT_UNTIL(call(keeper, &empty, run_get) == PF_ENOTFOUND);
-    pf_keeper_stop(keeper);
+    assert_ok(call(store_thread, &empty, run_submit));
+    WAIT_UNTIL(call(store_thread, &empty, run_get) == PF_ENOTFOUND);
+    pf_store_thread_stop(store_thread);
 }
 END_TEST
 
@@ -233,20 +233,21 @@ static void on_event(void *context, pf_store_event event, int64_t job_seq)
 START_TEST(listeners_hear_every_node_also_after_a_lost_connection)
 {
     pf_store_options options = empty_store(ON_POSTGRES);
-    pf_keeper *keeper = start_keeper(options);
-    ck_assert(pf_keeper_shared(keeper));
+    pf_store_thread *store_thread = start_store_thread(options);
+    ck_assert(pf_store_thread_shared(store_thread));
     work_listener heard = {{.on_event = on_event, .context = &heard}, -1};
-    pf_keeper_listen(keeper, &heard.listener);
+    pf_store_thread_listen(store_thread, &heard.listener);
     job_task own = {.rows = 1};
-    assert_ok(call(keeper, &own, run_submit));
+    assert_ok(call(store_thread, &own, run_submit));
     WAIT_UNTIL(heard.last_work == own.job.seq);
 
     postgres_sql("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = 'pushfan'");
-    WAIT_UNTIL(heard.last_work == 0 && pf_keeper_healthy(keeper) && call(keeper, &own, run_get) == PF_OK);
+    WAIT_UNTIL(heard.last_work == 0 && pf_store_thread_healthy(store_thread) &&
+               call(store_thread, &own, run_get) == PF_OK);
     pf_job job = submit_job(open_store(options), default_spec(), 1);
     WAIT_UNTIL(heard.last_work == job.seq);
-    pf_keeper_unlisten(keeper, &heard.listener);
-    pf_keeper_stop(keeper);
+    pf_store_thread_unlisten(store_thread, &heard.listener);
+    pf_store_thread_stop(store_thread);
 }
 END_TEST
 
@@ -257,6 +258,6 @@ void add_tests(TCase *tests)
     tcase_add_test(tests, done_runs_on_the_loop_that_asked_for_it);
     add_store_test(tests, a_failure_spares_earlier_reads_and_later_tasks);
     tcase_add_test(tests, a_full_disk_stops_writes_but_not_reads_and_then_clears);
-    add_store_test(tests, the_keeper_sweeps_by_itself);
+    add_store_test(tests, the_store_thread_sweeps_by_itself);
     tcase_add_test(tests, listeners_hear_every_node_also_after_a_lost_connection);
 }
