@@ -21,6 +21,7 @@
 
 #include "store/db.h"
 #include "store/outcomes.h"
+#include "store/spec.h"
 #include "store/thread.h"
 
 /* Stored values that statements spell out, as partial indexes require. A scheduled job is stored as running. */
@@ -119,8 +120,6 @@ PF_MUST_USE pf_err pf_events_hear(pf_store *store, pf_why *why);
 
 /* record.c: a job as it is stored. */
 
-void pf_spec_pack(const pf_job_spec *spec, pf_buf *out);
-PF_MUST_USE bool pf_spec_unpack(pf_str packed, pf_job_spec *spec);
 void pf_tally_pack(const pf_tally *tally, pf_buf *out);
 PF_MUST_USE bool pf_tally_unpack(pf_str packed, pf_tally *tally);
 

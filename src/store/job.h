@@ -35,6 +35,7 @@ typedef struct {
     double rate;        /* messages a second; 0 for no limit */
     char webhook_url[PF_WEBHOOK_URL_SIZE];
     bool draft;
+    bool pause_on_trouble; /* it pauses itself when an origin rejects everything, or calls everything gone */
 } pf_job_spec;
 
 /* Rows by status and reason. Pending rows are all under PF_REASON_NONE. */

@@ -1,8 +1,5 @@
-/* A job as it is stored. In the terms of pack.h, format 1 of
- *
- *     a spec:  1, ttl, urgency, encoding, topic, pad_to, has_payload, payload, identity, priority, send_at,
- *              the 64 bits of rate as two halves (high first), webhook_url, draft
- *     a tally: 1, and then status, reason and count for each count that is not 0 */
+/* A job as it is stored. In the terms of pack.h, a tally is 1, and then status, reason and count for each count that is
+ * not 0. */
 #include "base/log.h"
 #include "base/random.h"
 #include "store/internal.h"
@@ -11,65 +8,6 @@
 enum {
     FORMAT = 1
 };
-
-void pf_spec_pack(const pf_job_spec *spec, pf_buf *out)
-{
-    const pf_message *message = &spec->message;
-    uint64_t rate;
-    memcpy(&rate, &spec->rate, sizeof rate);
-
-    pf_buf_add_char(out, FORMAT);
-    pf_pack_number(out, message->ttl_s);
-    pf_pack_number(out, message->urgency);
-    pf_pack_number(out, message->encoding);
-    pf_pack_str(out, pf_str_of(message->topic));
-    pf_pack_number(out, message->pad_to);
-    pf_pack_number(out, message->has_payload);
-    pf_pack_str(out, (pf_str){message->payload, message->payload_len});
-    pf_pack_str(out, pf_str_of(spec->identity));
-    pf_pack_number(out, spec->priority);
-    pf_pack_number(out, spec->send_at_ms > 0 ? (uint64_t)spec->send_at_ms : 0);
-    pf_pack_number(out, rate >> 32);
-    pf_pack_number(out, rate & UINT32_MAX);
-    pf_pack_str(out, pf_str_of(spec->webhook_url));
-    pf_pack_number(out, spec->draft);
-}
-
-/* `out` is zeroed. */
-static size_t unpack_into(pf_unpacker *in, char *out, size_t max_len)
-{
-    pf_str text = pf_unpack_str(in, max_len);
-    if (text.len > 0) {
-        memcpy(out, text.ptr, text.len);
-    }
-    return text.len;
-}
-
-bool pf_spec_unpack(pf_str packed, pf_job_spec *spec)
-{
-    pf_unpacker in = {.rest = packed};
-    pf_message *message = &spec->message;
-    memset(spec, 0, sizeof *spec);
-    if (pf_unpack_byte(&in) != FORMAT) {
-        return false;
-    }
-    message->ttl_s = (uint32_t)pf_unpack_number(&in, UINT32_MAX);
-    message->urgency = (pf_urgency)pf_unpack_number(&in, PF_URGENCY_HIGH);
-    message->encoding = (pf_encoding)pf_unpack_number(&in, PF_ENCODING_AESGCM);
-    unpack_into(&in, message->topic, PF_MAX_TOPIC_LEN);
-    message->pad_to = (uint16_t)pf_unpack_number(&in, PF_MAX_PAYLOAD_LEN);
-    message->has_payload = pf_unpack_number(&in, 1);
-    message->payload_len = (uint16_t)unpack_into(&in, message->payload, PF_MAX_PAYLOAD_LEN);
-    unpack_into(&in, spec->identity, PF_IDENTITY_SIZE - 1);
-    spec->priority = (pf_priority)pf_unpack_number(&in, PF_PRIORITY_COUNT - 1);
-    spec->send_at_ms = (int64_t)pf_unpack_number(&in, INT64_MAX);
-    uint64_t rate = pf_unpack_number(&in, UINT32_MAX) << 32;
-    rate |= pf_unpack_number(&in, UINT32_MAX);
-    memcpy(&spec->rate, &rate, sizeof rate);
-    unpack_into(&in, spec->webhook_url, PF_WEBHOOK_URL_SIZE - 1);
-    spec->draft = pf_unpack_number(&in, 1);
-    return pf_unpack_complete(&in);
-}
 
 void pf_tally_pack(const pf_tally *tally, pf_buf *out)
 {

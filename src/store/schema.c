@@ -60,9 +60,17 @@ static const char *const migration_1[] = {
     "{ALTER TABLE probes ALTER filler SET STORAGE EXTERNAL}",
     NULL,
 };
+
+static const char *const migration_2[] = {
+    "DELETE FROM nodes",
+    /* A publication of all tables refuses changes to one whose rows it cannot identify. */
+    "{ALTER TABLE totals REPLICA IDENTITY FULL}",
+    "{ALTER TABLE probes REPLICA IDENTITY FULL}",
+    NULL,
+};
 /* NOLINTEND(bugprone-suspicious-missing-comma) */
 
-static const char *const *const migrations[] = {migration_1};
+static const char *const *const migrations[] = {migration_1, migration_2};
 
 static pf_err read_version(pf_store *store, size_t *version, pf_why *why)
 {

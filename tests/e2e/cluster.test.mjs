@@ -81,7 +81,7 @@ test('every node works on one job and answers for it, and its webhook comes once
   assert.equal(service.pushes.length, 6000);
   await until(async () => (await countOf('jobs WHERE webhook_due_ms > 0')) === 0);
   assert.deepEqual(hooks, ['/hook']);
-  assert.equal(await countOf('migrations'), 1);
+  assert.equal(await countOf('migrations'), 2);
 });
 
 test('one key sent to every node at once gives one job, which starts on time and expires everywhere', async (t) => {

@@ -86,15 +86,34 @@ START_TEST(format_1_is_read_with_absent_and_empty_kept_apart)
 }
 END_TEST
 
-START_TEST(specs_and_tallies_are_written_in_format_1)
+#define SPEC_FIELDS "\x3c\x04\x02\x01t\x09\x01\x02hi\x01k\x02\x05\x80\x80\x80\x80\x04\x00\x01w\x00"
+
+START_TEST(specs_are_written_in_format_2_and_read_in_both)
 {
     pf_job_spec spec = {.identity = "k", .priority = PF_PRIORITY_LOW, .send_at_ms = 5, .rate = 2, .webhook_url = "w"};
     spec.message = (pf_message){60, PF_URGENCY_HIGH, PF_ENCODING_AESGCM, "t", 9, true, 2, "hi"};
+    spec.pause_on_trouble = true;
     pf_buf packed = {0};
     pf_spec_pack(&spec, &packed);
-    assert_bytes(&packed, PF_STR("\x01\x3c\x04\x02\x01t\x09\x01\x02hi\x01k\x02\x05\x80\x80\x80\x80\x04\x00\x01w\x00"));
+    assert_bytes(&packed, PF_STR("\x02" SPEC_FIELDS "\x01\x01"));
+    ck_assert(pf_spec_unpack(pf_buf_str(&packed), &spec) && spec.pause_on_trouble);
 
+    ck_assert(pf_spec_unpack(PF_STR("\x01" SPEC_FIELDS), &spec));
     packed.len = 0;
+    pf_spec_pack(&spec, &packed);
+    assert_bytes(&packed, PF_STR("\x02" SPEC_FIELDS));
+    pf_buf_deinit(&packed);
+
+    ck_assert(!pf_spec_unpack(PF_STR("\x01" SPEC_FIELDS "\x01\x01"), &spec));
+    ck_assert(!pf_spec_unpack(PF_STR("\x02" SPEC_FIELDS "\x01"), &spec));
+    ck_assert(!pf_spec_unpack(PF_STR("\x02" SPEC_FIELDS "\x7f\x01"), &spec));
+    ck_assert(!pf_spec_unpack(PF_STR("\x03" SPEC_FIELDS), &spec));
+}
+END_TEST
+
+START_TEST(tallies_are_written_in_format_1)
+{
+    pf_buf packed = {0};
     pf_tally_pack(&(pf_tally){.rows[PF_ACCEPTED][0] = 300, .rows[PF_GONE][PF_REASON_NOT_FOUND] = 1}, &packed);
     assert_bytes(&packed, PF_STR("\x01\x01\x00\xac\x02\x02\x02\x01"));
     pf_buf_deinit(&packed);
@@ -193,7 +212,8 @@ void add_tests(TCase *tests)
 {
     tcase_add_test(tests, rows_and_outcomes_are_written_in_format_1);
     tcase_add_test(tests, format_1_is_read_with_absent_and_empty_kept_apart);
-    tcase_add_test(tests, specs_and_tallies_are_written_in_format_1);
+    tcase_add_test(tests, specs_are_written_in_format_2_and_read_in_both);
+    tcase_add_test(tests, tallies_are_written_in_format_1);
     tcase_add_test(tests, cut_miscounted_and_later_formats_are_refused);
     tcase_add_test(tests, a_batch_is_full_by_rows_or_by_bytes);
     tcase_add_test(tests, a_thousand_acceptances_take_ten_bytes_whatever_went_before);
