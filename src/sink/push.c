@@ -1,8 +1,9 @@
 /* A push is judged, counted and delivered as soon as it has arrived; only its answer is delayed. So a sender that
  * gives up waiting and tries again delivers twice, as it would with a real service. */
+#include "sink/push.h"
+
 #include "base/base64.h"
 #include "base/clock.h"
-#include "sink/parts.h"
 #include "webpush/vapid.h"
 
 enum {
@@ -352,16 +353,12 @@ void pf_sink_take_push(pf_sink_request *request)
     if (faults->retry_after_s > 0 && (answer->kind == PF_ANSWER_THROTTLED || answer->kind == PF_ANSWER_UNAVAILABLE)) {
         answer->retry_after_s = faults->retry_after_s;
     }
-
-    if (faults->latency_ms > 0 || faults->jitter_ms > 0) {
-        pf_sink_delay_hold(request);
-    } else {
-        pf_sink_answer_push(request);
-    }
+    pf_delay_hold(&sink->delay, &request->delayed, &sink->prng);
 }
 
-void pf_sink_answer_push(pf_sink_request *request)
+void pf_sink_answer_push(pf_delayed *delayed)
 {
+    const pf_sink_request *request = PF_CONTAINER(delayed, pf_sink_request, delayed);
     const pf_sink *sink = request->sink;
     pf_exchange *exchange = request->exchange;
 

@@ -1,8 +1,10 @@
+#include "sink/routes.h"
+
 #include <stdio.h>
 
 #include "base/json.h"
 #include "base/json_write.h"
-#include "sink/parts.h"
+#include "sink/push.h"
 
 enum {
     MAX_ENDED = 1000000,

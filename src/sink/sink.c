@@ -1,18 +1,15 @@
+/* Starting and stopping, and the life of a request. */
+#include "sink/sink.h"
+
 #include <stdio.h>
 
-#include "base/clock.h"
-#include "base/json_write.h"
-#include "sink/parts.h"
+#include "sink/push.h"
+#include "sink/routes.h"
 
 enum {
     CERTIFICATE_DAYS = 365,
     MAX_GRACE_MS = 2000,
 };
-
-int64_t pf_sink_now_ms(const pf_sink *sink)
-{
-    return pf_wall_ms() + sink->options.clock_offset_ms;
-}
 
 /* Sets the sink's `origin` to the one that the request was sent to. */
 static bool find_origin(pf_sink *sink, const pf_exchange *exchange)
@@ -66,19 +63,19 @@ static void on_close(pf_exchange *exchange)
 {
     pf_sink_request *request = exchange->context;
 
-    pf_list_remove(&request->link);
-    pf_list_append(request->sink->spare_requests.next, &request->link);
+    pf_list_remove(&request->delayed.link);
+    pf_list_append(request->sink->spare_requests.next, &request->delayed.link);
 }
 
 static pf_sink_request *new_request(pf_sink *sink, pf_exchange *exchange)
 {
     pf_list *spare = pf_list_pop(&sink->spare_requests);
-    pf_sink_request *request = spare ? PF_CONTAINER(spare, pf_sink_request, link) : PF_NEW(pf_sink_request);
+    pf_sink_request *request = spare ? PF_CONTAINER(spare, pf_sink_request, delayed.link) : PF_NEW(pf_sink_request);
     pf_buf body = {request->body.ptr, 0, request->body.capacity};
     pf_buf text = {request->text.ptr, 0, request->text.capacity};
 
     *request = (pf_sink_request){.sink = sink, .exchange = exchange, .body = body, .text = text};
-    pf_list_init(&request->link);
+    pf_list_init(&request->delayed.link);
     return request;
 }
 
@@ -195,7 +192,7 @@ pf_err pf_sink_start(uv_loop_t *loop, const pf_sink_options *options, pf_sink **
     made->tokens = (pf_tokens){.mint = made->mint, .history = &made->history};
     made->prng = (pf_prng){options->seed};
     pf_history_init(&made->history, options->keep, options->track);
-    pf_sink_delay_init(made, loop);
+    pf_delay_init(&made->delay, loop, options->faults.latency_ms, options->faults.jitter_ms, pf_sink_answer_push);
     pf_list_init(&made->spare_requests);
     *sink = made;
     return PF_OK;
@@ -203,12 +200,12 @@ pf_err pf_sink_start(uv_loop_t *loop, const pf_sink_options *options, pf_sink **
 
 static void on_timer_closed(uv_handle_t *handle)
 {
-    pf_sink *sink = handle->data;
+    pf_sink *sink = PF_CONTAINER(handle, pf_sink, delay.timer);
     void (*on_closed)(void *) = sink->on_closed;
     void *context = sink->closed_context;
 
     PF_LIST_EACH (link, &sink->spare_requests) {
-        pf_sink_request *request = PF_CONTAINER(link, pf_sink_request, link);
+        pf_sink_request *request = PF_CONTAINER(link, pf_sink_request, delayed.link);
         pf_buf_deinit(&request->body);
         pf_buf_deinit(&request->text);
         free(request);
@@ -245,39 +242,4 @@ void pf_sink_close(pf_sink *sink, void (*on_closed)(void *context), void *contex
     sink->on_closed = on_closed;
     sink->closed_context = context;
     pf_server_close(sink->server, MIN(faults->latency_ms + faults->jitter_ms, MAX_GRACE_MS), on_server_closed);
-}
-
-const char *pf_sink_origin(const pf_sink *sink)
-{
-    return sink->address;
-}
-
-pf_str pf_sink_certificate(const pf_sink *sink)
-{
-    return pf_buf_str(&sink->certificate);
-}
-
-void pf_sink_mint(pf_sink *sink, uint64_t number, pf_buf *out)
-{
-    const char *origin = sink->origin_fixed ? sink->origin.text : sink->address;
-    pf_mint_add_subscription(sink->mint, pf_str_of(origin), &(pf_mint_id){.number = number}, 0, out);
-}
-
-pf_sink_counts pf_sink_get_counts(const pf_sink *sink)
-{
-    return sink->history.tally.counts;
-}
-
-pf_str pf_sink_last_plaintext(const pf_sink *sink)
-{
-    return pf_buf_str(&sink->last_plaintext);
-}
-
-void pf_sink_write_stats(const pf_sink *sink, pf_buf *out)
-{
-    pf_json_open(out, NULL, '{');
-    pf_json_uint(out, "connections_opened", pf_server_connections_opened(sink->server) - sink->connections_forgotten);
-    pf_history_write_stats(&sink->history, out);
-    pf_json_close(out, '}');
-    pf_buf_add_char(out, '\n');
 }
