@@ -295,6 +295,7 @@ pf_importer *pf_importer_new(const pf_importer_options *options)
         .spec = options->spec,
         .max_bytes = options->max_bytes,
         .charset = options->charset,
+        .for_list = options->for_list,
         .on_row = on_row,
         .context = importer,
     });

@@ -12,6 +12,7 @@ typedef struct {
     pf_job_spec *spec;   /* as in pf_reader_options */
     uint64_t max_bytes;
     const char *charset;
+    bool for_list;
     void *context;
 
     /* Feeding may go on. */

@@ -44,6 +44,19 @@ static const struct {
     NAME("data", DATA),
     NAME("fields", DATA), /* this and "pk" are from Django's dumpdata */
     NAME("pk", ID),
+    NAME("lang", LANG),
+    NAME("language", LANG),
+    NAME("locale", LANG),
+    NAME("tz", TZ),
+    NAME("timezone", TZ),
+    NAME("user", USER),
+    NAME("userid", USER),
+    NAME("externaluserid", USER),
+    NAME("tags", TAGS),
+    NAME("topics", TAGS),
+    NAME("state", STATE),
+    NAME("createdat", CREATED_AT),
+    NAME("seenat", SEEN_AT),
 };
 
 pf_name pf_name_find(pf_str text)
@@ -76,8 +89,9 @@ pf_name pf_name_find(pf_str text)
 const char *pf_field_name(pf_field field)
 {
     static const char *const texts[PF_FIELD_COUNT] = {
-        "",         "id",   "endpoint",     "p256dh", "auth", "content_encoding", "payload", "payload_base64",
-        "identity", "keys", "subscription", "data",
+        "",     "id", "endpoint", "p256dh", "auth",  "content_encoding", "payload", "payload_base64", "identity",
+        "lang", "tz", "user",     "tags",   "state", "created_at",       "seen_at", "keys",           "subscription",
+        "data",
     };
     return texts[field];
 }

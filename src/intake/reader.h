@@ -9,6 +9,10 @@
 enum {
     PF_MAX_ROW_LEN = 256 * 1024, /* as text, unknown fields included */
     PF_MAX_ID_LEN = 256,
+    PF_MAX_USER_LEN = 256,
+    PF_MAX_TAGS_LEN = 4096, /* joined */
+    PF_MAX_LANG_LEN = 35,
+    PF_MAX_TZ_LEN = 64,
 };
 
 typedef struct {
@@ -17,6 +21,8 @@ typedef struct {
     pf_job_spec *spec;
     uint64_t max_bytes;  /* after decompression; 0 for no limit */
     const char *charset; /* the code page of text that does not mark its own encoding, or NULL; see text.h */
+    /* The rows go to a list: they get every field of pf_row, and one that has opted out is PF_ROW_GONE, not settled. */
+    bool for_list;
     /* Each row, good or bad, in order. `origin` is pf_origin's text, or "" for a bad row. Both last for the call. */
     void (*on_row)(void *context, const pf_row *row, const char *origin);
     void *context;

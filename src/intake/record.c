@@ -6,7 +6,7 @@
 #include <inttypes.h>
 
 #include "base/mem.h"
-#include "intake/row_check.h"
+#include "intake/labels.h"
 #include "intake/text.h"
 
 typedef enum {
@@ -42,8 +42,9 @@ struct pf_record {
     pf_buf bytes;
     slot slots[LAYER_COUNT][PF_FIELD_COUNT];
     unsigned filled[LAYER_COUNT]; /* a bit for each slot */
-    bool endpoint_named;          /* among the row's own fields, with a value or without */
-    bool endpoint_passed_over;    /* within a value that holds no fields */
+    unsigned named;
+    bool endpoint_named;       /* among the row's own fields, with a value or without */
+    bool endpoint_passed_over; /* within a value that holds no fields */
 
     scope scopes[MAX_SCOPES];
     unsigned scope_count;
@@ -86,7 +87,7 @@ void pf_record_begin(pf_record *record, uint64_t line)
     record->bytes.len = 0;
     memset(record->filled, 0, sizeof record->filled);
     record->endpoint_named = record->endpoint_passed_over = false;
-    record->scope_count = 0;
+    record->scope_count = record->named = 0;
     record->skipped = 0;
     record->copying = false;
 }
@@ -132,6 +133,7 @@ void pf_record_cell(pf_record *record, pf_name name, pf_str text)
     pf_str trimmed = pf_text_trim(text);
 
     record->endpoint_named |= name.field == PF_FIELD_ENDPOINT;
+    record->named |= 1U << name.field;
     if (name.field != PF_FIELD_NONE && !means_missing(trimmed)) {
         name.rank += OUTER_RANKS;
         put(record, LAYER_ROW, name, PF_JSON_STRING, name.field == PF_FIELD_ID ? trimmed : text);
@@ -160,6 +162,7 @@ static void take_name(pf_record *record, const scope *within, pf_str text)
         name.rank += OUTER_RANKS;
     }
     record->endpoint_named |= name.field == PF_FIELD_ENDPOINT && within->layer == LAYER_ROW;
+    record->named |= 1U << name.field;
     record->member = name;
 }
 
@@ -183,10 +186,10 @@ static void open_value(pf_record *record, const scope *within, pf_json_type type
         return;
     }
     record->skipped = 1;
-    if (field == PF_FIELD_PAYLOAD && type == PF_JSON_OBJECT) {
+    if ((field == PF_FIELD_PAYLOAD && type == PF_JSON_OBJECT) || field == PF_FIELD_TAGS) {
         record->copying = record->copy_is_utf8 = true;
         record->scratch.len = 0;
-        pf_buf_add_char(&record->scratch, '{');
+        pf_buf_add_char(&record->scratch, type == PF_JSON_OBJECT ? '{' : '[');
     } else if (field != PF_FIELD_NONE && field < PF_FIELD_KEYS) {
         put(record, within->layer, record->member, PF_JSON_ARRAY, PF_STR(""));
     }
@@ -301,8 +304,8 @@ static void gather(const pf_record *record, layer chosen, pf_value values[PF_FIE
         const slot *place = &record->slots[where][field];
 
         values[field] = has(record, where, field)
-                            ? (pf_value){slot_text(record, place), place->type, place->conflicting}
-                            : (pf_value){0};
+                            ? (pf_value){slot_text(record, place), place->type, place->conflicting, true}
+                            : (pf_value){.named = record->named >> field & 1};
     }
 }
 
@@ -313,6 +316,9 @@ static void report(pf_record *record, layer chosen, bool readable, pf_why *why)
 
     gather(record, chosen, values);
     pf_reason defect = readable ? pf_row_check(values, &record->space, &row, why) : PF_REASON_BAD_ROW;
+    if (defect == PF_REASON_NONE && !pf_labels_check(values, record->options->for_list, &record->space, &row, why)) {
+        defect = PF_REASON_BAD_ROW;
+    }
     if (defect != PF_REASON_NONE) {
         if (!values[PF_FIELD_ENDPOINT].text.ptr && record->endpoint_passed_over) {
             pf_why_set(why, "the endpoint is nested where it is not looked for; name the member \"subscription\", or "

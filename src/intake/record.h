@@ -17,6 +17,14 @@ typedef enum {
     PF_FIELD_PAYLOAD,
     PF_FIELD_PAYLOAD_BASE64,
     PF_FIELD_IDENTITY,
+    /* Labels, which only a list needs to be right. */
+    PF_FIELD_LANG,
+    PF_FIELD_TZ,
+    PF_FIELD_USER,
+    PF_FIELD_TAGS,
+    PF_FIELD_STATE,
+    PF_FIELD_CREATED_AT,
+    PF_FIELD_SEEN_AT,
     /* Holders of more fields: objects, or JSON text. */
     PF_FIELD_KEYS,
     PF_FIELD_SUBSCRIPTION,
@@ -40,6 +48,7 @@ typedef struct {
     pf_str text; /* absent if missing */
     pf_json_type type;
     bool conflicting; /* the row gave two values under one name */
+    bool named;       /* with a value or without */
 } pf_value;
 
 typedef struct pf_record pf_record;

@@ -29,7 +29,7 @@ static pf_reason defect_of(pf_field field)
 
 static pf_reason check_types(const pf_value *values, pf_why *why)
 {
-    for (pf_field field = PF_FIELD_ID; field < PF_FIELD_KEYS; field++) {
+    for (pf_field field = PF_FIELD_ID; field < PF_FIELD_LANG; field++) {
         const pf_value *value = &values[field];
         bool may_be_number = field == PF_FIELD_ID || field == PF_FIELD_IDENTITY;
 
@@ -45,7 +45,7 @@ static pf_reason check_types(const pf_value *values, pf_why *why)
     return PF_REASON_NONE;
 }
 
-static bool check_text(pf_field field, pf_str text, size_t max_len, pf_why *why)
+bool pf_row_check_text(pf_field field, pf_str text, size_t max_len, pf_why *why)
 {
     if (text.len > max_len) {
         return pf_fail(why, false, "%s is %zu bytes long, over the limit of %zu", pf_field_name(field), text.len,
@@ -194,7 +194,7 @@ static bool check_payload(const pf_value *values, pf_row_space *space, pf_str *p
 
     *payload = values[PF_FIELD_PAYLOAD].text;
     if (!encoded.ptr) {
-        return check_text(PF_FIELD_PAYLOAD, *payload, PF_MAX_PAYLOAD_LEN, why);
+        return pf_row_check_text(PF_FIELD_PAYLOAD, *payload, PF_MAX_PAYLOAD_LEN, why);
     }
     if (payload->ptr) {
         return pf_fail(why, false, "give payload or payload_base64, not both");
@@ -227,8 +227,8 @@ pf_reason pf_row_check(const pf_value *values, pf_row_space *space, pf_row *row,
     if (!check_endpoint(row->endpoint, &space->origin, why)) {
         return PF_REASON_BAD_ENDPOINT;
     }
-    if (!check_text(PF_FIELD_ID, row->id, PF_MAX_ID_LEN, why) ||
-        !check_text(PF_FIELD_IDENTITY, row->identity, PF_IDENTITY_SIZE - 1, why) ||
+    if (!pf_row_check_text(PF_FIELD_ID, row->id, PF_MAX_ID_LEN, why) ||
+        !pf_row_check_text(PF_FIELD_IDENTITY, row->identity, PF_IDENTITY_SIZE - 1, why) ||
         !check_encoding(values[PF_FIELD_ENCODING].text, &row->encoding, why)) {
         return PF_REASON_BAD_ROW;
     }

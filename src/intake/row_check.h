@@ -11,11 +11,15 @@ typedef struct {
     uint8_t p256dh[PF_P256_POINT_LEN];
     uint8_t auth[PF_AUTH_LEN];
     char payload[PF_MAX_PAYLOAD_LEN];
+    char tags[PF_MAX_TAGS_LEN];
 } pf_row_space;
 
 /* `values` is indexed by pf_field. Fills a zeroed `row`, which then points into both `values` and `space`; or gives
  * the defect, explained in `why` without quoting any value. */
 pf_reason pf_row_check(const pf_value *values, pf_row_space *space, pf_row *row, pf_why *why);
+
+/* Whether a field is UTF-8, and within its limit. */
+bool pf_row_check_text(pf_field field, pf_str text, size_t max_len, pf_why *why);
 
 /* An invalid row, with as much of its id and endpoint as fits. */
 pf_row pf_row_invalid(const pf_value *values, pf_reason defect, pf_str text);

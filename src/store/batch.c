@@ -1,5 +1,8 @@
 /* Packed rows, format 1, in the terms of pack.h: the byte 1, and then for each row a byte of HAS_ flags, its index,
- * and the fields that the flags announce, in their order. The two keys are bytes of fixed length. */
+ * and the fields that the flags announce, in their order. The two keys are bytes of fixed length.
+ *
+ * Format 2 starts with the byte 2, and a row may then have an extension before it: the byte EXTENSION, which no row has
+ * for its flags, a number of EXTRA_ flags, and the fields that those announce. Rows that need none stay in format 1. */
 #include "store/batch.h"
 
 #include <assert.h>
@@ -10,7 +13,8 @@
 #include "store/pack.h"
 
 enum {
-    FORMAT = 1,
+    PLAIN_FORMAT = 1,
+    EXTENDED_FORMAT = 2,
 
     HAS_ID = 1 << 0,
     HAS_ENDPOINT = 1 << 1,
@@ -20,6 +24,16 @@ enum {
     HAS_IDENTITY = 1 << 5,
     HAS_DEFECT = 1 << 6,
     HAS_DEFECT_TEXT = 1 << 7,
+    EXTENSION = HAS_DEFECT_TEXT,
+
+    EXTRA_LANG = 1 << 0,
+    EXTRA_TZ = 1 << 1,
+    EXTRA_USER = 1 << 2,
+    EXTRA_TAGS = 1 << 3,
+    EXTRA_CLEARED = 1 << 4,
+    EXTRA_STATE = 1 << 5,
+    EXTRA_TIMES = 1 << 6,
+    EXTRA_ALL = (1 << 7) - 1,
 
     /* Twice what rows can refer to, so that a collection frees half and is rarely needed. */
     MAX_DETAIL_SLOTS = 2 * PF_BATCH_ROWS + 2,
@@ -68,12 +82,43 @@ static unsigned pack_optional(pf_buf *out, pf_str field, unsigned flag)
     return flag;
 }
 
+static void pack_extension(pf_buf *out, const pf_row *row)
+{
+    out->ptr[0] = EXTENDED_FORMAT;
+    pf_buf_add_char(out, (char)EXTENSION);
+    size_t flags_at = out->len;
+    pf_buf_add_char(out, 0);
+
+    unsigned flags = pack_optional(out, row->lang, EXTRA_LANG);
+    flags |= pack_optional(out, row->tz, EXTRA_TZ);
+    flags |= pack_optional(out, row->user, EXTRA_USER);
+    flags |= pack_optional(out, row->tags, EXTRA_TAGS);
+    if (row->cleared) {
+        flags |= EXTRA_CLEARED;
+        pf_pack_number(out, row->cleared);
+    }
+    if (row->state != PF_ROW_STATE_UNSET) {
+        flags |= EXTRA_STATE;
+        pf_pack_number(out, row->state);
+    }
+    if (row->created_ms || row->seen_ms) {
+        flags |= EXTRA_TIMES;
+        pf_pack_number(out, (uint64_t)row->created_ms);
+        pf_pack_number(out, (uint64_t)row->seen_ms);
+    }
+    out->ptr[flags_at] = (char)flags;
+}
+
 void pf_rows_add(pf_rows *rows, const pf_row *row)
 {
     assert(rows->count < PF_BATCH_ROWS);
     pf_buf *out = &rows->packed;
     if (rows->count++ == 0) {
-        pf_buf_add_char(out, FORMAT);
+        pf_buf_add_char(out, PLAIN_FORMAT);
+    }
+    if (row->lang.ptr || row->tz.ptr || row->user.ptr || row->tags.ptr || row->cleared || row->state ||
+        row->created_ms || row->seen_ms) {
+        pack_extension(out, row);
     }
     size_t flags_at = out->len;
     pf_buf_add_char(out, 0);
@@ -95,8 +140,8 @@ void pf_rows_add(pf_rows *rows, const pf_row *row)
     if (row->defect != PF_REASON_NONE) {
         flags |= HAS_DEFECT;
         pf_pack_number(out, row->defect);
+        flags |= pack_optional(out, row->defect_text, HAS_DEFECT_TEXT);
     }
-    flags |= pack_optional(out, row->defect_text, HAS_DEFECT_TEXT);
     out->ptr[flags_at] = (char)flags;
 }
 
@@ -110,9 +155,27 @@ static pf_str unpack_optional(pf_unpacker *in, bool present)
     return present ? pf_unpack_str(in, UINT32_MAX) : (pf_str){0};
 }
 
+static void unpack_extension(pf_unpacker *in, unsigned flags, pf_row *row)
+{
+    row->lang = unpack_optional(in, flags & EXTRA_LANG);
+    row->tz = unpack_optional(in, flags & EXTRA_TZ);
+    row->user = unpack_optional(in, flags & EXTRA_USER);
+    row->tags = unpack_optional(in, flags & EXTRA_TAGS);
+    row->cleared = flags & EXTRA_CLEARED ? (unsigned)pf_unpack_number(in, PF_ROW_ALL) : 0;
+    row->state = flags & EXTRA_STATE ? (pf_row_state)pf_unpack_number(in, PF_ROW_GONE) : PF_ROW_STATE_UNSET;
+    row->created_ms = flags & EXTRA_TIMES ? (int64_t)pf_unpack_number(in, INT64_MAX) : 0;
+    row->seen_ms = flags & EXTRA_TIMES ? (int64_t)pf_unpack_number(in, INT64_MAX) : 0;
+}
+
 static void unpack_row(pf_unpacker *in, pf_row *row)
 {
     unsigned flags = pf_unpack_byte(in);
+    if (flags == EXTENSION) {
+        unpack_extension(in, (unsigned)pf_unpack_number(in, EXTRA_ALL), row);
+        flags = pf_unpack_byte(in);
+    } else {
+        unpack_extension(in, 0, row);
+    }
     row->index = pf_unpack_number(in, INT64_MAX);
     row->id = unpack_optional(in, flags & HAS_ID);
     row->endpoint = unpack_optional(in, flags & HAS_ENDPOINT);
@@ -131,7 +194,8 @@ static bool index_rows(open_batch *self)
     pf_batch *batch = &self->batch;
     pf_str packed = pf_buf_str(&self->rows->packed);
     pf_unpacker in = {.rest = packed};
-    if (packed.len > UINT32_MAX || (batch->count > 0 && pf_unpack_byte(&in) != FORMAT)) {
+    unsigned format = batch->count > 0 ? pf_unpack_byte(&in) : PLAIN_FORMAT;
+    if (packed.len > UINT32_MAX || (format != PLAIN_FORMAT && format != EXTENDED_FORMAT)) {
         return false;
     }
     for (uint32_t i = 0; i < batch->count; i++) {
@@ -139,7 +203,7 @@ static bool index_rows(open_batch *self)
         pf_row row;
         unpack_row(&in, &row);
         if (batch->outcomes[i].status == PF_PENDING && (row.defect != PF_REASON_NONE || !batch->origin[0])) {
-            batch->outcomes[i].status = PF_INVALID;
+            batch->outcomes[i].status = (uint8_t)pf_defect_status(row.defect);
             batch->outcomes[i].reason = (uint8_t)(row.defect != PF_REASON_NONE ? row.defect : PF_REASON_BAD_ROW);
         }
     }
@@ -278,7 +342,7 @@ pf_str pf_batch_detail(const pf_batch *batch, uint32_t i)
         return text_of(self->details[outcome->detail]);
     }
     pf_row row = {0};
-    if (outcome->status == PF_INVALID) {
+    if (outcome->status == PF_INVALID || outcome->reason == PF_REASON_OPTED_OUT) {
         pf_batch_row(batch, i, &row);
     }
     return row.defect_text;

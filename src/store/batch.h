@@ -11,6 +11,24 @@ enum {
     PF_BATCH_BYTES = 512 * 1024, /* a batch is also full once its packed rows reach this */
 };
 
+/* Bits for the fields that a list keeps when an import leaves them out. */
+enum {
+    PF_ROW_ID = 1 << 0,
+    PF_ROW_ENCODING = 1 << 1,
+    PF_ROW_IDENTITY = 1 << 2,
+    PF_ROW_USER = 1 << 3,
+    PF_ROW_TAGS = 1 << 4,
+    PF_ROW_LANG = 1 << 5,
+    PF_ROW_TZ = 1 << 6,
+    PF_ROW_ALL = (1 << 7) - 1,
+};
+
+typedef enum {
+    PF_ROW_STATE_UNSET,
+    PF_ROW_ACTIVE,
+    PF_ROW_GONE,
+} pf_row_state;
+
 /* One recipient. It borrows everything it points to; strings are absent where the input had none. */
 typedef struct {
     uint64_t index; /* counts from 0: within its upload when packed, within its job when read from a batch */
@@ -21,11 +39,26 @@ typedef struct {
     pf_encoding encoding;
     pf_str payload;
     pf_str identity;
-    pf_reason defect;   /* PF_REASON_NONE unless intake found the row invalid */
+    pf_reason defect;   /* PF_REASON_NONE unless intake settled the row: see pf_defect_status() */
     pf_str defect_text; /* its line and its likely mistake */
+    pf_str lang;
+    pf_str tz;
+
+    /* Only in rows that go to a list or come from one. */
+    pf_str user;
+    pf_str tags;      /* with commas between them */
+    unsigned cleared; /* PF_ROW_ bits: absent fields that the input gave as null or empty, rather than left out */
+    pf_row_state state;
+    int64_t created_ms, seen_ms; /* 0 if not given */
 } pf_row;
 
-/* Rows on their way into the store. Invalid rows are kept apart, under the empty origin. */
+/* What becomes of a row with this defect: it is invalid, unless it was only left out. */
+static inline pf_status pf_defect_status(pf_reason defect)
+{
+    return defect == PF_REASON_OPTED_OUT || defect == PF_REASON_DUPLICATE ? PF_CANCELLED : PF_INVALID;
+}
+
+/* Rows on their way into the store. Those with a defect are kept apart, under the empty origin. */
 typedef struct {
     char *origin;
     uint32_t count;
@@ -65,7 +98,7 @@ void pf_batch_row(const pf_batch *batch, uint32_t i, pf_row *row);
 
 /* Equal texts are kept once, and those no outcome refers to are not stored. An empty text clears the detail. */
 void pf_batch_set_detail(pf_batch *batch, uint32_t i, pf_str detail);
-pf_str pf_batch_detail(const pf_batch *batch, uint32_t i); /* absent for none; an invalid row's defect text */
+pf_str pf_batch_detail(const pf_batch *batch, uint32_t i); /* absent for none; or the row's defect text */
 
 void pf_batch_pack_outcomes(const pf_batch *batch, pf_buf *out);
 

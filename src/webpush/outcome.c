@@ -12,7 +12,7 @@ static const description statuses[PF_STATUS_COUNT] = {
     [PF_PENDING] = {"pending", NULL},
     [PF_ACCEPTED] = {"accepted", NULL},
     [PF_GONE] = {"gone", "Delete these subscriptions: they will never work again."},
-    [PF_INVALID] = {"invalid", "Mend or delete these rows; each result's detail names the field at fault."},
+    [PF_INVALID] = {"invalid", "Fix or delete these rows; each result's detail names the field at fault."},
     [PF_REJECTED] = {"rejected", "Read each result's detail: sending the same again will be refused again."},
     [PF_FAILED] = {"failed", "Keep these subscriptions, and send to them again later."},
     [PF_EXPIRED] = {"expired", "The TTL ran out before these could be sent: raise the TTL, or any rate limit."},
@@ -26,12 +26,13 @@ static const description reasons[PF_REASON_COUNT] = {
     [PF_REASON_PLACEHOLDER] = {"placeholder",
                                "Delete these subscriptions: the browser gave a placeholder, not a real endpoint."},
 
-    [PF_REASON_BAD_ROW] = {"bad_row", "Mend or delete these rows; each result's detail says what could not be read."},
+    [PF_REASON_BAD_ROW] = {"bad_row", "Fix or delete these rows; each result's detail says what could not be read."},
     [PF_REASON_BAD_ENDPOINT] = {"bad_endpoint",
                                 "Check that each endpoint is stored whole, exactly as the browser gave it."},
     [PF_REASON_BAD_KEYS] = {"bad_keys", "Check that p256dh and auth are stored whole, in base64 and the right way "
                                         "round; otherwise the browser must subscribe again."},
-    [PF_REASON_BAD_PAYLOAD] = {"bad_payload", "Give these rows a payload of at most 3993 bytes."},
+    [PF_REASON_BAD_PAYLOAD] = {"bad_payload", "Give these rows a payload in UTF-8 (or name the file's --charset), of "
+                                              "at most 3993 bytes; each result's detail says which is at fault."},
     [PF_REASON_UNKNOWN_IDENTITY] = {"unknown_identity",
                                     "Add the identity that these rows use to the configuration, or correct the name."},
 
@@ -78,6 +79,10 @@ static const description reasons[PF_REASON_COUNT] = {
                                 "The origin's POSH document is malformed: ask its publisher to correct it."},
     [PF_REASON_POSH_MISMATCH] = {"posh_mismatch", "The service's certificate is not one that its POSH document lists: "
                                                   "ask its publisher whether the document is out of date."},
+
+    [PF_REASON_OPTED_OUT] = {"opted_out", "These rows are marked as inactive, unsubscribed or deleted; to send to them "
+                                          "anyway, give --include-opted-out."},
+    [PF_REASON_DUPLICATE] = {"duplicate", "An earlier row has the same endpoint, so each browser got one push."},
 };
 
 /* The numbers come back from the store, where a later version may have put ones that we do not know. */
@@ -116,6 +121,7 @@ const char *pf_outcome_advice(pf_status status, pf_reason reason)
 {
     const char *general = describe_status(status).advice;
     const char *specific = describe_reason(reason).advice;
+    bool left_out = reason == PF_REASON_OPTED_OUT || reason == PF_REASON_DUPLICATE;
 
-    return general && specific ? specific : general;
+    return specific && (general || left_out) ? specific : general;
 }

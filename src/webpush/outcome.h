@@ -53,6 +53,9 @@ typedef enum {
     PF_REASON_POSH_UNAVAILABLE,
     PF_REASON_POSH_INVALID,
     PF_REASON_POSH_MISMATCH,
+    /* cancelled, and never meant to be sent */
+    PF_REASON_OPTED_OUT,
+    PF_REASON_DUPLICATE,
     PF_REASON_COUNT,
 } pf_reason;
 

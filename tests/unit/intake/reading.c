@@ -19,6 +19,13 @@ static void add_named(pf_buf *out, const char *name, pf_str value)
     }
 }
 
+static void add_number(pf_buf *out, const char *name, int64_t value)
+{
+    if (value) {
+        pf_buf_printf(out, " %s=%lld", name, (long long)value);
+    }
+}
+
 static void on_row(void *context, const pf_row *row, const char *origin)
 {
     listing *list = context;
@@ -42,6 +49,14 @@ static void on_row(void *context, const pf_row *row, const char *origin)
     add_named(out, "payload", row->payload);
     add_named(out, "identity", row->identity);
     add_named(out, "encoding", pf_str_of(row->encoding == PF_ENCODING_AESGCM ? "aesgcm" : NULL));
+    add_named(out, "lang", row->lang);
+    add_named(out, "tz", row->tz);
+    add_named(out, "user", row->user);
+    add_named(out, "tags", row->tags);
+    add_named(out, "state", pf_str_of((const char *[]){NULL, "active", "gone"}[row->state]));
+    add_number(out, "created", row->created_ms);
+    add_number(out, "seen", row->seen_ms);
+    add_number(out, "cleared", row->cleared);
     pf_buf_add_char(out, '\n');
 }
 

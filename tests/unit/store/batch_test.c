@@ -86,6 +86,43 @@ START_TEST(format_1_is_read_with_absent_and_empty_kept_apart)
 }
 END_TEST
 
+START_TEST(a_row_with_more_fields_makes_its_batch_format_2)
+{
+    static const char packed[] = "\x02\x02\x00\x01x"
+                                 "\x80\x7f\x02nl\x03UTC\x01u\x03x,y\x01\x02\x05\x06\x02\x01\x01y"
+                                 "\x02\x02\x01z";
+    pf_rows *rows = pf_rows_new("https://e");
+    pf_row row = {.index = 1,
+                  .endpoint = PF_STR("y"),
+                  .lang = PF_STR("nl"),
+                  .tz = PF_STR("UTC"),
+                  .user = PF_STR("u"),
+                  .tags = PF_STR("x,y"),
+                  .cleared = PF_ROW_ID,
+                  .state = PF_ROW_GONE,
+                  .created_ms = 5,
+                  .seen_ms = 6};
+    pf_batch *batch;
+
+    pf_rows_add(rows, &(pf_row){.endpoint = PF_STR("x")});
+    pf_rows_add(rows, &row);
+    pf_rows_add(rows, &(pf_row){.index = 2, .endpoint = PF_STR("z")});
+    assert_bytes(&rows->packed, LITERAL(packed));
+
+    assert_ok(pf_batch_open(rows, (pf_str){0}, 0, &batch, NULL));
+    pf_batch_row(batch, 2, &row);
+    ck_assert(!row.lang.ptr && !row.tz.ptr && !row.user.ptr && !row.tags.ptr && !row.cleared && !row.seen_ms);
+    pf_batch_row(batch, 1, &row);
+    assert_str(row.endpoint, "y");
+    assert_str(row.lang, "nl");
+    assert_str(row.tz, "UTC");
+    assert_str(row.user, "u");
+    assert_str(row.tags, "x,y");
+    ck_assert(row.cleared == PF_ROW_ID && row.state == PF_ROW_GONE && row.created_ms == 5 && row.seen_ms == 6);
+    pf_batch_free(batch);
+}
+END_TEST
+
 #define SPEC_FIELDS "\x3c\x04\x02\x01t\x09\x01\x02hi\x01k\x02\x05\x80\x80\x80\x80\x04\x00\x01w\x00"
 
 START_TEST(specs_are_written_in_format_2_and_read_in_both)
@@ -133,7 +170,7 @@ START_TEST(cut_miscounted_and_later_formats_are_refused)
     }
     ck_assert_int_eq(open_bytes(rows, 2, (pf_str){0}, &batch), PF_EINVAL);
     ck_assert_int_eq(open_bytes(rows, PF_BATCH_ROWS + 1, (pf_str){0}, &batch), PF_EINVAL);
-    ck_assert_int_eq(open_bytes(PF_STR("\x02\x00\x00"), 1, (pf_str){0}, &batch), PF_EINVAL);
+    ck_assert_int_eq(open_bytes(PF_STR("\x03\x00\x00"), 1, (pf_str){0}, &batch), PF_EINVAL);
     ck_assert_int_eq(open_bytes(rows, 3, PF_STR("\x02\x00\x03\x01\x00\x00\x00\x00"), &batch), PF_EINVAL);
     ck_assert_int_eq(open_bytes(rows, 3, PF_STR("\x01\x00\x03\x08\x00\x00\x00\x00"), &batch), PF_EINVAL);
 }
@@ -212,6 +249,7 @@ void add_tests(TCase *tests)
 {
     tcase_add_test(tests, rows_and_outcomes_are_written_in_format_1);
     tcase_add_test(tests, format_1_is_read_with_absent_and_empty_kept_apart);
+    tcase_add_test(tests, a_row_with_more_fields_makes_its_batch_format_2);
     tcase_add_test(tests, specs_are_written_in_format_2_and_read_in_both);
     tcase_add_test(tests, tallies_are_written_in_format_1);
     tcase_add_test(tests, cut_miscounted_and_later_formats_are_refused);
