@@ -23,7 +23,9 @@ typedef struct {
 struct pf_connector {
     pf_client *client;
     pf_connector_options options;
-    pf_lookup *lookup;
+    pf_lookup *lookup;        /* NULL once it has said all */
+    const char *lookup_error; /* in case it finds nothing */
+    const char *special;      /* what kind the addresses are, in case all are refused */
     pf_address plan[PF_MAX_ADDRESSES];
     size_t planned, tried;
     pf_list attempts; /* oldest first */
@@ -89,11 +91,15 @@ static void finish(pf_connector *connector, int fd, pf_fault fault, const char *
     connector->options.on_done(connector->options.context, fd, fault, text);
 }
 
+static bool lacks_family(int error)
+{
+    return error == ENETUNREACH || error == EAFNOSUPPORT || error == EADDRNOTAVAIL;
+}
+
 static void note_error(pf_connector *connector, int error)
 {
     /* That this machine lacks one address family says less than any other failure. */
-    bool no_family = error == ENETUNREACH || error == EAFNOSUPPORT || error == EADDRNOTAVAIL;
-    if (connector->error == 0 || !no_family) {
+    if (connector->error == 0 || !lacks_family(error)) {
         connector->error = error;
     }
 }
@@ -168,6 +174,29 @@ static void on_stagger(uv_timer_t *timer)
     try_next(connector);
 }
 
+static void on_addresses_used_up(pf_connector *connector)
+{
+    const pf_connector_options *options = &connector->options;
+    pf_why why;
+
+    /* A late family is waited for, unless IPv4 has given a clear answer: AAAA queries are often never answered. */
+    bool settled =
+        connector->planned > 0 && connector->plan[0].any.sa_family == AF_INET && !lacks_family(connector->error);
+    if (connector->lookup && !settled) {
+        uv_timer_stop(&connector->timer);
+    } else if (connector->planned > 0) {
+        pf_why_set(&why, "cannot connect to %s port %u: %s", options->host, options->port,
+                   uv_strerror(-connector->error));
+        finish(connector, -1, PF_FAULT_CONNECT, why.text);
+    } else if (connector->special) {
+        pf_explain_blocked(&why, options->host, connector->special);
+        finish(connector, -1, PF_FAULT_BLOCKED_ADDRESS, why.text);
+    } else {
+        pf_why_set(&why, "cannot resolve %s: %s", options->host, connector->lookup_error);
+        finish(connector, -1, PF_FAULT_DNS, why.text);
+    }
+}
+
 static void try_next(pf_connector *connector)
 {
     while (connector->tried < connector->planned) {
@@ -179,10 +208,7 @@ static void try_next(pf_connector *connector)
     }
 
     if (connector->attempt_count == 0) {
-        pf_why why;
-        pf_why_set(&why, "cannot connect to %s port %u: %s", connector->options.host, connector->options.port,
-                   uv_strerror(-connector->error));
-        finish(connector, -1, PF_FAULT_CONNECT, why.text);
+        on_addresses_used_up(connector);
     } else if (connector->tried < connector->planned) {
         uv_timer_start(&connector->timer, on_stagger, STAGGER_MS, STAGGER_MS);
     } else {
@@ -190,22 +216,24 @@ static void try_next(pf_connector *connector)
     }
 }
 
-static void on_resolved(void *context, const pf_address *addresses, size_t count, const char *error)
+static void on_resolved(void *context, const pf_lookup_report *report)
 {
     pf_connector *connector = context;
     const pf_connector_options *options = &connector->options;
-    pf_why why;
 
-    connector->lookup = NULL;
-    connector->planned = pf_connector_plan(addresses, count, options->public_only, options->rotation, connector->plan);
-    if (count == 0) {
-        pf_why_set(&why, "cannot resolve %s: %s", options->host, error);
-        finish(connector, -1, PF_FAULT_DNS, why.text);
-    } else if (connector->planned == 0) {
-        pf_explain_blocked(&why, options->host, pf_address_special(&addresses[0]));
-        finish(connector, -1, PF_FAULT_BLOCKED_ADDRESS, why.text);
-    } else {
+    if (!report->more) {
+        connector->lookup = NULL;
+    }
+    if (report->count > 0) {
+        connector->special = pf_address_special(&report->addresses[0]);
+    }
+    connector->lookup_error = report->error;
+    connector->planned += pf_connector_plan(report->addresses, report->count, options->public_only, options->rotation,
+                                            connector->plan + connector->planned);
+    if (connector->attempt_count == 0) {
         try_next(connector);
+    } else if (connector->tried < connector->planned) {
+        uv_timer_start(&connector->timer, on_stagger, STAGGER_MS, STAGGER_MS);
     }
 }
 
@@ -217,11 +245,12 @@ pf_connector *pf_connector_start(pf_client *client, const pf_connector_options *
     pf_list_init(&connector->attempts);
     uv_timer_init(client->loop, &connector->timer);
     connector->timer.data = connector;
-    connector->lookup = pf_lookup_start(client->resolver, options->host, on_resolved, connector);
+    pf_lookup_options lookup = {options->host, options->global_name, connector, on_resolved};
+    connector->lookup = pf_lookup_start(client->resolver, &lookup);
     return connector;
 }
 
 bool pf_connector_resolving(const pf_connector *connector)
 {
-    return connector->lookup != NULL;
+    return connector->lookup && connector->attempt_count == 0;
 }

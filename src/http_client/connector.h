@@ -9,6 +9,7 @@
 typedef struct {
     const char *host; /* borrowed */
     uint16_t port;
+    bool global_name; /* see resolver.h */
     bool public_only;
     unsigned rotation; /* successive values start with successive addresses */
     void *context;

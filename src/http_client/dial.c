@@ -227,6 +227,7 @@ static void begin(pf_deferred *task)
     pf_connector_options options = {
         .host = dial->proxy ? dial->proxy->origin.host : dial->host,
         .port = dial->proxy ? dial->proxy->origin.port : dial->port,
+        .global_name = dial->options.purpose != PF_DIAL_FETCH && !dial->proxy && !dial->route->settings->connect_to,
         .public_only = !network->settings->allow_private && !dial->proxy && !dial->route->settings->connect_to,
         .rotation = dial->options.rotation,
         .context = dial,

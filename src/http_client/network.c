@@ -32,7 +32,7 @@ pf_err pf_route_state_init(pf_route_state *route, const pf_route *settings, pf_w
 static pf_err init_network(pf_network *network, const pf_route *routes, pf_why *why)
 {
     const pf_network_settings *settings = network->settings;
-    if (settings->resolver && pf_resolver_check_servers(settings->resolver, why) != PF_OK) {
+    if (settings->resolver && pf_dns_check_servers(settings->resolver, why) != PF_OK) {
         return PF_EINVAL;
     }
     if (settings->proxy && *settings->proxy) {
