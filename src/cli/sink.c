@@ -93,6 +93,7 @@ static bool read_options(const pf_args *args, const char **names, pf_sink_option
 {
     *options = (pf_sink_options){
         .listen = pf_arg(args, "listen") ? pf_arg(args, "listen") : DEFAULT_LISTEN,
+        .browser_listen = pf_arg(args, "browser-listen"),
         .cert_file = pf_arg(args, "cert"),
         .key_file = pf_arg(args, "key"),
         .names = names,
@@ -112,8 +113,13 @@ static bool read_options(const pf_args *args, const char **names, pf_sink_option
     uint64_t max_streams = 0;
     bool valid = pf_arg_uint(args, "seed", 0, UINT64_MAX, &options->seed) &&
                  pf_arg_uint(args, "keep", 1, PF_SINK_MAX_KEPT, &keep) &&
-                 pf_arg_uint(args, "max-streams", 1, MAX_STREAMS, &max_streams) && read_service(args, options) &&
+                 pf_arg_uint(args, "max-streams", 1, MAX_STREAMS, &max_streams) &&
+                 pf_arg_duration(args, "redeliver-after", &options->redeliver_ms) && read_service(args, options) &&
                  read_faults(args, &options->faults);
+    if (valid && pf_arg(args, "redeliver-after") && options->redeliver_ms == 0) {
+        pf_refuse(args, "--redeliver-after must be at least 1ms");
+        return false;
+    }
     options->keep = keep;
     options->max_streams = (unsigned)max_streams;
     return valid;
@@ -203,7 +209,8 @@ static int serve(const pf_args *args, const pf_sink_options *options)
         pf_sink_close(running.sink, NULL, NULL);
     } else {
         pf_interrupt_init(&running.interrupt, loop, on_interrupt);
-        fprintf(stderr, "pushfan sink: listening on %s\n", pf_sink_origin(running.sink));
+        fprintf(stderr, "pushfan sink: browsers connect to %s\npushfan sink: listening on %s\n",
+                pf_sink_browser_url(running.sink), pf_sink_origin(running.sink));
     }
     uv_run(loop, UV_RUN_DEFAULT);
     uv_loop_close(loop);
@@ -226,6 +233,8 @@ static int run(const pf_args *args)
 
 static const pf_flag flags[] = {
     {"listen", "ADDR", "Where to listen; port 0 picks a free one (default " DEFAULT_LISTEN ")", NULL},
+    {"browser-listen", "ADDR", "Also take browsers here, without TLS", NULL},
+    {"redeliver-after", "DURATION", "Send again what a browser has not acknowledged (default 30s)", NULL},
     {"cert", "FILE", "The certificate chain, in PEM (default: make one)", NULL},
     {"key", "FILE", "Its private key", NULL},
     {"cert-out", "FILE", "Write the certificate made, for a sender's --ca-file", NULL},
@@ -241,7 +250,7 @@ static const pf_flag flags[] = {
     {"keep", "N", "How many of the latest messages can be read back (default 1000)", NULL},
     {"track", NULL, "Count distinct and repeated deliveries to minted subscriptions", NULL},
     {"seed", "N", "Decides the subscriptions' keys and the faults (default 0)", NULL},
-    {"fault", "KIND=SHARE", "A status, reset, refuse, drop, stall or goaway, as in 410=2%,reset=0.1%", NULL},
+    {"fault", "KIND=SHARE", "A status, reset, refuse, drop, stall, goaway or lose, as in 410=2%,lose=1%", NULL},
     {"latency", "DURATION", "Hold every answer back this long", NULL},
     {"jitter", "DURATION", "Hold each answer back up to this much longer", NULL},
     {"retry-after", "DURATION", "The Retry-After of 429 and 503", NULL},
@@ -260,7 +269,8 @@ const pf_command pf_sink_command = {
     .summary = "Run a push service for tests",
     .description = "It checks pushes as RFC 8030 and RFC 8292 say, decrypts them, and can fail on purpose.\n"
                    "GET /subscriptions?count=N gives subscriptions, GET /messages what arrived, and GET /stats the\n"
-                   "counts, which are also printed on SIGINT or SIGTERM.",
+                   "counts, which are also printed on SIGINT or SIGTERM. Firefox can use it as its push service:\n"
+                   "it takes browsers by WebSocket at /.",
     .flags = flags,
     .run = run,
 };

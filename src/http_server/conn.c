@@ -46,10 +46,12 @@ void pf_server_conn_free(pf_server_conn *conn)
     pf_server *server = conn->server;
 
     stop_serving(conn);
-    if (conn->end_with_reset) {
-        pf_socket_reset(conn->sock);
-    } else {
-        pf_socket_close(conn->sock);
+    bool given_away = conn->on_upgraded && !conn->peer_ended;
+    if (conn->on_upgraded) {
+        conn->on_upgraded(conn->upgrade_context, given_away ? conn->sock : NULL);
+    }
+    if (!given_away) {
+        (conn->end_with_reset ? pf_socket_reset : pf_socket_close)(conn->sock);
     }
     pf_list_remove(&conn->link);
     pf_list_remove(&conn->due_link);
@@ -60,7 +62,7 @@ void pf_server_conn_free(pf_server_conn *conn)
 
 void pf_server_conn_end(pf_server_conn *conn)
 {
-    if (conn->stage == PF_CONN_OPENING || conn->end_with_reset ||
+    if (conn->stage == PF_CONN_OPENING || conn->end_with_reset || conn->on_upgraded ||
         (conn->peer_ended && pf_socket_backlog(conn->sock) == 0)) {
         pf_server_conn_free(conn);
     } else if (conn->stage == PF_CONN_SERVING) {

@@ -416,6 +416,35 @@ static void break_off(pf_server_exchange *exchange, bool unprocessed)
     }
 }
 
+bool pf_exchange_upgrade(pf_exchange *exchange, const pf_header *headers, size_t count,
+                         void (*on_upgraded)(void *context, pf_socket *sock), void *context)
+{
+    pf_server_exchange *self = inner(exchange);
+    pf_server_conn *conn = self->conn;
+    pf_buf head = {0};
+
+    assert(!exchange->http2);
+    if (self->response != PF_RESPONSE_NONE || !is_open(self)) {
+        return false;
+    }
+    pf_buf_add_text(&head, "HTTP/1.1 101 Switching Protocols\r\nconnection: Upgrade\r\n");
+    for (size_t i = 0; i < count; i++) {
+        if (may_send(&headers[i])) {
+            pf_buf_printf(&head, "%.*s: %.*s\r\n", PF_STR_ARG(headers[i].name), PF_STR_ARG(headers[i].value));
+        }
+    }
+    pf_buf_add_text(&head, "\r\n");
+    pf_socket_write(conn->sock, pf_buf_str(&head));
+    pf_buf_deinit(&head);
+
+    self->response = PF_RESPONSE_ENDED;
+    conn->on_upgraded = on_upgraded;
+    conn->upgrade_context = context;
+    conn->must_end = true;
+    pf_server_wake(conn);
+    return true;
+}
+
 void pf_exchange_abort(pf_exchange *exchange)
 {
     break_off(inner(exchange), false);

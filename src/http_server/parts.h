@@ -130,6 +130,8 @@ struct pf_server_conn {
     bool must_end;
     pf_stall idle, unread;
     pf_certificate_identity *peer;
+    void (*on_upgraded)(void *context, pf_socket *sock); /* takes the socket when the connection is freed */
+    void *upgrade_context;
 };
 
 struct pf_server {

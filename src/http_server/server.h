@@ -8,6 +8,7 @@
 #include "base/buf.h"
 #include "net/certificate.h"
 #include "net/http.h"
+#include "net/socket.h"
 
 /* The defaults of pf_server_options. */
 enum {
@@ -90,6 +91,12 @@ void pf_exchange_respond_problem(pf_exchange *exchange, unsigned code, const cha
 void pf_exchange_begin(pf_exchange *exchange, unsigned code, const pf_header *headers, size_t count);
 bool pf_exchange_write(pf_exchange *exchange, pf_str bytes);
 void pf_exchange_end(pf_exchange *exchange);
+
+/* Answers an HTTP/1.1 request with 101 and these headers, and gives its connection away. Whatever the client sent
+ * early is dropped. Unless this returns false, `on_upgraded` follows on_close, with a socket whose events it must set,
+ * or with NULL if the client has left. */
+bool pf_exchange_upgrade(pf_exchange *exchange, const pf_header *headers, size_t count,
+                         void (*on_upgraded)(void *context, pf_socket *sock), void *context);
 
 /* Breaks off, so that the client cannot mistake part of a response for all of it. */
 void pf_exchange_abort(pf_exchange *exchange);

@@ -4,7 +4,8 @@
 
 const char *pf_mishap_name(pf_mishap mishap)
 {
-    static const char *const names[PF_MISHAP_COUNT] = {"none", "status", "reset", "refuse", "drop", "stall", "goaway"};
+    static const char *const names[PF_MISHAP_COUNT] = {"none", "status", "reset",  "refuse",
+                                                       "drop", "stall",  "goaway", "lose"};
     return names[mishap];
 }
 
@@ -52,7 +53,7 @@ pf_err pf_faults_parse(pf_faults *faults, pf_str list, pf_why *why)
         pf_fault_share share = {0};
         if (!parse_kind(kind, &share)) {
             return pf_fail(why, PF_EINVAL,
-                           "\"%.*s\" is not a status from 300 to 599, nor reset, refuse, drop, stall or goaway",
+                           "\"%.*s\" is not a status from 300 to 599, nor reset, refuse, drop, stall, goaway or lose",
                            (int)MIN(kind.len, 40), kind.ptr);
         }
         if (!parse_share(pf_str_trim(item), &share.share)) {

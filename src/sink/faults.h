@@ -14,6 +14,7 @@ typedef enum {
     PF_MISHAP_DROP,   /* a TCP reset */
     PF_MISHAP_STALL,  /* no answer */
     PF_MISHAP_GOAWAY, /* the push is accepted, and its connection retired */
+    PF_MISHAP_LOSE,   /* the push is accepted, and goes nowhere */
     PF_MISHAP_COUNT,
 } pf_mishap;
 

@@ -103,6 +103,12 @@ pf_kept_message *pf_history_add_message(pf_history *history)
     return message;
 }
 
+uint64_t pf_history_skip_id(pf_history *history)
+{
+    pf_history_add_message(history)->id = 0;
+    return history->last_id;
+}
+
 void pf_history_note_topic(pf_history *history, pf_kept_message *message)
 {
     if (has_topic(message)) {

@@ -67,6 +67,9 @@ pf_sender *pf_history_sender(pf_history *history, const char *kind, pf_str key, 
 /* Takes the oldest message's place for a new one, which the caller fills in. */
 pf_kept_message *pf_history_add_message(pf_history *history);
 
+/* Uses up an id, for a message that is not kept. */
+uint64_t pf_history_skip_id(pf_history *history);
+
 /* Once the new message is filled in: it replaces its subscription's last one with the same topic. */
 void pf_history_note_topic(pf_history *history, pf_kept_message *message);
 void pf_history_note_delivery(pf_history *history, uint64_t number);

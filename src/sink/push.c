@@ -4,6 +4,7 @@
 
 #include "base/base64.h"
 #include "base/clock.h"
+#include "sink/protocol.h"
 #include "webpush/vapid.h"
 
 enum {
@@ -266,7 +267,26 @@ static void keep_content(const push *self, pf_kept_message *message)
     }
 }
 
-static void deliver(const push *self, pf_sink_request *request)
+static void relay(const push *self, uint64_t id)
+{
+    pf_sink *sink = self->sink;
+    pf_notification notification = {
+        .channel = pf_relay_channel(sink->relay, self->id.number),
+        .id = id,
+        .body = self->body,
+        .encoding = self->encoding ? pf_str_of(pf_encoding_name(self->encoding)) : header(self, "content-encoding"),
+        .encryption = header(self, "encryption"),
+        .crypto_key = header(self, "crypto-key"),
+    };
+
+    sink->scratch.len = 0;
+    pf_protocol_write_notification(&notification, &sink->scratch);
+    pf_relay_push relayed = {id, self->id.number, self->ttl_s, self->topic, pf_buf_str(&sink->scratch)};
+    pf_relay_deliver(sink->relay, &relayed, pf_browsers_now_ms(sink->browsers));
+}
+
+/* Returns the message's id. */
+static uint64_t deliver(const push *self)
 {
     pf_history *history = &self->sink->history;
     pf_kept_message *message = pf_history_add_message(history);
@@ -284,11 +304,19 @@ static void deliver(const push *self, pf_sink_request *request)
     }
     if (is_minted(self)) {
         pf_history_note_delivery(history, self->id.number);
+    } else if (pf_relay_owns(self->id.number)) {
+        relay(self, message->id);
     }
+    return message->id;
+}
+
+static void accept_push(const push *self, pf_sink_request *request)
+{
+    uint64_t id = request->mishap == PF_MISHAP_LOSE ? pf_history_skip_id(&self->sink->history) : deliver(self);
 
     pf_buf_add_text(&request->text, self->sink->origin.text);
     pf_buf_add_text(&request->text, "/message/");
-    pf_buf_add_u64(&request->text, message->id);
+    pf_buf_add_u64(&request->text, id);
     request->answer.location = pf_buf_str(&request->text);
     request->answer.ttl_s = self->ttl_s;
 }
@@ -337,15 +365,15 @@ void pf_sink_take_push(pf_sink_request *request)
 
     *answer = judge(&self, request->name);
     request->mishap = answer->kind == PF_ANSWER_ACCEPTED ? draw_mishap(&self, answer) : PF_MISHAP_NONE;
-    bool answered =
-        request->mishap == PF_MISHAP_NONE || request->mishap == PF_MISHAP_STATUS || request->mishap == PF_MISHAP_GOAWAY;
+    bool answered = request->mishap == PF_MISHAP_NONE || request->mishap == PF_MISHAP_STATUS ||
+                    request->mishap == PF_MISHAP_GOAWAY || request->mishap == PF_MISHAP_LOSE;
     bool accepted = answered && answer->kind == PF_ANSWER_ACCEPTED;
 
     count(&self, accepted);
     sink->history.tally.mishaps[request->mishap]++;
     sink->history.tally.codes[answer->code] += answered;
     if (accepted) {
-        deliver(&self, request);
+        accept_push(&self, request);
     } else if (why.text[0]) {
         pf_buf_add_text(&request->text, why.text);
         answer->detail = pf_buf_text(&request->text);

@@ -164,6 +164,11 @@ static void unsubscribe(pf_sink_request *request)
     if (!find_subscription(request)) {
         return;
     }
+    if (pf_relay_owns(request->id.number)) {
+        pf_relay_unsubscribe(request->sink->relay, request->id.number, pf_browsers_now_ms(request->sink->browsers));
+        respond_empty(request);
+        return;
+    }
     if (ended->count == MAX_ENDED) {
         pf_exchange_respond_problem(request->exchange, 507, "too many subscriptions have been deleted");
         return;
@@ -262,6 +267,8 @@ static void acknowledge_message(pf_sink_request *request)
 
     if (message) {
         message->acknowledged = true;
+        pf_relay_withdraw(request->sink->relay, message->subscription, message->id,
+                          pf_browsers_now_ms(request->sink->browsers));
         respond_empty(request);
     }
 }
@@ -277,6 +284,7 @@ static void reset_stats(pf_sink_request *request)
     pf_sink *sink = request->sink;
 
     pf_history_reset(&sink->history);
+    pf_relay_reset_totals(sink->relay);
     sink->connections_forgotten = pf_server_connections_opened(sink->server);
     respond_empty(request);
 }
@@ -296,6 +304,11 @@ static void replace_faults(pf_sink_request *request)
     }
     request->sink->options.faults = faults;
     respond_empty(request);
+}
+
+static void take_browser(pf_sink_request *request)
+{
+    pf_browsers_upgrade(request->sink->browsers, request->exchange, request->sink->origin.text);
 }
 
 typedef struct {
@@ -319,6 +332,7 @@ static const route routes[] = {
     {"GET", "/stats", show_stats},
     {"DELETE", "/stats", reset_stats},
     {"PUT", "/faults", replace_faults},
+    {"GET", "/", take_browser},
 };
 
 static bool path_matches(const route *candidate, pf_str path, pf_str *name)

@@ -95,6 +95,26 @@ static void on_request(void *context, pf_exchange *exchange)
     }
 }
 
+static void on_browser_request(void *context, pf_exchange *exchange)
+{
+    const pf_sink *sink = context;
+
+    if (pf_str_is(exchange->path, "/")) {
+        pf_browsers_upgrade(sink->browsers, exchange, sink->origin_fixed ? sink->origin.text : sink->address);
+    } else {
+        pf_exchange_respond_problem(exchange, 404, "this address only takes browsers, by WebSocket at /");
+    }
+}
+
+static void on_acknowledged(void *context, uint64_t message_id)
+{
+    pf_kept_message *message = pf_history_message(&((pf_sink *)context)->history, message_id);
+
+    if (message) {
+        message->acknowledged = true;
+    }
+}
+
 static pf_err make_certificate(pf_sink *sink, const pf_sink_options *options, const char *listen, pf_buf *key,
                                pf_why *why)
 {
@@ -158,15 +178,26 @@ static pf_err start_server(pf_sink *sink, uv_loop_t *loop, const pf_sink_options
     return err;
 }
 
-static void describe_address(pf_sink *sink)
+static pf_err start_browser_server(pf_sink *sink, uv_loop_t *loop, const char *listen, pf_why *why)
 {
-    const char *scheme = sink->options.plain ? "http" : "https";
-    const char *bound = pf_server_address(sink->server);
+    pf_server_options server = {
+        .listen = listen,
+        .http1_only = true,
+        .max_connections = PF_SINK_MAX_CONNECTIONS,
+        .context = sink,
+        .on_request = on_browser_request,
+    };
+    return pf_server_new(loop, &server, &sink->browser_server, why);
+}
+
+static void describe_address(const pf_server *server, const char *scheme, const char *path, char out[PF_ORIGIN_SIZE])
+{
+    const char *bound = pf_server_address(server);
 
     if (pf_str_istarts(pf_str_of(bound), "0.0.0.0:") || pf_str_istarts(pf_str_of(bound), "[::]:")) {
-        snprintf(sink->address, sizeof sink->address, "%s://localhost%s", scheme, strrchr(bound, ':'));
+        snprintf(out, PF_ORIGIN_SIZE, "%s://localhost%s%s", scheme, strrchr(bound, ':'), path);
     } else {
-        snprintf(sink->address, sizeof sink->address, "%s://%s", scheme, bound);
+        snprintf(out, PF_ORIGIN_SIZE, "%s://%s%s", scheme, bound, path);
     }
 }
 
@@ -186,7 +217,9 @@ pf_err pf_sink_start(uv_loop_t *loop, const pf_sink_options *options, pf_sink **
         free(made);
         return err;
     }
-    describe_address(made);
+    made->open_servers = 1;
+    describe_address(made->server, options->plain ? "http" : "https", "", made->address);
+    describe_address(made->server, options->plain ? "ws" : "wss", "/", made->browser_address);
     made->mint = pf_mint_new(options->seed);
     made->ece = pf_ece_new(PF_CRYPTO_OPENSSL);
     made->tokens = (pf_tokens){.mint = made->mint, .history = &made->history};
@@ -194,6 +227,17 @@ pf_err pf_sink_start(uv_loop_t *loop, const pf_sink_options *options, pf_sink **
     pf_history_init(&made->history, options->keep, options->track);
     pf_delay_init(&made->delay, loop, options->faults.latency_ms, options->faults.jitter_ms, pf_sink_answer_push);
     pf_list_init(&made->spare_requests);
+    made->browsers = pf_browsers_new(loop, made->mint, options->redeliver_ms, on_acknowledged, made);
+    made->relay = pf_browsers_relay(made->browsers);
+
+    if (options->browser_listen) {
+        if ((err = start_browser_server(made, loop, options->browser_listen, why)) != PF_OK) {
+            pf_sink_close(made, NULL, NULL);
+            return err;
+        }
+        made->open_servers++;
+        describe_address(made->browser_server, "ws", "/", made->browser_address);
+    }
     *sink = made;
     return PF_OK;
 }
@@ -232,7 +276,11 @@ static void on_timer_closed(uv_handle_t *handle)
 static void on_server_closed(void *context)
 {
     pf_sink *sink = context;
-    uv_close((uv_handle_t *)&sink->delay.timer, on_timer_closed);
+
+    if (--sink->open_servers == 0) {
+        pf_browsers_close(sink->browsers);
+        uv_close((uv_handle_t *)&sink->delay.timer, on_timer_closed);
+    }
 }
 
 void pf_sink_close(pf_sink *sink, void (*on_closed)(void *context), void *context)
@@ -241,5 +289,8 @@ void pf_sink_close(pf_sink *sink, void (*on_closed)(void *context), void *contex
 
     sink->on_closed = on_closed;
     sink->closed_context = context;
+    if (sink->browser_server) {
+        pf_server_close(sink->browser_server, 0, on_server_closed);
+    }
     pf_server_close(sink->server, MIN(faults->latency_ms + faults->jitter_ms, MAX_GRACE_MS), on_server_closed);
 }

@@ -1,5 +1,6 @@
-/* A push service for tests (RFC 8030, RFC 8292), which can play the browser too. It runs on one loop, and is used from
- * that loop's thread only. A zeroed pf_sink_options gives a sink with its own certificate on a free loopback port. */
+/* A push service for tests (RFC 8030, RFC 8292), which serves browsers and can play them too. It runs on one loop, and
+ * is used from that loop's thread only. A zeroed pf_sink_options gives a sink with its own certificate on a free
+ * loopback port. */
 #ifndef PF_SINK_SINK_H
 #define PF_SINK_SINK_H
 
@@ -17,6 +18,7 @@ enum {
 
 typedef struct {
     const char *listen;               /* NULL for "127.0.0.1:0" */
+    const char *browser_listen;       /* a second address, for browsers only and without TLS; or NULL */
     const char *cert_file, *key_file; /* both NULL to make a certificate */
     const char *const *names;         /* more hosts for that certificate */
     size_t name_count;
@@ -30,11 +32,12 @@ typedef struct {
     bool require_vapid;        /* even for subscriptions that are not restricted */
     int64_t clock_offset_ms;
 
-    uint64_t seed;    /* of subscriptions and faults */
-    bool no_decrypt;  /* and take pushes for any path under /push/ */
-    size_t keep;      /* how many of the latest messages can be read back; 0 keeps one */
-    bool track;       /* count distinct and repeated deliveries */
-    pf_faults faults; /* see pf_faults_parse() */
+    uint64_t seed;        /* of subscriptions and faults */
+    bool no_decrypt;      /* and take pushes for any path under /push/ */
+    size_t keep;          /* how many of the latest messages can be read back; 0 keeps one */
+    bool track;           /* count distinct and repeated deliveries */
+    int64_t redeliver_ms; /* how long a browser has to acknowledge; 0 for the default */
+    pf_faults faults;     /* see pf_faults_parse() */
 } pf_sink_options;
 
 typedef struct {
@@ -55,6 +58,9 @@ void pf_sink_close(pf_sink *sink, void (*on_closed)(void *context), void *contex
 
 /* Where it listens, such as "https://127.0.0.1:40123". */
 const char *pf_sink_origin(const pf_sink *sink);
+
+/* What a browser takes as its push server, such as "ws://127.0.0.1:40124/". */
+const char *pf_sink_browser_url(const pf_sink *sink);
 
 /* The certificate that it made, in PEM, for senders to trust; or empty. */
 pf_str pf_sink_certificate(const pf_sink *sink);

@@ -14,6 +14,11 @@ const char *pf_sink_origin(const pf_sink *sink)
     return sink->address;
 }
 
+const char *pf_sink_browser_url(const pf_sink *sink)
+{
+    return sink->browser_address;
+}
+
 pf_str pf_sink_certificate(const pf_sink *sink)
 {
     return pf_buf_str(&sink->certificate);
@@ -40,6 +45,7 @@ void pf_sink_write_stats(const pf_sink *sink, pf_buf *out)
     pf_json_open(out, NULL, '{');
     pf_json_uint(out, "connections_opened", pf_server_connections_opened(sink->server) - sink->connections_forgotten);
     pf_history_write_stats(&sink->history, out);
+    pf_browsers_write_stats(sink->browsers, out);
     pf_json_close(out, '}');
     pf_buf_add_char(out, '\n');
 }

@@ -3,13 +3,17 @@
 #ifndef PF_SINK_STATE_H
 #define PF_SINK_STATE_H
 
+#include "sink/browsers.h"
 #include "sink/delay.h"
 #include "sink/tokens.h"
 
 struct pf_sink {
     pf_sink_options options; /* its strings are not read after the start */
     pf_server *server;
+    pf_server *browser_server; /* or NULL */
+    unsigned open_servers;
     char address[PF_ORIGIN_SIZE];
+    char browser_address[PF_ORIGIN_SIZE];
     pf_buf certificate;
 
     bool origin_fixed;
@@ -20,6 +24,8 @@ struct pf_sink {
     pf_ece *ece;
     pf_history history;
     pf_tokens tokens;
+    pf_browsers *browsers;
+    pf_relay *relay;                /* of `browsers` */
     uint64_t connections_forgotten; /* opened before the counts were last reset */
     pf_map ended;                   /* the numbers of deleted subscriptions */
     pf_buf last_plaintext;
@@ -38,6 +44,9 @@ int64_t pf_sink_now_ms(const pf_sink *sink);
 
 static inline bool pf_sink_has_ended(const pf_sink *sink, const uint64_t *number)
 {
+    if (pf_relay_owns(*number)) {
+        return !pf_relay_channel(sink->relay, *number);
+    }
     return sink->ended.count > 0 && pf_map_get(&sink->ended, (pf_str){(const char *)number, sizeof *number});
 }
 
