@@ -10,8 +10,14 @@ typedef struct {
     uint8_t bytes[SHA256_DIGEST_LENGTH];
 } token_digest;
 
+typedef struct {
+    token_digest digest;
+    pf_grant *grant;
+} known_token;
+
 struct pf_auth {
-    token_digest *tokens;
+    pf_grant *full_access;
+    known_token *tokens;
     size_t token_count;
     char **hosts;
     size_t host_count;
@@ -27,10 +33,15 @@ static token_digest digest_of(pf_str token)
 pf_auth *pf_auth_new(const pf_api_settings *settings)
 {
     pf_auth *auth = PF_NEW(pf_auth);
-    auth->token_count = settings->token_count;
+    auth->full_access = pf_grant_new(NULL);
+    auth->token_count = settings->token_count + settings->key_count;
     auth->tokens = pf_alloc(auth->token_count, sizeof *auth->tokens);
-    for (size_t i = 0; i < auth->token_count; i++) {
-        auth->tokens[i] = digest_of(pf_str_of(settings->tokens[i]));
+    for (size_t i = 0; i < settings->token_count; i++) {
+        auth->tokens[i] = (known_token){digest_of(pf_str_of(settings->tokens[i])), pf_grant_ref(auth->full_access)};
+    }
+    for (size_t i = 0; i < settings->key_count; i++) {
+        const pf_api_key_settings *key = &settings->keys[i];
+        auth->tokens[settings->token_count + i] = (known_token){digest_of(pf_str_of(key->token)), pf_grant_new(key)};
     }
     auth->host_count = settings->allowed_host_count;
     auth->hosts = pf_alloc(auth->host_count, sizeof *auth->hosts);
@@ -45,23 +56,28 @@ void pf_auth_free(pf_auth *auth)
     for (size_t i = 0; i < auth->host_count; i++) {
         free(auth->hosts[i]);
     }
+    for (size_t i = 0; i < auth->token_count; i++) {
+        pf_grant_unref(auth->tokens[i].grant);
+    }
+    pf_grant_unref(auth->full_access);
     free(auth->hosts);
     free(auth->tokens);
     free(auth);
 }
 
 /* Digests are compared, and all of them, so that the time taken tells nothing of any token's length or contents. */
-static pf_access judge_token(const pf_auth *auth, pf_str authorization)
+static pf_access check_token(const pf_auth *auth, pf_str authorization, pf_grant **grant)
 {
     if (!pf_str_iis(pf_str_cut(&authorization, ' '), "bearer") || !authorization.ptr) {
         return PF_ACCESS_NO_TOKEN;
     }
     token_digest shown = digest_of(pf_str_trim(authorization));
-    unsigned matches = 0;
     for (size_t i = 0; i < auth->token_count; i++) {
-        matches |= CRYPTO_memcmp(&shown, &auth->tokens[i], sizeof shown) == 0;
+        if (CRYPTO_memcmp(&shown, &auth->tokens[i].digest, sizeof shown) == 0) {
+            *grant = auth->tokens[i].grant;
+        }
     }
-    return matches ? PF_ACCESS_GRANTED : PF_ACCESS_WRONG_TOKEN;
+    return *grant ? PF_ACCESS_GRANTED : PF_ACCESS_WRONG_TOKEN;
 }
 
 static bool is_loopback(const char *host)
@@ -112,14 +128,19 @@ static bool is_cross_site(pf_str authority, const pf_header *headers, size_t cou
     return scheme_len == 0 || !pf_str_eq(pf_str_skip(origin, scheme_len), authority);
 }
 
-pf_access pf_auth_check(const pf_auth *auth, pf_str authority, const pf_header *headers, size_t count)
+pf_access pf_auth_check(const pf_auth *auth, pf_str authority, const pf_header *headers, size_t count, pf_grant **grant)
 {
+    *grant = NULL;
     if (auth->token_count > 0) {
-        return judge_token(auth, pf_header_find(headers, count, "authorization"));
+        return check_token(auth, pf_header_find(headers, count, "authorization"), grant);
     }
     /* An HTTP/1.0 client may name no host. A browser always does. */
     if (authority.len > 0 && !is_our_host(auth, authority)) {
         return PF_ACCESS_FOREIGN_HOST;
     }
-    return is_cross_site(authority, headers, count) ? PF_ACCESS_CROSS_SITE : PF_ACCESS_GRANTED;
+    if (is_cross_site(authority, headers, count)) {
+        return PF_ACCESS_CROSS_SITE;
+    }
+    *grant = auth->full_access;
+    return PF_ACCESS_GRANTED;
 }

@@ -1,21 +1,18 @@
 /* Listing, showing, waiting on, starting, cancelling and deleting jobs. */
 #include "api/render.h"
 #include "api/routes.h"
-#include "base/clock.h"
+#include "api/wait.h"
 #include "base/json_write.h"
 
 enum {
     DEFAULT_PAGE_JOBS = 50,
     MAX_PAGE_JOBS = 1000,
     JOBS_PER_READ = 64,
-    WAIT_POLL_MS = 1000,
 };
 
 static void on_job_stored(pf_api_request *request)
 {
-    if (request->task.err) {
-        pf_api_request_fail(request, request->task.err, &request->task.why);
-    } else {
+    if (!pf_api_request_fail_if_task_failed(request)) {
         pf_api_request_reply_job(request, (pf_head){.code = 200});
     }
 }
@@ -27,10 +24,7 @@ static pf_err run_start(pf_api_request *request, pf_store *store, pf_why *why)
 
 void pf_route_start(pf_api_request *request)
 {
-    const char *reason = pf_api_unready_reason(request->api);
-    if (reason) {
-        pf_api_request_refuse(request, (pf_head){.code = 503}, "%s", reason);
-    } else {
+    if (!pf_api_request_refuse_if_unready(request)) {
         pf_api_request_store(request, true, run_start, on_job_stored);
     }
 }
@@ -53,9 +47,7 @@ static pf_err run_delete(pf_api_request *request, pf_store *store, pf_why *why)
 
 static void on_deleted(pf_api_request *request)
 {
-    if (request->task.err) {
-        pf_api_request_fail(request, request->task.err, &request->task.why);
-    } else {
+    if (!pf_api_request_fail_if_task_failed(request)) {
         pf_api_request_reply(request, &(pf_head){.code = 204}, PF_STR(""));
     }
 }
@@ -65,82 +57,13 @@ void pf_route_delete(pf_api_request *request)
     pf_api_request_store(request, true, run_delete, on_deleted);
 }
 
-/* Waiting. The job is read again whenever the store says that it has finished, and every second in case that event is
- * lost. An event can overtake the answer to a read, so one during a read asks for one more. */
-
-typedef struct {
-    pf_list link;
-    pf_api_request *request;
-    int64_t job_seq; /* 0 until the first read is back */
-    int64_t deadline_ms;
-    bool reading;
-    bool read_again;
-} waiter;
-
-static void on_waiter_read(pf_api_request *request);
-
-static void read_for_waiter(pf_api_request *request)
-{
-    waiter *self = request->state;
-
-    self->read_again = self->reading;
-    if (!self->reading) {
-        self->reading = true;
-        pf_api_request_after(request, 0, NULL);
-        pf_api_request_store(request, false, pf_api_request_read_job, on_waiter_read);
-    }
-}
-
-static void stop_waiting(pf_api_request *request)
-{
-    waiter *self = request->state;
-    pf_list_remove(&self->link);
-}
-
-static void on_waiter_read(pf_api_request *request)
-{
-    waiter *self = request->state;
-    int64_t left_ms = self->deadline_ms - pf_monotonic_us() / 1000;
-    bool out_of_time = left_ms <= 0 || request->api->stage == PF_API_CLOSING;
-    /* A wait that has begun sits out a database's restart. */
-    bool ended =
-        request->task.err ? request->task.err != PF_ESTORE || self->job_seq == 0 : request->job.finished_ms != 0;
-
-    self->reading = false;
-    if (ended || out_of_time) {
-        stop_waiting(request);
-        on_job_stored(request);
-        return;
-    }
-    if (!request->task.err) {
-        self->job_seq = request->job.seq;
-    }
-    pf_api_request_after(request, self->read_again ? 0 : MIN(left_ms, WAIT_POLL_MS), read_for_waiter);
-}
-
-void pf_api_job_finished(pf_api *api, int64_t job_seq)
-{
-    PF_LIST_EACH (link, &api->waiters) {
-        waiter *self = PF_CONTAINER(link, waiter, link);
-        if (job_seq == 0 || self->job_seq == 0 || self->job_seq == job_seq) {
-            read_for_waiter(self->request);
-        }
-    }
-}
-
 void pf_route_show(pf_api_request *request)
 {
-    if (request->query.wait_ms == 0) {
+    if (request->query.wait_ms > 0) {
+        pf_wait_for_job(request, on_job_stored);
+    } else {
         pf_api_request_store(request, false, pf_api_request_read_job, on_job_stored);
-        return;
     }
-    waiter *self = PF_NEW(waiter);
-    self->request = request;
-    self->deadline_ms = pf_monotonic_us() / 1000 + request->query.wait_ms;
-    pf_list_append(&request->api->waiters, &self->link);
-    request->state = self;
-    request->on_left = stop_waiting;
-    read_for_waiter(request);
 }
 
 /* Listing. A job is large in memory and small as JSON, so it is rendered where it is read. */
@@ -179,9 +102,7 @@ static pf_err run_list(pf_api_request *request, pf_store *store, pf_why *why)
 
 static void on_listed(pf_api_request *request)
 {
-    if (request->task.err) {
-        pf_api_request_fail(request, request->task.err, &request->task.why);
-    } else {
+    if (!pf_api_request_fail_if_task_failed(request)) {
         pf_api_request_reply_json(request, request->state);
     }
 }

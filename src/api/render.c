@@ -141,10 +141,10 @@ static void add_cell(pf_buf *out, pf_str text)
         return;
     }
     pf_buf_add_char(out, '"');
-    bool auth = starts_formula(text) || text.ptr[0] == '\t' || text.ptr[0] == '\r';
+    bool escape = starts_formula(text) || text.ptr[0] == '\t' || text.ptr[0] == '\r';
     while (text.len > 0) {
         char c = text.ptr[0];
-        if (auth) {
+        if (escape) {
             pf_buf_add_char(out, '\'');
         }
         if (c == '"') {
@@ -155,7 +155,7 @@ static void add_cell(pf_buf *out, pf_str text)
         pf_buf_add_str(out, len ? (pf_str){text.ptr, len} : PF_STR("\xef\xbf\xbd"));
         len = len ? len : 1;
         text = pf_str_skip(text, len);
-        auth = splits_cells(c) && starts_formula(text);
+        escape = splits_cells(c) && starts_formula(text);
     }
     pf_buf_add_char(out, '"');
 }

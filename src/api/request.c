@@ -1,12 +1,15 @@
 #include "api/request.h"
 
+#include <ctype.h>
 #include <stdarg.h>
 #include <stdio.h>
 
 #include "api/render.h"
 
 enum {
-    QUEUE_PATIENCE_MS = 60000
+    QUEUE_PATIENCE_MS = 60000,
+    MAX_SMALL_BODY_BYTES = 16 * 1024,
+    MAX_PREFIX_LEN = 200,
 };
 
 static void admit(pf_api_request *request)
@@ -43,26 +46,34 @@ void pf_api_request_enter(pf_api_request *request, pf_api_semaphore *semaphore, 
     }
 }
 
+void pf_api_request_leave(pf_api_request *request)
+{
+    pf_api_semaphore *semaphore = request->semaphore;
+    if (!semaphore) {
+        return;
+    }
+    request->semaphore = NULL;
+    semaphore->free_places++;
+    pf_list *next = pf_list_pop(&semaphore->queue);
+    if (next) {
+        admit(PF_CONTAINER(next, pf_api_request, queue_link));
+    }
+}
+
 static void free_request(pf_api_request *request)
 {
     pf_api *api = request->api;
-    pf_api_semaphore *semaphore = request->semaphore;
 
     if (request->on_free) {
         request->on_free(request);
     }
-    api->request_count--;
+    pf_api_request_leave(request);
+    pf_grant_unref(request->grant);
+    pf_buf_deinit(&request->body);
     free(request->state);
     free(request);
-
-    if (semaphore) {
-        semaphore->free_places++;
-        pf_list *next = pf_list_pop(&semaphore->queue);
-        if (next) {
-            admit(PF_CONTAINER(next, pf_api_request, queue_link));
-        }
-    }
-    pf_api_check_closed(api);
+    api->request_count--;
+    pf_api_release(api);
 }
 
 void pf_api_request_hold(pf_api_request *request)
@@ -88,6 +99,7 @@ static void on_close(pf_exchange *exchange)
 
     request->exchange = NULL;
     leave_queue(request);
+    pf_list_remove(&request->wait_link);
     if (request->timer.data) {
         pf_api_request_hold(request);
         uv_close((uv_handle_t *)&request->timer, on_timer_closed);
@@ -105,7 +117,9 @@ pf_api_request *pf_api_request_new(pf_api *api, pf_exchange *exchange)
     request->exchange = exchange;
     request->holds = 1;
     pf_list_init(&request->queue_link);
+    pf_list_init(&request->wait_link);
     api->request_count++;
+    pf_api_hold(api);
     exchange->context = request;
     exchange->on_close = on_close;
     return request;
@@ -114,6 +128,73 @@ pf_api_request *pf_api_request_new(pf_api *api, pf_exchange *exchange)
 pf_str pf_api_request_header(const pf_api_request *request, const char *name)
 {
     return pf_header_find(request->exchange->headers, request->exchange->header_count, name);
+}
+
+bool pf_api_request_may_use(const pf_api_request *request, const char *identity)
+{
+    return pf_grant_allows(request->grant, pf_str_of(identity));
+}
+
+pf_err pf_api_request_check_identity(const pf_api_request *request, const char *identity, pf_why *why)
+{
+    if (!pf_api_request_may_use(request, identity)) {
+        return pf_fail(why, PF_EFORBIDDEN, "identity: the API key \"%s\" may not use \"%s\"", request->grant->name,
+                       identity);
+    }
+    if (!pf_keyring_has(request->api->services->keyring, pf_str_of(identity))) {
+        return pf_fail(why, PF_EINVAL, "identity: \"%s\" is not configured; GET /v1/identities lists those that are",
+                       identity);
+    }
+    return PF_OK;
+}
+
+/* Only a plain path is taken, so a link can neither lead to another host nor end its header's syntax early. */
+static bool is_plain_path(pf_str path)
+{
+    for (size_t i = 0; i < path.len; i++) {
+        char c = path.ptr[i];
+        bool plain = c > 0 && (isalnum(c) || strchr("/-._~%", c));
+        if (!plain || (c == '/' && i > 0 && path.ptr[i - 1] == '/')) {
+            return false;
+        }
+    }
+    return path.len > 0 && path.len <= MAX_PREFIX_LEN && path.ptr[0] == '/';
+}
+
+void pf_api_request_add_prefix(const pf_api_request *request, pf_buf *link)
+{
+    pf_str prefix = pf_api_request_header(request, "x-forwarded-prefix");
+    if (is_plain_path(prefix)) {
+        prefix.len -= prefix.ptr[prefix.len - 1] == '/';
+        pf_buf_add_str(link, prefix);
+    }
+}
+
+static void on_small_body(pf_exchange *exchange, pf_str chunk)
+{
+    pf_api_request *request = exchange->context;
+
+    if (request->body.len + chunk.len > MAX_SMALL_BODY_BYTES) {
+        pf_api_request_refuse(request, (pf_head){.code = 413}, "the body is over this route's limit of %d bytes",
+                              MAX_SMALL_BODY_BYTES);
+    } else {
+        pf_buf_add_str(&request->body, chunk);
+    }
+}
+
+static void on_small_body_end(pf_exchange *exchange)
+{
+    pf_api_request *request = exchange->context;
+    if (!request->answered) {
+        request->on_body_read(request);
+    }
+}
+
+void pf_api_request_read_body(pf_api_request *request, pf_api_request_step on_body_read)
+{
+    request->on_body_read = on_body_read;
+    request->exchange->on_body = on_small_body;
+    request->exchange->on_body_end = on_small_body_end;
 }
 
 static pf_err run_task(pf_task *task, pf_store *store)
@@ -251,9 +332,27 @@ void pf_api_request_refuse(pf_api_request *request, pf_head head, const char *fo
 void pf_api_request_fail(pf_api_request *request, pf_err err, const pf_why *why)
 {
     static const unsigned codes[] = {
-        [PF_OK] = 500,        [PF_EINVAL] = 400, [PF_ETOOBIG] = 413, [PF_ENOTFOUND] = 404, [PF_ECONFLICT] = 409,
-        [PF_EMISMATCH] = 422, [PF_EFULL] = 503,  [PF_EIO] = 503,     [PF_ESTORE] = 503,    [PF_ECRYPTO] = 500,
+        [PF_OK] = 500,        [PF_EINVAL] = 400,    [PF_ETOOBIG] = 413,    [PF_ENOTFOUND] = 404,
+        [PF_ECONFLICT] = 409, [PF_EMISMATCH] = 422, [PF_EFULL] = 503,      [PF_EIO] = 503,
+        [PF_ESTORE] = 503,    [PF_ECRYPTO] = 500,   [PF_EFORBIDDEN] = 403,
     };
     pf_api_request_refuse(request, (pf_head){.code = codes[err]}, "%s%s",
                           err == PF_ESTORE ? "the store is failing: " : "", why->text);
+}
+
+bool pf_api_request_refuse_if_unready(pf_api_request *request)
+{
+    const char *reason = pf_api_unready_reason(request->api);
+    if (reason) {
+        pf_api_request_refuse(request, (pf_head){.code = 503}, "%s", reason);
+    }
+    return reason != NULL;
+}
+
+bool pf_api_request_fail_if_task_failed(pf_api_request *request)
+{
+    if (request->task.err) {
+        pf_api_request_fail(request, request->task.err, &request->task.why);
+    }
+    return request->task.err != PF_OK;
 }

@@ -5,53 +5,25 @@
 #ifndef PF_API_REQUEST_H
 #define PF_API_REQUEST_H
 
-#include "api/api.h"
-#include "api/auth.h"
-#include "api/metrics.h"
 #include "api/query.h"
-#include "http_server/server.h"
+#include "api/state.h"
+
+enum {
+    PF_PATH_NAME_SIZE = 256
+};
 
 typedef struct pf_api_request pf_api_request;
 typedef void (*pf_api_request_step)(pf_api_request *request);
 
-/* Lets a few requests at a time do what takes much memory. The others queue, for a limited time. */
-typedef struct {
-    unsigned free_places;
-    pf_list queue;
-    const char *busy_text;
-} pf_api_semaphore;
-
-typedef enum {
-    PF_API_SERVING,
-    PF_API_DRAINING,
-    PF_API_CLOSING,
-} pf_api_stage;
-
-struct pf_api {
-    const pf_services *services;
-    pf_server *server; /* NULL once it has closed */
-    pf_auth *auth;
-    pf_api_stage stage;
-
-    size_t request_count;
-    pf_list waiters;
-    pf_api_semaphore large_uploads;
-    pf_api_semaphore large_downloads;
-    size_t buffered_bytes; /* of request bodies */
-
-    pf_api_counters counters;
-    pf_origin_labels labels;
-
-    void (*on_closed)(void *context);
-    void *context;
-};
-
 struct pf_api_request {
     pf_api *api;
-    pf_exchange *exchange; /* NULL once the response is out or the client has left */
-    char job_id[PF_JOB_ID_SIZE];
+    pf_exchange *exchange;        /* NULL once the response is out or the client has left */
+    pf_grant *grant;              /* NULL on a public route */
+    char job_id[PF_JOB_ID_SIZE];  /* the path's {id} */
+    char name[PF_PATH_NAME_SIZE]; /* the path's other variable, such as {list}, decoded */
     pf_query query;
-    pf_job job; /* for the handler's use */
+    pf_buf body; /* see pf_api_request_read_body() */
+    pf_job job;  /* for the handler's use */
     bool answered;
 
     /* The handler's, and all optional. `state` is freed with the request, after `on_free`. */
@@ -59,7 +31,9 @@ struct pf_api_request {
     pf_api_request_step on_left;
     pf_api_request_step on_free;
 
+    const struct pf_api_route *route;
     unsigned holds;
+    pf_api_request_step on_body_read;
     pf_task task;
     pf_err (*run)(pf_api_request *request, pf_store *store, pf_why *why);
     pf_api_request_step on_stored;
@@ -68,6 +42,8 @@ struct pf_api_request {
     pf_api_semaphore *semaphore;
     pf_list queue_link;
     pf_api_request_step on_admitted;
+    pf_list wait_link;
+    pf_api_request_step on_waited;
 };
 
 /* The exchange holds the request at first. */
@@ -76,6 +52,17 @@ void pf_api_request_hold(pf_api_request *request);
 void pf_api_request_release(pf_api_request *request);
 
 pf_str pf_api_request_header(const pf_api_request *request, const char *name);
+
+/* Whether its API key may see and use what belongs to this identity. Any thread. What it may not see is "not found";
+ * an identity that it names and may not use is PF_EFORBIDDEN, which the second call gives. */
+bool pf_api_request_may_use(const pf_api_request *request, const char *identity);
+PF_MUST_USE pf_err pf_api_request_check_identity(const pf_api_request *request, const char *identity, pf_why *why);
+
+/* Adds the path under which a reverse proxy serves the API, if it has said so, to begin a link to one of the routes. */
+void pf_api_request_add_prefix(const pf_api_request *request, pf_buf *link);
+
+/* Gathers a small body into `body`, and then runs `on_body_read`; or else answers 413. For large ones see upload.h. */
+void pf_api_request_read_body(pf_api_request *request, pf_api_request_step on_body_read);
 
 /* Runs `run` on the store thread, then `on_stored` on this one, with the outcome in `task`. One at a time. */
 void pf_api_request_store(pf_api_request *request, bool durable,
@@ -91,6 +78,9 @@ void pf_api_request_after(pf_api_request *request, int64_t delay_ms, pf_api_requ
 /* Runs `on_admitted`, now or later, or else answers 503. Uses the timer. The place is kept until the request is freed.
  */
 void pf_api_request_enter(pf_api_request *request, pf_api_semaphore *semaphore, pf_api_request_step on_admitted);
+
+/* Gives up its place sooner, if it has one. */
+void pf_api_request_leave(pf_api_request *request);
 
 /* Answers. Only the first counts. */
 
@@ -115,10 +105,8 @@ void pf_api_request_reply_job(pf_api_request *request, pf_head head);
 PF_PRINTF(3, 4) void pf_api_request_refuse(pf_api_request *request, pf_head head, const char *format, ...);
 void pf_api_request_fail(pf_api_request *request, pf_err err, const pf_why *why);
 
-/* Why new work is refused at present, or NULL. */
-const char *pf_api_unready_reason(const pf_api *api);
-
-/* Reports the close, if it was waiting only for the last request. */
-void pf_api_check_closed(pf_api *api);
+/* Each answers and returns true if something is wrong: the server takes no new work, or the last task failed. */
+bool pf_api_request_refuse_if_unready(pf_api_request *request);
+bool pf_api_request_fail_if_task_failed(pf_api_request *request);
 
 #endif

@@ -1,18 +1,23 @@
 /* A job's results. Batches are read a few at a time, and the next are read only when the client has taken the last.
- * A page is gathered whole instead, since the cursor that follows it goes in its headers. */
+ * A page is gathered whole instead, since the cursor that follows it goes in its headers.
+ *
+ * A download needs a place, for the batches that it holds. A large one keeps it for as long as its client takes. A few
+ * rows are gathered whole, and give up their place before the client is waited for; they have places of their own, so
+ * slow clients cannot keep them waiting. */
 #include "api/render.h"
 #include "api/routes.h"
 
 enum {
     BATCHES_PER_READ = 8,
     MAX_PAGE_BYTES = 8 * 1024 * 1024,
-    SMALL_JOB_ROWS = 100,
+    FEW_ROWS = 200,
 };
 
 typedef struct {
     pf_batch *batches[BATCHES_PER_READ];
     size_t count, next;
     int64_t after_id;
+    bool few;
     bool awaiting_client;
     pf_buf text;
     size_t rows; /* in `text`, for a page */
@@ -49,7 +54,9 @@ static void reply_page(pf_api_request *request, const pf_page_cursor *next)
     char cursor[PF_PAGE_CURSOR_SIZE];
 
     if (next) {
-        pf_buf_printf(&link, "</v1/jobs/%s/results?limit=%zu&cursor=%s", request->job.id, query->limit,
+        pf_buf_add_char(&link, '<');
+        pf_api_request_add_prefix(request, &link);
+        pf_buf_printf(&link, "/v1/jobs/%s/results?limit=%zu&cursor=%s", request->job.id, query->limit,
                       pf_page_cursor_format(*next, cursor));
         if (query->given & PF_PARAM_STATUS) {
             pf_buf_printf(&link, "&status=%s", pf_status_name(query->status));
@@ -59,9 +66,12 @@ static void reply_page(pf_api_request *request, const pf_page_cursor *next)
         head.headers[2] = (pf_header){PF_STR("pushfan-next-cursor"), pf_str_of(cursor)};
     }
     pf_api_request_reply(request, &head, pf_buf_str(&self->text));
-    pf_buf_deinit(&self->text);
     pf_buf_deinit(&link);
     pf_buf_deinit(&disposition);
+    free_download(request);
+    if (self->few) {
+        pf_api_request_leave(request);
+    }
 }
 
 /* Sends what has been rendered. False if the client has enough for now. */
@@ -128,7 +138,7 @@ static void proceed(pf_api_request *request)
             reply_page(request, &next);
             return;
         }
-        if (!request->query.limit && !flush(request)) {
+        if (!request->query.limit && !self->few && !flush(request)) {
             self->awaiting_client = true;
             return;
         }
@@ -166,10 +176,18 @@ static void on_drain(pf_exchange *exchange)
     }
 }
 
+/* Whether the answer is sure to be short. Until a job has finished, any of its rows may yet get the status asked for.
+ */
+static bool wants_few(const pf_query *query, const pf_job *job)
+{
+    bool counted = job->finished_ms && (query->given & PF_PARAM_STATUS);
+    uint64_t rows = counted ? pf_tally_count(&job->tally, query->status) : job->total;
+    return (query->limit && query->limit <= FEW_ROWS) || (rows <= FEW_ROWS && job->state != PF_JOB_DRAFT);
+}
+
 static void on_job_read(pf_api_request *request)
 {
-    if (request->task.err) {
-        pf_api_request_fail(request, request->task.err, &request->task.why);
+    if (pf_api_request_fail_if_task_failed(request)) {
         return;
     }
     download *self = PF_NEW(download);
@@ -180,10 +198,12 @@ static void on_job_read(pf_api_request *request)
     request->state = self;
     request->on_free = free_download;
     request->exchange->on_drain = on_drain;
-    if (request->job.total <= SMALL_JOB_ROWS) {
+    self->few = wants_few(&request->query, &request->job);
+    if (request->job.total <= FEW_ROWS) {
         proceed(request);
     } else {
-        pf_api_request_enter(request, &request->api->large_downloads, proceed);
+        pf_api_request_enter(request, self->few ? &request->api->small_downloads : &request->api->large_downloads,
+                             proceed);
     }
 }
 

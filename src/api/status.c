@@ -17,17 +17,24 @@ void pf_route_health(pf_api_request *request)
 
 void pf_route_ready(pf_api_request *request)
 {
-    const char *reason = pf_api_unready_reason(request->api);
-    if (reason) {
-        pf_api_request_refuse(request, (pf_head){.code = 503}, "%s", reason);
-    } else {
+    if (!pf_api_request_refuse_if_unready(request)) {
         pf_route_health(request);
     }
 }
 
+typedef struct {
+    const pf_api_request *request;
+    pf_buf *json;
+} identity_listing;
+
 static void add_identity(void *context, const pf_identity *identity)
 {
-    pf_buf *json = context;
+    const identity_listing *listing = context;
+    pf_buf *json = listing->json;
+
+    if (!pf_api_request_may_use(listing->request, identity->name)) {
+        return;
+    }
     pf_json_open(json, NULL, '{');
     pf_json_text(json, "name", identity->name);
     pf_json_text(json, "public_key", pf_key_public(identity->key));
@@ -40,7 +47,7 @@ void pf_route_identities(pf_api_request *request)
     pf_buf json = {0};
     pf_json_open(&json, NULL, '{');
     pf_json_open(&json, "identities", '[');
-    pf_keyring_each(request->api->services->keyring, add_identity, &json);
+    pf_keyring_each(request->api->services->keyring, add_identity, &(identity_listing){request, &json});
     pf_json_close(&json, ']');
     pf_json_close(&json, '}');
     pf_api_request_reply_json(request, &json);

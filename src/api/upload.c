@@ -1,223 +1,136 @@
-/* Submitting a job, and adding subscriptions to a draft.
- *
- * A body is first gathered. Most are small, and are imported at once when they end. One that turns out large, or is
- * compressed and may swell, makes the importer hold megabytes; it waits for a place, and is then streamed
- * under back-pressure. So memory is bounded, and an alert does not queue behind bulk uploads. */
-#include <inttypes.h>
-#include <openssl/evp.h>
+#include "api/upload.h"
 
-#include "api/routes.h"
-#include "intake/importer.h"
+#include <inttypes.h>
+#define ZLIB_CONST
+#include <zlib.h>
+
 #include "webpush/vapid.h"
 
 enum {
     SMALL_BODY_BYTES = 64 * 1024,
-    SMALL_ANNOUNCED_BODY_BYTES = 1024 * 1024, /* while memory is plentiful */
+    MEDIUM_BODY_BYTES = 1024 * 1024, /* counts as small if its size is known, while memory is plentiful */
     MAX_BUFFERED_BYTES = 64 * 1024 * 1024,
-    MAX_KEY_LEN = 255,
 };
 
-typedef struct {
-    bool creating; /* a job, rather than rows for one */
-    bool webhooks_enabled;
-    pf_job_spec spec;
-
-    char key[MAX_KEY_LEN + 1];
-    pf_idempotency idempotency;
-    EVP_MD_CTX *digest; /* NULL without a key */
-
-    pf_buf gathered;
-    size_t charged_bytes; /* our part of the API's buffered_bytes */
-    uint64_t received_bytes;
-    bool complete; /* the whole body has arrived */
-
-    pf_importer *importer; /* holds the request */
-    bool importer_full;
-    bool importer_told; /* that the input has ended or broken off */
-} upload;
-
-/* Refuses a URL that shows by itself that `policy` would not let it be called. */
-static pf_err check_webhook_url(const pf_network_settings *policy, const char *url, pf_why *why)
+static void charge(pf_api_request *request, size_t bytes)
 {
-    pf_origin origin;
-
-    if (pf_url_parse(pf_str_of(url), &origin, NULL, why)) {
-        pf_why_prefix(why, "webhook_url");
-        return PF_EINVAL;
-    }
-    if (!origin.tls && !policy->allow_http) {
-        return pf_fail(why, PF_EINVAL, "webhook_url: it must be https, unless webhooks.allow_http is set");
-    }
-    bool allowed = policy->allowed_host_count == 0;
-    for (size_t i = 0; !allowed && i < policy->allowed_host_count; i++) {
-        allowed = pf_host_matches(origin.host, policy->allowed_hosts[i]);
-    }
-    return allowed ? PF_OK : pf_fail(why, PF_EINVAL, "webhook_url: %s is not in webhooks.allowed_hosts", origin.host);
+    pf_api_upload *self = request->state;
+    request->api->buffered_bytes += bytes;
+    self->charged_bytes += bytes;
 }
 
-/* On the store thread. Only now is the job known, since its members come in any order. */
-static pf_err check_spec(const pf_services *services, const upload *self, pf_why *why)
+static size_t small_limit(const pf_api *api)
 {
-    if (!pf_keyring_has(services->keyring, pf_str_of(self->spec.identity))) {
-        return pf_fail(why, PF_EINVAL, "identity: \"%s\" is not configured; GET /v1/identities lists those that are",
-                       self->spec.identity);
-    }
-    if (!self->spec.webhook_url[0]) {
-        return PF_OK;
-    }
-    if (!self->webhooks_enabled) {
-        return pf_fail(why, PF_EINVAL, "webhook_url: webhooks are signed, and this server has no webhooks.secret set");
-    }
-    return check_webhook_url(&services->config->webhooks.network, self->spec.webhook_url, why);
+    return api->buffered_bytes < MAX_BUFFERED_BYTES / 2 ? MEDIUM_BODY_BYTES : SMALL_BODY_BYTES;
 }
 
-static pf_err adopt(void *context, pf_store *store, const pf_upload *rows, pf_why *why)
+void pf_api_upload_deinit(pf_api_request *request)
 {
-    pf_api_request *request = context;
-    upload *self = request->state;
-    pf_idempotency *idempotency = self->idempotency.key ? &self->idempotency : NULL;
+    pf_api_upload *self = request->state;
 
-    if (!self->creating) {
-        return pf_store_job_extend(store, request->job_id, rows, idempotency, &request->job, why);
-    }
-    pf_err err = check_spec(request->api->services, self, why);
-    return err ? err : pf_store_job_create(store, &self->spec, rows, idempotency, &request->job, why);
+    request->api->buffered_bytes -= self->charged_bytes;
+    self->charged_bytes = 0;
+    pf_buf_deinit(&self->gathered);
+    EVP_MD_CTX_free(self->digest);
+    self->digest = NULL;
+    free(self->charset);
+    self->charset = NULL;
 }
 
-static void reply_stored(pf_api_request *request)
+void pf_api_upload_end(pf_api_request *request)
 {
-    const upload *self = request->state;
-    pf_head head = {.code = self->creating ? 202 : 200};
-    pf_buf location = {0};
+    pf_api_upload *self = request->state;
 
-    if (self->idempotency.replayed) {
-        head.headers[0] = (pf_header){PF_STR("idempotent-replayed"), PF_STR("true")};
-    }
-    if (self->creating) {
-        request->api->counters.jobs_submitted += !self->idempotency.replayed;
-        pf_buf_printf(&location, "/v1/jobs/%s", request->job.id);
-        head.headers[1] = (pf_header){PF_STR("location"), pf_buf_str(&location)};
-    }
-    pf_api_request_reply_job(request, head);
-    pf_buf_deinit(&location);
-}
-
-static void on_imported(void *context, pf_err err, const pf_why *why)
-{
-    pf_api_request *request = context;
-    upload *self = request->state;
-
-    self->importer = NULL;
-    if (err) {
-        pf_api_request_fail(request, err, why);
-    } else {
-        reply_stored(request);
-    }
+    self->stage = PF_UPLOAD_OVER;
+    pf_api_upload_deinit(request);
+    pf_api_request_leave(request);
     pf_api_request_release(request);
 }
 
 static void abandon(pf_api_request *request)
 {
-    upload *self = request->state;
-    if (self->importer && !self->importer_told) {
-        self->importer_told = true;
-        pf_importer_abort(self->importer);
+    pf_api_upload *self = request->state;
+    if (self->stage == PF_UPLOAD_FEEDING) {
+        self->stage = PF_UPLOAD_OVER;
+        self->consumer->abort(request);
     }
 }
 
-/* Goes on as far as the importer allows. */
+/* Goes on as far as the consumer allows. */
 static void proceed(pf_api_request *request)
 {
-    upload *self = request->state;
+    pf_api_upload *self = request->state;
 
-    if (self->importer_told) {
+    if (self->stage != PF_UPLOAD_FEEDING) {
         return;
     }
     if (!self->complete) {
-        pf_exchange_pause(request->exchange, self->importer_full);
-    } else if (!self->importer_full) {
-        self->importer_told = true;
-        pf_importer_finish(self->importer);
+        pf_exchange_pause(request->exchange, self->consumer_full);
+    } else if (!self->consumer_full) {
+        self->stage = PF_UPLOAD_OVER;
+        self->consumer->finish(request);
     }
 }
 
-static void on_resume(void *context)
+void pf_api_upload_resume(pf_api_request *request)
 {
-    pf_api_request *request = context;
-    upload *self = request->state;
-    self->importer_full = false;
+    pf_api_upload *self = request->state;
+    self->consumer_full = false;
     proceed(request);
 }
 
-static void begin_import(pf_api_request *request)
+static void begin_feeding(pf_api_request *request)
 {
-    const pf_services *services = request->api->services;
-    upload *self = request->state;
-    char *charset = pf_str_dup(pf_header_param(pf_api_request_header(request, "content-type"), "charset"));
-    pf_importer_options options = {
-        .store_thread = services->store_thread,
-        .mailbox = services->mailbox,
-        .spec = self->creating ? &self->spec : NULL,
-        .max_bytes = services->config->api.max_body_bytes,
-        .charset = charset,
-        .context = request,
-        .on_resume = on_resume,
-        .adopt = adopt,
-        .on_done = on_imported,
-    };
+    pf_api_upload *self = request->state;
+
+    self->stage = PF_UPLOAD_FEEDING;
     pf_api_request_hold(request);
-    self->importer = pf_importer_new(&options);
-    free(charset);
-    self->importer_full = !pf_importer_feed(self->importer, pf_buf_str(&self->gathered));
+    self->consumer->begin(request);
+    self->consumer_full = !self->consumer->feed(request, pf_buf_str(&self->gathered));
     pf_buf_deinit(&self->gathered);
     proceed(request);
 }
 
-static void on_draft_read(pf_api_request *request)
+static void on_prechecked(pf_api_request *request)
 {
-    const upload *self = request->state;
-
-    if (request->task.err) {
-        pf_api_request_fail(request, request->task.err, &request->task.why);
-    } else if (request->job.state != PF_JOB_DRAFT && !self->idempotency.key) {
-        pf_api_request_refuse(request, (pf_head){.code = 409},
-                              "the job is %s, and only a draft takes more subscriptions",
-                              pf_job_state_name(request->job.state));
-    } else {
-        pf_api_request_enter(request, &request->api->large_uploads, begin_import);
+    if (!pf_api_request_fail_if_task_failed(request)) {
+        pf_api_request_enter(request, &request->api->large_uploads, begin_feeding);
     }
 }
 
-static void begin_large_import(pf_api_request *request)
+static void queue_as_large(pf_api_request *request)
 {
-    const upload *self = request->state;
+    const pf_api_upload *self = request->state;
 
     pf_exchange_pause(request->exchange, true);
-    if (self->creating) {
-        pf_api_request_enter(request, &request->api->large_uploads, begin_import);
+    if (self->consumer->precheck) {
+        pf_api_request_store(request, false, self->consumer->precheck, on_prechecked);
     } else {
-        /* Better to hear of a wrong id now than after a gigabyte. */
-        pf_api_request_store(request, false, pf_api_request_read_job, on_draft_read);
+        pf_api_request_enter(request, &request->api->large_uploads, begin_feeding);
     }
+}
+
+static bool make_room(pf_api_request *request, size_t bytes)
+{
+    if (request->api->buffered_bytes + bytes > MAX_BUFFERED_BYTES) {
+        pf_api_request_refuse(request, (pf_head){.code = 503}, "too many uploads are in progress");
+        return false;
+    }
+    charge(request, bytes);
+    return true;
 }
 
 static void gather(pf_api_request *request, pf_str chunk)
 {
-    upload *self = request->state;
+    pf_api_upload *self = request->state;
+    int64_t announced = request->exchange->content_length;
 
-    if (request->api->buffered_bytes + chunk.len > MAX_BUFFERED_BYTES) {
-        pf_api_request_refuse(request, (pf_head){.code = 503}, "too many uploads are in progress");
+    if (!make_room(request, chunk.len)) {
         return;
     }
-    request->api->buffered_bytes += chunk.len;
-    self->charged_bytes += chunk.len;
     pf_buf_add_str(&self->gathered, chunk);
-
-    int64_t announced = request->exchange->content_length;
-    bool ends_soon = announced >= 0 && announced <= SMALL_ANNOUNCED_BODY_BYTES;
-    if (self->gathered.len > SMALL_BODY_BYTES &&
-        !(ends_soon && request->api->buffered_bytes < MAX_BUFFERED_BYTES / 2)) {
-        begin_large_import(request);
+    if (self->gathered.len > SMALL_BODY_BYTES && (announced < 0 || (uint64_t)announced > small_limit(request->api))) {
+        queue_as_large(request);
     }
 }
 
@@ -236,7 +149,7 @@ static bool refuse_if_too_large(pf_api_request *request, uint64_t bytes)
 static void on_body(pf_exchange *exchange, pf_str chunk)
 {
     pf_api_request *request = exchange->context;
-    upload *self = request->state;
+    pf_api_upload *self = request->state;
 
     self->received_bytes += chunk.len;
     if (refuse_if_too_large(request, self->received_bytes)) {
@@ -246,62 +159,70 @@ static void on_body(pf_exchange *exchange, pf_str chunk)
     if (self->digest && !EVP_DigestUpdate(self->digest, chunk.ptr, chunk.len)) {
         abort();
     }
-    if (!self->importer) {
+    if (self->stage == PF_UPLOAD_GATHERING) {
         gather(request, chunk);
-    } else if (!pf_importer_feed(self->importer, chunk)) {
-        self->importer_full = true;
+    } else if (self->stage == PF_UPLOAD_FEEDING && !self->consumer->feed(request, chunk)) {
+        self->consumer_full = true;
         proceed(request);
     }
+}
+
+/* How much a gzip body unpacks to, counting no further than just past `limit`. The size in its trailer is only a claim,
+ * so this unpacks it. It stops at damage, as the consumer will. */
+static size_t unpacked_size(pf_str body, size_t limit)
+{
+    z_stream zip = {.next_in = (const uint8_t *)body.ptr, .avail_in = (unsigned)body.len};
+    uint8_t scratch[16 * 1024];
+    size_t size = 0;
+
+    if (inflateInit2(&zip, 16 + MAX_WBITS) != Z_OK) {
+        abort();
+    }
+    for (int status = Z_OK; status == Z_OK && size <= limit;) {
+        zip.next_out = scratch;
+        zip.avail_out = sizeof scratch;
+        status = inflate(&zip, Z_NO_FLUSH);
+        size += sizeof scratch - zip.avail_out;
+        if (status == Z_STREAM_END) {
+            for (; zip.avail_in > 0 && *zip.next_in == 0; zip.avail_in--) {
+                zip.next_in++; /* padding, after which another member may follow */
+            }
+            status = inflateReset(&zip);
+        }
+    }
+    inflateEnd(&zip);
+    return size;
 }
 
 static void on_body_end(pf_exchange *exchange)
 {
     pf_api_request *request = exchange->context;
-    upload *self = request->state;
+    pf_api_upload *self = request->state;
+    pf_str body = pf_buf_str(&self->gathered);
 
     self->complete = true;
-    if (self->digest && !EVP_DigestFinal_ex(self->digest, self->idempotency.digest, NULL)) {
+    if (self->digest && !EVP_DigestFinal_ex(self->digest, self->digest_out, NULL)) {
         abort();
     }
-    if (self->importer) {
+    if (self->stage != PF_UPLOAD_GATHERING) {
         proceed(request);
-    } else if (pf_str_istarts(pf_buf_str(&self->gathered), "\x1f\x8b")) {
-        begin_large_import(request);
-    } else {
-        begin_import(request);
+        return;
     }
-}
-
-static void free_upload(pf_api_request *request)
-{
-    upload *self = request->state;
-    request->api->buffered_bytes -= self->charged_bytes;
-    pf_buf_deinit(&self->gathered);
-    EVP_MD_CTX_free(self->digest);
-}
-
-static bool is_usable_key(pf_str key)
-{
-    for (size_t i = 0; i < key.len; i++) {
-        if (key.ptr[i] < ' ' || key.ptr[i] > '~') {
-            return false;
-        }
+    size_t limit = small_limit(request->api);
+    size_t unpacked = pf_str_istarts(body, "\x1f\x8b") ? unpacked_size(body, limit) : 0;
+    if (unpacked > limit) {
+        queue_as_large(request);
+    } else if (make_room(request, unpacked)) {
+        begin_feeding(request);
     }
-    return key.len >= 1 && key.len <= MAX_KEY_LEN;
 }
 
 /* The format is told from the content, so Content-Type matters only for its charset, and where it shows a mistake. */
-static bool check_headers(pf_api_request *request, pf_str key)
+static bool check_headers(pf_api_request *request)
 {
-    const char *unready = pf_api_unready_reason(request->api);
     pf_str coding = pf_api_request_header(request, "content-encoding");
 
-    if (unready) {
-        pf_api_request_refuse(request, (pf_head){.code = 503}, "%s", unready);
-    } else if (key.ptr && !is_usable_key(key)) {
-        pf_api_request_refuse(request, (pf_head){.code = 400},
-                              "Idempotency-Key must be 1 to %d printable ASCII characters", MAX_KEY_LEN);
-    } else if (coding.len > 0 && !pf_str_iends(coding, "gzip") && !pf_str_iis(coding, "identity")) {
+    if (coding.len > 0 && !pf_str_iends(coding, "gzip") && !pf_str_iis(coding, "identity")) {
         pf_api_request_refuse(request, (pf_head){.code = 415, .headers = {{PF_STR("accept-encoding"), PF_STR("gzip")}}},
                               "the only Content-Encoding taken is gzip");
     } else if (pf_str_istarts(pf_api_request_header(request, "content-type"), "multipart/")) {
@@ -314,37 +235,23 @@ static bool check_headers(pf_api_request *request, pf_str key)
     return !request->answered;
 }
 
-static void receive(pf_api_request *request, bool creating)
+void pf_api_upload_receive(pf_api_request *request, const pf_upload_consumer *consumer)
 {
-    pf_str key = pf_api_request_header(request, "idempotency-key");
-    if (!check_headers(request, key)) {
+    pf_api_upload *self = request->state;
+
+    self->consumer = consumer;
+    request->on_left = abandon;
+    request->on_free = pf_api_upload_deinit;
+    if (pf_api_request_refuse_if_unready(request) || !check_headers(request)) {
         return;
     }
-    upload *self = PF_NEW(upload);
-    self->creating = creating;
-    self->webhooks_enabled = request->api->services->webhooks->enabled;
-    pf_job_spec_init(&self->spec);
-    if (key.ptr) {
-        pf_str_copy(self->key, sizeof self->key, key);
-        self->idempotency.key = self->key;
+    self->charset = pf_str_dup(pf_header_param(pf_api_request_header(request, "content-type"), "charset"));
+    if (self->digest_out) {
         self->digest = pf_must(EVP_MD_CTX_new());
         if (!EVP_DigestInit_ex(self->digest, EVP_sha256(), NULL)) {
             abort();
         }
     }
-    request->state = self;
-    request->on_left = abandon;
-    request->on_free = free_upload;
     request->exchange->on_body = on_body;
     request->exchange->on_body_end = on_body_end;
-}
-
-void pf_route_submit(pf_api_request *request)
-{
-    receive(request, true);
-}
-
-void pf_route_extend(pf_api_request *request)
-{
-    receive(request, false);
 }

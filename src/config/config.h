@@ -6,9 +6,36 @@
 #include "dispatch/settings.h"
 #include "store/store.h"
 
+/* What an API key may do. None of them implies another. */
+typedef enum {
+    PF_SCOPE_SEND = 1 << 0,
+    PF_SCOPE_READ = 1 << 1,
+    PF_SCOPE_MANAGE = 1 << 2,
+    PF_SCOPE_ANY = PF_SCOPE_SEND | PF_SCOPE_READ | PF_SCOPE_MANAGE,
+} pf_scope;
+
+static inline const char *pf_scope_name(pf_scope scope)
+{
+    return scope == PF_SCOPE_SEND ? "send" : scope == PF_SCOPE_READ ? "read" : "manage";
+}
+
+enum {
+    PF_API_KEY_NAME_SIZE = 65
+};
+
 typedef struct {
-    char **tokens;
+    char *name;
+    char *token;
+    unsigned scopes;   /* of pf_scope */
+    char **identities; /* none for all */
+    size_t identity_count;
+} pf_api_key_settings;
+
+typedef struct {
+    char **tokens; /* each with full access */
     size_t token_count;
+    pf_api_key_settings *keys;
+    size_t key_count;
     char *cert_file, *key_file; /* api.tls */
     char **allowed_hosts;       /* Host values accepted without a token, besides loopback names */
     size_t allowed_host_count;

@@ -6,7 +6,7 @@ import { test } from 'node:test';
 import { gzipSync } from 'node:zlib';
 
 import { assertProblem, openRequest, unsentRows } from './lib/api.mjs';
-import { ndjson, pushfan, tempDir, until } from './lib/process.mjs';
+import { ndjson, parseNdjson, pushfan, tempDir, until } from './lib/process.mjs';
 import { startServer } from './lib/pushfan.mjs';
 
 test('with tokens, everything that holds data needs one', async (t) => {
@@ -122,6 +122,44 @@ test('large uploads take turns, small jobs pass them, and those broken off leave
   uploads.forEach(({ outgoing }, i) => (i % 2 ? outgoing.destroy() : outgoing.end(half)));
   for (const { answer } of uploads.filter((upload, i) => i % 2 === 0)) assert.equal((await answer).status, 200);
   assert.equal((await server.job(id)).total, 10_000);
+});
+
+test('a small gzipped job passes slow uploads, and one that only claims to be small waits its turn', async (t) => {
+  const server = await startServer(t);
+  const draft = (count) => JSON.stringify({ message: {}, draft: true, subscriptions: unsentRows(count) });
+  // Each sends more than the sockets hold, so once that is written it has a place.
+  const slow = Array.from({ length: 8 }, () => openRequest(`${server.url}/v1/jobs`, { method: 'POST' }));
+  await Promise.all(slow.map(({ outgoing }) => new Promise((resolve) => outgoing.write(draft(1).slice(0, -2) + `,${JSON.stringify(unsentRows(1)[0]).padEnd(20_000)}`.repeat(600), resolve))));
+
+  const swollen = Buffer.concat([gzipSync(draft(1).slice(0, -2)), gzipSync(`,${JSON.stringify(unsentRows(1)[0])}`.repeat(10_000)), gzipSync(']}')]);
+  const waiting = server.call('POST', '/v1/jobs', swollen);
+  const alert = await server.call('POST', '/v1/jobs', gzipSync(draft(1)), { 'content-encoding': 'gzip' });
+  assert.deepEqual([alert.status, alert.json.total], [202, 1]);
+  assert.equal((await server.call('GET', '/v1/jobs')).json.jobs.length, 1);
+  slow.forEach(({ outgoing }) => outgoing.destroy());
+  assert.equal((await waiting).json.total, 10_001);
+});
+
+test('a few results pass slow downloads', async (t) => {
+  const server = await startServer(t);
+  const rows = unsentRows(1).flatMap((row) => Array(8000).fill({ ...row, endpoint: row.endpoint + 'x'.repeat(1500) }));
+  const { id } = await server.submit({ message: {}, draft: true, subscriptions: [...rows, { endpoint: 'nonsense' }] });
+  await server.call('POST', `/v1/jobs/${id}/cancel`);
+  const path = `/v1/jobs/${id}/results`;
+  const slow = await Promise.all(Array.from({ length: 16 }, async () => {
+    const socket = connect(new URL(server.url).port, '127.0.0.1').on('error', () => {});
+    socket.write(`GET ${path} HTTP/1.1\r\nhost: localhost\r\n\r\n`);
+    await once(socket, 'readable');
+    return socket;
+  }));
+
+  let largeAnswered = false;
+  const large = server.call('GET', `${path}?limit=1000`).finally(() => (largeAnswered = true));
+  const pages = await Promise.all(Array.from({ length: 20 }, () => server.call('GET', `${path}?limit=1`)));
+  for (const { text } of [...pages, await server.call('GET', `${path}?status=invalid`)]) assert.equal(parseNdjson(text).length, 1);
+  assert.ok(!largeAnswered, 'the slow downloads have taken every place');
+  slow.forEach((socket) => socket.destroy());
+  assert.equal(parseNdjson((await large).text).length, 1000);
 });
 
 test('a client that stalls is dropped, but one that waits on a job is not', async (t) => {

@@ -16,7 +16,7 @@ static pf_access judge(const pf_api_settings *settings, pf_str input)
         headers[count].name = pf_str_cut(&headers[count].value, ' ');
     }
     pf_auth *auth = pf_auth_new(settings);
-    pf_access access = pf_auth_check(auth, authority, headers, count);
+    pf_access access = pf_auth_check(auth, authority, headers, count, &(pf_grant *){NULL});
     pf_auth_free(auth);
     return access;
 }

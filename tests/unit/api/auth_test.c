@@ -6,7 +6,7 @@ static pf_access judge(const pf_api_settings *settings, const char *authority, c
 {
     pf_auth *auth = pf_auth_new(settings);
     pf_header header = {pf_str_of(name), pf_str_of(value)};
-    pf_access access = pf_auth_check(auth, pf_str_of(authority), &header, name ? 1 : 0);
+    pf_access access = pf_auth_check(auth, pf_str_of(authority), &header, name ? 1 : 0, &(pf_grant *){NULL});
     pf_auth_free(auth);
     return access;
 }

@@ -1,0 +1,122 @@
+/* Submitting a job, and adding subscriptions to a draft. */
+#include "api/new_job.h"
+#include "api/routes.h"
+#include "api/upload.h"
+#include "intake/importer.h"
+
+typedef struct {
+    pf_api_upload upload;
+    bool creating; /* a job, rather than rows for one */
+    pf_new_job job;
+    pf_importer *importer;
+} submission;
+
+/* On the store thread. Only now is the job known, since its members come in any order. */
+static pf_err adopt(void *context, pf_store *store, const pf_upload *rows, pf_why *why)
+{
+    pf_api_request *request = context;
+    submission *self = request->state;
+    pf_idempotency *idempotency = self->job.idempotency.key ? &self->job.idempotency : NULL;
+
+    if (self->creating) {
+        return pf_new_job_create(&self->job, request, store, rows, why);
+    }
+    return pf_store_job_extend(store, request->job_id, rows, idempotency, &request->job, why);
+}
+
+static void on_imported(void *context, pf_err err, const pf_why *why)
+{
+    pf_api_request *request = context;
+    const submission *self = request->state;
+
+    if (err) {
+        pf_api_request_fail(request, err, why);
+    } else if (self->creating) {
+        pf_new_job_accept(&self->job, request);
+    } else {
+        pf_head head = {.code = 200};
+        if (self->job.idempotency.replayed) {
+            head.headers[0] = (pf_header){PF_STR("idempotent-replayed"), PF_STR("true")};
+        }
+        pf_api_request_reply_job(request, head);
+    }
+    pf_api_upload_end(request);
+}
+
+static void on_resume(void *context)
+{
+    pf_api_upload_resume(context);
+}
+
+static void begin_import(pf_api_request *request)
+{
+    const pf_services *services = request->api->services;
+    submission *self = request->state;
+    pf_importer_options options = {
+        .store_thread = services->store_thread,
+        .mailbox = services->mailbox,
+        .spec = self->creating ? &self->job.spec : NULL,
+        .max_bytes = services->config->api.max_body_bytes,
+        .charset = self->upload.charset,
+        .context = request,
+        .on_resume = on_resume,
+        .adopt = adopt,
+        .on_done = on_imported,
+    };
+    self->importer = pf_importer_new(&options);
+}
+
+static bool feed_import(pf_api_request *request, pf_str chunk)
+{
+    const submission *self = request->state;
+    return pf_importer_feed(self->importer, chunk);
+}
+
+static void finish_import(pf_api_request *request)
+{
+    const submission *self = request->state;
+    pf_importer_finish(self->importer);
+}
+
+static void abort_import(pf_api_request *request)
+{
+    const submission *self = request->state;
+    pf_importer_abort(self->importer);
+}
+
+/* A repeat is recognised even after the draft has started, so one with a key is read to its end. */
+static pf_err check_draft(pf_api_request *request, pf_store *store, pf_why *why)
+{
+    const submission *self = request->state;
+
+    pf_err err = pf_api_request_read_job(request, store, why);
+    if (!err && request->job.state != PF_JOB_DRAFT && !self->job.idempotency.key) {
+        return pf_fail(why, PF_ECONFLICT, "the job is %s, and only a draft takes more subscriptions",
+                       pf_job_state_name(request->job.state));
+    }
+    return err;
+}
+
+static void receive(pf_api_request *request, bool creating)
+{
+    static const pf_upload_consumer new_job = {NULL, begin_import, feed_import, finish_import, abort_import};
+    static const pf_upload_consumer more_rows = {check_draft, begin_import, feed_import, finish_import, abort_import};
+    submission *self = PF_NEW(submission);
+
+    request->state = self;
+    self->creating = creating;
+    if (pf_new_job_init(&self->job, request)) {
+        self->upload.digest_out = self->job.idempotency.key ? self->job.idempotency.digest : NULL;
+        pf_api_upload_receive(request, creating ? &new_job : &more_rows);
+    }
+}
+
+void pf_route_submit(pf_api_request *request)
+{
+    receive(request, true);
+}
+
+void pf_route_extend(pf_api_request *request)
+{
+    receive(request, false);
+}
