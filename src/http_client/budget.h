@@ -1,9 +1,9 @@
 /* Shares a limited number of sockets among one loop's pools.
  *
- * Every connection holds a permit. A pool with no connection queues for one, first come first served. While anyone
- * queues, idle connections are closed, least recently used first. Then busy ones that have had their turn are asked to
- * finish, starting with those longest without a reply. The liveliest are spared, up to half the budget, so that a crowd
- * of dead origins cannot send a working one to the back of the queue.
+ * Every connection holds a permit. A pool with no connection of any use queues for one, first come first served. While
+ * anyone queues, idle connections are closed, least recently used first. Then busy ones that have had their turn are
+ * asked to finish, starting with those longest without a reply. The liveliest are spared, up to half the budget, so
+ * that a crowd of dead origins cannot send a working one to the back of the queue.
  *
  * Further connections of a pool never queue, and leave a quarter of the budget to first ones. */
 #ifndef PF_HTTP_CLIENT_BUDGET_H

@@ -2,8 +2,8 @@
  * again. So a request costs no timer work.
  *
  * We never send PING. A connection is suspected when a request times out and nothing at all has come for half the
- * timeout. It then takes no more requests, and those it has get a last chance. One that makes noise but gives no
- * replies is retired too. */
+ * timeout, or when it makes noise but gives no replies. It then takes no more requests. Those it has keep their own
+ * deadlines, because a quiet connection with one stalled stream looks just the same. */
 #include "http_client/conn.h"
 
 #include <assert.h>
@@ -37,8 +37,7 @@ static uint64_t next_deadline_ms(const pf_conn *conn)
     if (conn->options.untimed) {
         return now_ms(conn) + request_timeout_ms(conn);
     }
-    uint64_t due_ms = oldest->sent_ms + request_timeout_ms(conn);
-    return conn->last_chance_ms ? MIN(due_ms, conn->last_chance_ms) : due_ms;
+    return oldest->sent_ms + request_timeout_ms(conn);
 }
 
 static void on_timer(uv_timer_t *timer);
@@ -64,9 +63,7 @@ static void settle(pf_conn *conn)
 
 static void time_out(pf_conn *conn, pf_call *call)
 {
-    uint64_t timeout_ms = request_timeout_ms(conn);
-    if (now_ms(conn) - conn->heard_ms >= timeout_ms / 2 && conn->last_chance_ms == 0) {
-        conn->last_chance_ms = now_ms(conn) + timeout_ms / 4;
+    if (now_ms(conn) - conn->heard_ms >= request_timeout_ms(conn) / 2) {
         pf_conn_drain(conn, PF_FAULT_TIMEOUT, "the service has stopped answering");
     } else if (++conn->timeouts >= MAX_TIMEOUTS || !call->written) {
         pf_conn_drain(conn, PF_FAULT_TIMEOUT, "the service keeps the connection alive, but does not answer");
@@ -105,7 +102,6 @@ static void on_read(void *context, pf_str bytes)
 {
     pf_conn *conn = context;
     conn->heard_ms = now_ms(conn);
-    conn->last_chance_ms = 0;
     conn->protocol->on_read(conn, bytes);
     settle(conn);
 }

@@ -41,11 +41,10 @@ typedef struct pf_conn {
     pf_why why;
 
     uv_timer_t timer;
-    unsigned ticks;          /* of the connect timeout, while starting */
-    uint64_t timer_due_ms;   /* 0 when stopped */
-    uint64_t heard_ms;       /* when bytes last came */
-    uint64_t unused_ms;      /* since when it has had no call */
-    uint64_t last_chance_ms; /* if not 0, when to give up a connection that has fallen silent */
+    unsigned ticks;        /* of the connect timeout, while starting */
+    uint64_t timer_due_ms; /* 0 when stopped */
+    uint64_t heard_ms;     /* when bytes last came */
+    uint64_t unused_ms;    /* since when it has had no call */
 } pf_conn;
 
 /* Takes over `sock`. */

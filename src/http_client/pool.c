@@ -5,7 +5,10 @@
  * always waiting on something with a deadline: a line, its own timer, or its place in the budget's queue.
  *
  * A setback is a failed dial, or a connection that the peer ends before its first reply. After one, the pool dials
- * singly and with growing pauses, until a new connection has carried a reply. */
+ * singly and with growing pauses, until a new connection has carried a reply.
+ *
+ * A stalled request holds its own stream and nothing else. It is no setback, it does not make a closing connection
+ * count as a whole one against the cap, and it does not keep the pool out of the budget's queue. */
 #include "http_client/pool.h"
 
 #include <assert.h>
@@ -23,6 +26,7 @@ enum {
     MAX_PAUSE_MS = 10000,    /* while other connections carry on */
     MAX_LONE_PAUSE_MS = 200, /* with none, the owner hears of failures and sets the pace */
     BUDGET_RETRY_MS = 250,
+    STALL_MS = 1000, /* of silence, after which a line with no room is not expected to have any soon */
     /* A connection that has carried this many replies is likely to be used again, so is idle only after a lull. */
     WELL_USED_REPLIES = 16,
     LULL_MS = 500,
@@ -50,6 +54,7 @@ struct pf_pool {
 
     pf_list lines;
     size_t line_count;
+    bool at_cap;     /* as of the last review */
     pf_list *cursor; /* no line before it has room */
     size_t room, demand;
     bool room_grew;
@@ -57,6 +62,7 @@ struct pf_pool {
     size_t streams_per_line; /* as last seen; 0 until then */
     uint64_t connections_opened;
 
+    bool answered_since_dial;
     unsigned setbacks;
     uint64_t setback_ms;
     pf_fault fault; /* to report if no line is left */
@@ -134,6 +140,7 @@ static void on_change(void *context)
             pf_tls_session_save(&pool->session, pf_socket_ssl(conn->sock));
         }
     }
+    pool->answered_since_dial |= l->replies != conn->replies;
     if (l->replies != conn->replies && l->permit.use == PF_SOCKET_BUSY) {
         pf_budget_mark(&pool->client->budget, &l->permit, PF_SOCKET_BUSY);
     }
@@ -199,6 +206,7 @@ static void add_line(pf_pool *pool)
     pf_budget_take(&pool->client->budget, &l->permit);
     pf_list_append(&pool->lines, &l->link);
     pool->line_count++;
+    pool->answered_since_dial = false;
 
     pf_dial_options options = {
         .origin = &pool->origin,
@@ -232,10 +240,29 @@ static size_t max_lines(const pf_pool *pool)
                1);
 }
 
-/* How many dials to start, pauses and the budget aside. */
-static size_t lines_wanted(const pf_pool *pool)
+/* How many more lines the cap allows. A service may end every connection after a thousand requests, and then one in a
+ * thousand that stalls would fill the cap in seconds. So lines that have worked and are closing count only for the
+ * streams that they still hold. */
+static size_t lines_allowed(const pf_pool *pool)
 {
-    if (pool->demand == 0 || pool->room > 0 || pool->line_count >= max_lines(pool)) {
+    size_t counted = 0;
+    size_t last_streams = 0;
+    PF_LIST_EACH (link, &pool->lines) {
+        const pf_conn *conn = PF_CONTAINER(link, line, link)->conn;
+        if (conn && conn->state == PF_CONN_DRAINING && conn->replies > 0) {
+            last_streams += conn->in_flight;
+        } else {
+            counted++;
+        }
+    }
+    counted += last_streams / MAX(pool->streams_per_line, 1);
+    return max_lines(pool) - MIN(counted, max_lines(pool));
+}
+
+/* How many dials the demand calls for. */
+static size_t lines_needed(const pf_pool *pool)
+{
+    if (pool->demand == 0 || pool->room > 0) {
         return 0;
     }
     size_t coming = 0;
@@ -247,7 +274,20 @@ static size_t lines_wanted(const pf_pool *pool)
     if (pool->streams_per_line > 0 && pool->setbacks == 0) {
         needed = MIN((pool->demand - 1) / pool->streams_per_line + 1, MAX_DIALS);
     }
-    return MIN(needed - MIN(needed, coming), max_lines(pool) - pool->line_count);
+    return needed - MIN(needed, coming);
+}
+
+/* Whether the pool is as badly off as one with no line, though its origin works. */
+static bool only_stalls_left(const pf_pool *pool)
+{
+    PF_LIST_EACH (link, &pool->lines) {
+        const pf_conn *conn = PF_CONTAINER(link, line, link)->conn;
+        const pf_call *oldest = conn ? pf_conn_oldest_call(conn) : NULL;
+        if (!oldest || uv_now(pool->client->loop) < MAX(oldest->sent_ms, conn->heard_ms) + STALL_MS) {
+            return false;
+        }
+    }
+    return pool->answered_since_dial;
 }
 
 static uint64_t pause_left_ms(const pf_pool *pool)
@@ -263,17 +303,19 @@ static uint64_t pause_left_ms(const pf_pool *pool)
 static void grow(pf_pool *pool)
 {
     pf_budget *budget = &pool->client->budget;
-    size_t wanted = lines_wanted(pool);
+    size_t allowed = lines_allowed(pool);
+    size_t wanted = allowed > 0 ? lines_needed(pool) : 0;
     uint64_t wait_ms = wanted > 0 ? pause_left_ms(pool) : 0;
 
-    for (; wanted > 0 && wait_ms == 0; wanted--) {
-        if (pool->line_count == 0 && !pf_budget_claim(budget, &pool->claim)) {
-            return;
-        }
-        if (pool->line_count > 0 && !pf_budget_spare(budget)) {
+    pool->at_cap = allowed == 0;
+    for (wanted = MIN(wanted, allowed); wanted > 0 && wait_ms == 0; wanted--) {
+        bool spare = pool->line_count > 0 && pf_budget_spare(budget);
+        if (!spare && pool->line_count > 0 && !only_stalls_left(pool)) {
             wait_ms = BUDGET_RETRY_MS;
-        } else {
+        } else if (spare || pf_budget_claim(budget, &pool->claim)) {
             add_line(pool);
+        } else {
+            return;
         }
     }
     if (wait_ms > 0) {
@@ -287,7 +329,8 @@ static void remove_closed_lines(pf_pool *pool)
         line *l = PF_CONTAINER(link, line, link);
         const pf_conn *conn = l->conn;
         if (conn && conn->state == PF_CONN_CLOSED) {
-            if (conn->fault != PF_FAULT_NONE && (conn->replies == 0 || !conn->opened)) {
+            bool ended_by_peer = conn->fault != PF_FAULT_NONE && conn->fault != PF_FAULT_TIMEOUT;
+            if (ended_by_peer && (conn->replies == 0 || !conn->opened)) {
                 note_setback(pool, conn->fault, conn->why.text, !conn->opened);
             }
             remove_line(l);
@@ -376,7 +419,7 @@ void pf_pool_set_demand(pf_pool *pool, size_t waiting)
     } else if (flipped && pool->room > 0) {
         pool->room_grew = true;
     }
-    if (flipped || (waiting > 0 && pool->room == 0 && pool->line_count < max_lines(pool))) {
+    if (flipped || (waiting > 0 && pool->room == 0 && !pool->at_cap)) {
         pf_defer(&pool->client->deferred, &pool->review);
     }
 }
