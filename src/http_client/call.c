@@ -72,6 +72,13 @@ void pf_call_free_spares(pf_client *client)
     pf_list_init(&client->spare_calls);
 }
 
+pf_str pf_call_user_agent(const pf_call *call)
+{
+    const pf_request *request = call->request;
+    bool has_own = pf_header_find(request->headers, request->header_count, "user-agent").ptr != NULL;
+    return has_own ? (pf_str){0} : PF_STR(PF_USER_AGENT);
+}
+
 pf_str pf_call_content_length(pf_call *call)
 {
     size_t len = call->request->body.len;
@@ -90,7 +97,17 @@ static bool succeeded(const pf_call *call)
 
 static bool needs_whole_body(const pf_call *call)
 {
-    return call->transfer && succeeded(call);
+    return call->transfer && !call->transfer->head_only && succeeded(call);
+}
+
+static bool has_control_byte(pf_str text)
+{
+    for (size_t i = 0; i < text.len; i++) {
+        if ((unsigned char)text.ptr[i] < ' ' && text.ptr[i] != '\t') {
+            return true;
+        }
+    }
+    return false;
 }
 
 bool pf_call_add_header(pf_call *call, pf_str name, pf_str value)
@@ -103,8 +120,8 @@ bool pf_call_add_header(pf_call *call, pf_str name, pf_str value)
     }
     bool extension = name.len > 2 && name.ptr[0] == 'x' && name.ptr[1] == '-';
     bool wanted = call->code != 0 && (call->transfer || !succeeded(call) || extension);
-    if (wanted && call->header_count < MAX_HEADERS && call->headers.len + len <= MAX_KEPT_HEADER_BYTES) {
-        /* Both parsers refuse a NUL in a header. */
+    if (wanted && call->header_count < MAX_HEADERS && call->headers.len + len <= MAX_KEPT_HEADER_BYTES &&
+        !has_control_byte(name) && !has_control_byte(value)) {
         pf_buf_add_str(&call->headers, name);
         pf_buf_add_char(&call->headers, '\0');
         pf_buf_add_str(&call->headers, value);

@@ -11,8 +11,10 @@ enum {
     PF_MAX_REPLY_DRAIN_LEN = 64 * 1024 /* of a body that is not wanted, read only to keep the connection */
 };
 
-/* What a fetch adds to a request: every header is kept, and a 2xx body must arrive whole. See fetch.h. */
+/* What a fetch adds to a request: every header is kept, and a 2xx body must arrive whole, if it is wanted. See fetch.h.
+ */
 typedef struct pf_transfer {
+    bool head_only;
     size_t max_body_len;
     ssize_t (*read_body)(struct pf_transfer *transfer, char *out, size_t size); /* optional */
     bool (*on_body)(struct pf_transfer *transfer, pf_str chunk);                /* optional */
@@ -44,6 +46,15 @@ static inline bool pf_call_streams_body(const pf_call *call)
 {
     return call->transfer && call->transfer->read_body;
 }
+
+/* Whether the reply is complete, for our purposes, once its final headers are. */
+static inline bool pf_call_ends_with_head(const pf_call *call)
+{
+    return call->transfer && call->transfer->head_only && call->code != 0;
+}
+
+/* The User-Agent to add. Absent if the request has its own. */
+pf_str pf_call_user_agent(const pf_call *call);
 
 /* The value for Content-Length, kept in the call. Absent for a streamed body, and for a GET or the like without one. */
 pf_str pf_call_content_length(pf_call *call);

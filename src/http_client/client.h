@@ -8,6 +8,9 @@
 #include "base/url.h"
 #include "net/http.h"
 
+/* Sent with every request that names no other, since common firewall rules block a request without one. */
+#define PF_USER_AGENT "pushfan/" PF_VERSION
+
 /* Why no reply came. */
 typedef enum {
     PF_FAULT_NONE,
@@ -27,7 +30,8 @@ typedef enum {
     PF_FAULT_TIMEOUT,
     PF_FAULT_CONNECTION_LOST,
     PF_FAULT_PROTOCOL,
-    /* The request certainly was not processed: GOAWAY, REFUSED_STREAM, or it was never written. */
+    /* The request is not to blame, and should be sent again at no cost. It was not processed (GOAWAY, REFUSED_STREAM,
+     * or never written), or its reply was lost with a connection that another stream's reply broke. */
     PF_FAULT_UNPROCESSED,
     /* We closed the pool or cancelled the fetch. */
     PF_FAULT_ABORTED,

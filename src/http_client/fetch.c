@@ -181,6 +181,7 @@ pf_fetch *pf_fetch_start(pf_client *client, const pf_fetch_options *options)
     fetch->client = client;
     fetch->options = *options;
     fetch->transfer = (pf_transfer){
+        .head_only = options->head_only,
         .max_body_len = options->max_body_len > 0 ? options->max_body_len : DEFAULT_MAX_BODY_LEN,
         .read_body = options->read_body ? read_body : NULL,
         .on_body = options->on_body ? on_body : NULL,

@@ -13,6 +13,7 @@ typedef struct {
     pf_str body;
     int64_t timeout_ms;  /* for the whole exchange; with a stream callback, for each silence. 0 for the usual */
     size_t max_body_len; /* without on_body, a longer 2xx is PF_FAULT_PROTOCOL; others are cut. 0 for 64 KiB */
+    bool head_only;      /* it ends with the reply's headers, and reads no body */
     bool any_host;       /* allowed_hosts does not apply; the address policy still does */
     void *context;
 

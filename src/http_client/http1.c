@@ -64,7 +64,12 @@ static int on_headers_complete(llhttp_t *parser)
 {
     /* 1 tells llhttp that there is no body, whatever the headers say. */
     unsigned code = parser->status_code;
-    return code < 200 || code == 204 || code == 304 || strcmp(call_of(parser)->request->method, "HEAD") == 0;
+    const pf_call *call = call_of(parser);
+    if (pf_call_ends_with_head(call)) {
+        pf_conn_drain(parser->data, PF_FAULT_NONE, ""); /* the body would be in the way of another reply */
+        return 1;
+    }
+    return code < 200 || code == 204 || code == 304 || strcmp(call->request->method, "HEAD") == 0;
 }
 
 static int on_body(llhttp_t *parser, const char *at, size_t len)
@@ -165,6 +170,10 @@ static void submit(pf_conn *conn, pf_call *call)
     write_header(sock, PF_STR("Host"), pf_origin_authority(conn->options.origin));
     for (size_t i = 0; i < request->header_count; i++) {
         write_header(sock, request->headers[i].name, request->headers[i].value);
+    }
+    pf_str agent = pf_call_user_agent(call);
+    if (agent.ptr) {
+        write_header(sock, PF_STR("User-Agent"), agent);
     }
     pf_str length = pf_call_content_length(call);
     if (length.ptr) {

@@ -1,7 +1,12 @@
 /* HTTP/2 for a client connection, on nghttp2.
  *
  * A stream's user data is its call, and is cleared when we let go of the call early. nghttp2 borrows the request's
- * headers; it does not read those of a request that was reset before it was sent. */
+ * headers; it does not read those of a request that was reset before it was sent.
+ *
+ * One stream's bad reply must not harm the others. Some versions of nghttp2 (1.67 and 1.68 among them) end the whole
+ * connection over a reply that breaks HTTP's rules, so on a shared connection we turn those checks off: all that we
+ * take from such a reply is a status, which is checked here, and some text. Bad framing still ends the connection, and
+ * then only the stream whose frame it was is blamed. */
 #include <nghttp2/nghttp2.h>
 
 #include "http_client/conn.h"
@@ -9,7 +14,7 @@
 
 enum {
     RECEIVE_WINDOW = 1024 * 1024,
-    OWN_FIELDS = 5, /* the pseudo-headers and Content-Length */
+    OWN_FIELDS = 6, /* the pseudo-headers, User-Agent and Content-Length */
     FIELDS_ON_STACK = 32,
     MAX_GOAWAY_TEXT_LEN = 100,
     BORROWED = NGHTTP2_NV_FLAG_NO_COPY_NAME | NGHTTP2_NV_FLAG_NO_COPY_VALUE,
@@ -18,10 +23,13 @@ enum {
 /* Far enough below 2^31 that the requests already allowed for still get ids. */
 #define LAST_STREAM_ID (1 << 30)
 
+#define NO_STATUS "the reply has no valid status"
+
 typedef struct {
     pf_conn conn;
     nghttp2_session *session;
     pf_str authority;
+    int32_t reading_id; /* the stream of a frame that was begun and has not been accepted, or 0 */
 } http2_conn;
 
 static nghttp2_session *session_of(pf_conn *conn)
@@ -38,8 +46,42 @@ static void abandon(pf_conn *conn, pf_call *call)
 
 static void end_early(pf_conn *conn, pf_call *call)
 {
+    if (call->code == 0) {
+        pf_call_fail(call, PF_FAULT_PROTOCOL, NO_STATUS);
+    }
     abandon(conn, call);
     pf_conn_end_call(conn, call);
+}
+
+/* If no stream can be blamed, and the connection has never worked, they all are. */
+static void close_broken(pf_conn *conn, const char *text)
+{
+    int32_t culprit_id = PF_CONTAINER(conn, http2_conn, conn)->reading_id;
+
+    PF_LIST_EACH (link, &conn->calls) {
+        pf_call *call = PF_CONTAINER(link, pf_call, report.link);
+        if (culprit_id != 0 ? call->stream_id != culprit_id : conn->replies > 0) {
+            pf_call_fail(call, PF_FAULT_UNPROCESSED, text);
+        }
+    }
+    pf_conn_close(conn, PF_FAULT_PROTOCOL, text);
+}
+
+static int on_frame_begun(nghttp2_session *session, const nghttp2_frame_hd *header, void *context)
+{
+    (void)session;
+    ((http2_conn *)context)->reading_id = header->stream_id;
+    return 0;
+}
+
+static void on_status(pf_conn *conn, pf_call *call, pf_str text)
+{
+    uint64_t code = 0;
+    if (text.len != 3 || !pf_str_to_u64(text, &code) || code < 100) {
+        end_early(conn, call);
+    } else if (code >= 200) {
+        call->code = (unsigned)code;
+    }
 }
 
 static int on_header(nghttp2_session *session, const nghttp2_frame *frame, const uint8_t *name, size_t name_len,
@@ -50,11 +92,10 @@ static int on_header(nghttp2_session *session, const nghttp2_frame *frame, const
     if (!call) {
         return 0;
     }
-    pf_str text = {(const char *)value, value_len};
-    uint64_t code = 0;
-    if (name[0] == ':') { /* nghttp2 lets only :status through, and only with three digits */
-        call->code = pf_str_to_u64(text, &code) && code >= 200 ? (unsigned)code : 0;
-    } else if (!pf_call_add_header(call, (pf_str){(const char *)name, name_len}, text)) {
+    pf_header header = {{(const char *)name, name_len}, {(const char *)value, value_len}};
+    if (call->code == 0 && pf_str_is(header.name, ":status")) {
+        on_status(context, call, header.value);
+    } else if (!pf_call_add_header(call, header.name, header.value)) {
         /* Headers cannot be skipped without decoding them, so the connection goes too. */
         pf_conn_drain(context, PF_FAULT_PROTOCOL, "the reply's headers are too long");
         end_early(context, call);
@@ -67,7 +108,7 @@ static int on_data(nghttp2_session *session, uint8_t flags, int32_t stream_id, c
 {
     (void)flags;
     pf_call *call = nghttp2_session_get_stream_user_data(session, stream_id);
-    if (call && !pf_call_add_body(call, (pf_str){(const char *)data, len})) {
+    if (call && (call->code == 0 || !pf_call_add_body(call, (pf_str){(const char *)data, len}))) {
         end_early(context, call);
     }
     return 0;
@@ -97,24 +138,37 @@ static void on_goaway(pf_conn *conn, const nghttp2_goaway *goaway)
     pf_buf_deinit(&text);
 }
 
+/* nghttp2 closes the stream if the request and the reply are both complete. The other endings are ours. */
+static void on_reply_frame(pf_conn *conn, const nghttp2_frame_hd *header)
+{
+    nghttp2_session *session = session_of(conn);
+    pf_call *call = nghttp2_session_get_stream_user_data(session, header->stream_id);
+    if (!call) {
+        return;
+    }
+    if (!(header->flags & NGHTTP2_FLAG_END_STREAM)) {
+        if (pf_call_ends_with_head(call)) {
+            end_early(conn, call);
+        }
+    } else if (nghttp2_session_get_stream_local_close(session, header->stream_id) == 0) {
+        end_early(conn, call); /* the rest of our body is not wanted */
+    } else if (call->code == 0) {
+        pf_call_fail(call, PF_FAULT_PROTOCOL, NO_STATUS);
+    }
+}
+
 static int on_frame_received(nghttp2_session *session, const nghttp2_frame *frame, void *context)
 {
     pf_conn *conn = context;
-    int32_t stream_id = frame->hd.stream_id;
 
+    PF_CONTAINER(conn, http2_conn, conn)->reading_id = 0;
     if (frame->hd.type == NGHTTP2_SETTINGS && !(frame->hd.flags & NGHTTP2_FLAG_ACK)) {
         size_t allowed = nghttp2_session_get_remote_settings(session, NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS);
         pf_conn_set_limit(conn, MIN(allowed, conn->options.max_streams));
     } else if (frame->hd.type == NGHTTP2_GOAWAY) {
         on_goaway(conn, &frame->goaway);
-    } else if ((frame->hd.type == NGHTTP2_HEADERS || frame->hd.type == NGHTTP2_DATA) &&
-               (frame->hd.flags & NGHTTP2_FLAG_END_STREAM) &&
-               nghttp2_session_get_stream_local_close(session, stream_id) == 0) {
-        /* The reply is complete before the request is, and the rest of the body is not wanted. */
-        pf_call *call = nghttp2_session_get_stream_user_data(session, stream_id);
-        if (call) {
-            end_early(conn, call);
-        }
+    } else if (frame->hd.type == NGHTTP2_HEADERS || frame->hd.type == NGHTTP2_DATA) {
+        on_reply_frame(conn, &frame->hd);
     }
     return 0;
 }
@@ -138,8 +192,7 @@ static int on_stream_closed(nghttp2_session *session, int32_t stream_id, uint32_
     if (!call) {
         return 0;
     }
-    if (error != NGHTTP2_NO_ERROR || call->code == 0 ||
-        nghttp2_session_get_stream_remote_close(session, stream_id) != 1) {
+    if (error != NGHTTP2_NO_ERROR || nghttp2_session_get_stream_remote_close(session, stream_id) != 1) {
         pf_why why;
         pf_why_set(&why, "the stream was reset (%s)", nghttp2_http2_strerror(error));
         pf_fault fault = error == NGHTTP2_PROTOCOL_ERROR ? PF_FAULT_PROTOCOL : PF_FAULT_CONNECTION_LOST;
@@ -203,6 +256,10 @@ static void submit(pf_conn *conn, pf_call *call)
     for (size_t i = 0; i < request->header_count; i++) {
         fields[count++] = field(request->headers[i].name, request->headers[i].value, BORROWED);
     }
+    pf_str agent = pf_call_user_agent(call);
+    if (agent.ptr) {
+        fields[count++] = field(PF_STR("user-agent"), agent, BORROWED);
+    }
     pf_str length = pf_call_content_length(call);
     if (length.ptr) {
         fields[count++] = field(PF_STR("content-length"), length, BORROWED);
@@ -228,7 +285,7 @@ static void on_read(pf_conn *conn, pf_str bytes)
     if (result < 0) {
         pf_why why;
         pf_why_set(&why, "HTTP/2 failed: %s", nghttp2_strerror((int)result));
-        pf_conn_close(conn, PF_FAULT_PROTOCOL, why.text);
+        close_broken(conn, why.text);
     } else if (nghttp2_session_want_write(session_of(conn))) {
         pf_socket_want_write(conn->sock);
     }
@@ -246,7 +303,7 @@ static void on_writable(pf_conn *conn)
         }
     }
     if (len < 0 || (!nghttp2_session_want_read(session) && conn->in_flight > 0)) {
-        pf_conn_close(conn, PF_FAULT_PROTOCOL, "the service broke the rules of HTTP/2");
+        close_broken(conn, "the service broke the rules of HTTP/2");
     } else if (nghttp2_session_get_next_stream_id(session) > LAST_STREAM_ID) {
         pf_conn_drain(conn, PF_FAULT_NONE, "");
     }
@@ -291,12 +348,17 @@ static void init(pf_conn *conn)
     nghttp2_session_callbacks *callbacks = NULL;
     nghttp2_session_callbacks_new(&callbacks);
     nghttp2_session_callbacks_set_on_header_callback(pf_must(callbacks), on_header);
+    nghttp2_session_callbacks_set_on_begin_frame_callback(callbacks, on_frame_begun);
     nghttp2_session_callbacks_set_on_data_chunk_recv_callback(callbacks, on_data);
     nghttp2_session_callbacks_set_on_frame_recv_callback(callbacks, on_frame_received);
     nghttp2_session_callbacks_set_before_frame_send_callback(callbacks, before_frame_sent);
     nghttp2_session_callbacks_set_on_stream_close_callback(callbacks, on_stream_closed);
     nghttp2_mem memory = {&conn->client->http2_memory, on_malloc, on_free, on_calloc, on_realloc};
-    nghttp2_session_client_new3(&http2->session, callbacks, conn, NULL, &memory);
+    nghttp2_option *option = NULL;
+    nghttp2_option_new(&option);
+    nghttp2_option_set_no_http_messaging(pf_must(option), conn->options.max_streams > 1);
+    nghttp2_session_client_new3(&http2->session, callbacks, conn, option, &memory);
+    nghttp2_option_del(option);
     nghttp2_session_callbacks_del(callbacks);
 
     static const nghttp2_settings_entry settings[] = {

@@ -22,7 +22,7 @@ typedef struct {
 typedef struct pf_request {
     const char *method;
     pf_str target;            /* as pf_url_target() gives it */
-    const pf_header *headers; /* the pool adds the host and Content-Length */
+    const pf_header *headers; /* the pool adds the host, Content-Length and any missing User-Agent */
     size_t header_count;
     pf_str body;
     /* Called exactly once. The reply lasts for the call. */

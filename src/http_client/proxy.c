@@ -2,6 +2,7 @@
 
 #include "base/base64.h"
 #include "base/mem.h"
+#include "http_client/client.h"
 #include "net/address.h"
 
 enum {
@@ -109,6 +110,7 @@ void pf_proxy_add_request(const pf_proxy *proxy, const char *host, uint16_t port
     const char *right = *left ? "]" : "";
     pf_buf_printf(out, "CONNECT %s%s%s:%u HTTP/1.1\r\n", left, host, right, port);
     pf_buf_printf(out, "Host: %s%s%s:%u\r\n", left, host, right, port);
+    pf_buf_add_text(out, "User-Agent: " PF_USER_AGENT "\r\n");
     if (proxy->credentials.len > 0) {
         pf_buf_printf(out, "Proxy-Authorization: Basic %.*s\r\n", PF_STR_ARG(pf_buf_str(&proxy->credentials)));
     }

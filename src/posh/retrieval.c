@@ -59,7 +59,6 @@ static void get(pf_posh_retrieval *retrieval, const char *url)
     const pf_header headers[] = {
         {PF_STR("accept"), PF_STR("application/json")},
         {PF_STR("cache-control"), PF_STR("no-cache")}, /* "expires" alone says how long a document lasts */
-        {PF_STR("user-agent"), PF_STR("pushfan/" PF_VERSION)},
     };
     retrieval->url.len = 0;
     pf_buf_add_text(&retrieval->url, url);

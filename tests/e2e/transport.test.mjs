@@ -53,6 +53,16 @@ describe('pools', () => {
       assert.deepEqual(service.pushes.map(({ path }) => path).sort(), ['/', '/?token=x', '/a/../b%2f?c=%7E+d']);
       assert.ok(service.pushes.every(({ headers }) => headers['content-length'] === '0'));
     });
+
+    test(`send one User-Agent, ours or the configured one, over ${http1 ? 'HTTP/1.1' : 'HTTP/2'}`, async (t) => {
+      const service = await startPushService(t, { http1 });
+      const agents = [];
+      service.server.on('request', ({ rawHeaders }) => agents.push(rawHeaders.filter((_, i) => /^user-agent$/i.test(rawHeaders[i - 1]))));
+      await sendTo(service, 1);
+      await sendTo(service, 1, { origin: { headers: { 'User-Agent': 'shop/2' } } });
+      assert.match(agents[0].join(), /^pushfan\/[\d.]+$/);
+      assert.deepEqual(agents[1], ['shop/2']);
+    });
   }
 
   test('end with a GOAWAY that gives no error', async (t) => {

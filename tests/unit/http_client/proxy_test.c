@@ -18,7 +18,8 @@ static void check_request(const char *url, const char *host, const char *proxy_o
 START_TEST(credentials_are_decoded_and_sent_as_basic)
 {
     check_request("http://Aladdin:open%20sesame@proxy.example:3128/", "push.example", "http://proxy.example:3128",
-                  "CONNECT push.example:443 HTTP/1.1\r\nHost: push.example:443\r\n"
+                  "CONNECT push.example:443 HTTP/1.1\r\nHost: push.example:443\r\nUser-Agent: pushfan/" PF_VERSION
+                  "\r\n"
                   "Proxy-Authorization: Basic QWxhZGRpbjpvcGVuIHNlc2FtZQ==\r\n\r\n");
 }
 END_TEST
@@ -26,7 +27,8 @@ END_TEST
 START_TEST(the_scheme_is_optional_and_ipv6_gets_brackets)
 {
     check_request("[::1]:3128", "2600::1", "http://[::1]:3128",
-                  "CONNECT [2600::1]:443 HTTP/1.1\r\nHost: [2600::1]:443\r\n\r\n");
+                  "CONNECT [2600::1]:443 HTTP/1.1\r\nHost: [2600::1]:443\r\nUser-Agent: pushfan/" PF_VERSION
+                  "\r\n\r\n");
 }
 END_TEST
 
