@@ -1,5 +1,8 @@
+#include "http_server/conn.h"
+
 #include "base/log.h"
-#include "http_server/parts.h"
+#include "http_server/protocol.h"
+#include "http_server/wake.h"
 
 enum {
     REFUSAL_WAIT_MS = 1000,     /* for the request of a connection that is over the limit */
@@ -57,7 +60,8 @@ void pf_server_conn_free(pf_server_conn *conn)
     pf_list_remove(&conn->due_link);
     free(conn->peer);
     free(conn);
-    pf_server_conn_gone(server);
+    server->conn_count--;
+    server->on_conn_freed(server);
 }
 
 void pf_server_conn_end(pf_server_conn *conn)
@@ -153,6 +157,7 @@ void pf_server_conn_open(pf_server *server, int fd)
         return;
     }
     conn->server = server;
+    getpeername(fd, (struct sockaddr *)&conn->address, &(socklen_t){sizeof conn->address});
     pf_list_init(&conn->due_link);
     pf_list_init(&conn->exchanges);
     pf_list_init(&conn->due_exchanges);
@@ -184,20 +189,6 @@ void pf_server_conn_run(pf_server_conn *conn)
     if (conn->must_end || (conn->stage == PF_CONN_SERVING && !conn->protocol->on_wake(conn))) {
         pf_server_conn_end(conn);
     }
-}
-
-void pf_server_conn_retire(pf_server_conn *conn)
-{
-    if (conn->retiring || conn->stage == PF_CONN_LINGERING) {
-        return;
-    }
-    conn->retiring = true;
-    if (conn->stage == PF_CONN_SERVING) {
-        conn->protocol->retire(conn);
-    } else {
-        conn->must_end = true;
-    }
-    pf_server_wake(conn);
 }
 
 static void tick_exchange(pf_server_exchange *exchange)

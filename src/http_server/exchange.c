@@ -1,8 +1,12 @@
+#include "http_server/exchange.h"
+
 #include <assert.h>
+#include <netdb.h>
 #include <stdio.h>
 
 #include "base/url.h"
-#include "http_server/parts.h"
+#include "http_server/protocol.h"
+#include "http_server/wake.h"
 
 enum {
     FIELD_OVERHEAD = 32, /* RFC 9113 §6.5.2 */
@@ -333,6 +337,19 @@ static void set_response_stage(pf_server_exchange *exchange, pf_response_stage s
     }
 }
 
+static pf_str current_date(pf_server *server)
+{
+    if (server->date_checked_ms != uv_now(server->loop)) {
+        server->date_checked_ms = uv_now(server->loop);
+        int64_t now_ms = pf_wall_ms();
+        if (server->date_s != now_ms / 1000) {
+            server->date_s = now_ms / 1000;
+            pf_http_date_format(now_ms, server->date);
+        }
+    }
+    return pf_str_of(server->date);
+}
+
 static void send_head(pf_server_exchange *exchange, pf_response_head head)
 {
     if (exchange->response != PF_RESPONSE_NONE || !is_open(exchange)) {
@@ -348,7 +365,7 @@ static void send_head(pf_server_exchange *exchange, pf_response_head head)
         }
     }
     if (!pf_header_find(headers, count, "date").ptr) {
-        headers[count++] = (pf_header){PF_STR("date"), pf_server_date(exchange->conn->server)};
+        headers[count++] = (pf_header){PF_STR("date"), current_date(exchange->conn->server)};
     }
     bool never_has_body = head.code == 204 || head.code == 304;
     char length[24] = "0";
@@ -479,6 +496,14 @@ uint64_t pf_exchange_ordinal(const pf_exchange *exchange)
 const pf_certificate_identity *pf_exchange_peer(const pf_exchange *exchange)
 {
     return const_inner(exchange)->conn->peer;
+}
+
+const char *pf_exchange_client_address(const pf_exchange *exchange, char out[INET6_ADDRSTRLEN])
+{
+    const struct sockaddr_storage *address = &const_inner(exchange)->conn->address;
+    int failed =
+        getnameinfo((const struct sockaddr *)address, sizeof *address, out, INET6_ADDRSTRLEN, NULL, 0, NI_NUMERICHOST);
+    return failed ? "an unknown address" : out;
 }
 
 bool pf_exchange_param(const pf_exchange *exchange, const char *name, pf_buf *value)

@@ -3,7 +3,8 @@
 #include <llhttp.h>
 #include <stdio.h>
 
-#include "http_server/parts.h"
+#include "http_server/protocol.h"
+#include "http_server/wake.h"
 
 enum {
     /* Reading goes on this far ahead of the handler, so that a client that leaves is noticed. */

@@ -4,7 +4,7 @@
  * data. So a paused stream holds at most one window, and never stalls its siblings. */
 #include <nghttp2/nghttp2.h>
 
-#include "http_server/parts.h"
+#include "http_server/protocol.h"
 
 enum {
     STREAM_WINDOW = 256 * 1024,

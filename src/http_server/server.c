@@ -6,7 +6,9 @@
 
 #include "base/log.h"
 #include "base/url.h"
-#include "http_server/parts.h"
+#include "http_server/exchange.h"
+#include "http_server/tls.h"
+#include "http_server/wake.h"
 
 enum {
     ACCEPTS_PER_TURN = 64,
@@ -59,14 +61,6 @@ static void on_wake(uv_idle_t *handle)
     }
 }
 
-void pf_server_wake(pf_server_conn *conn)
-{
-    if (pf_list_empty(&conn->due_link)) {
-        pf_list_append(&conn->server->due, &conn->due_link);
-        uv_idle_start(&conn->server->waker, on_wake);
-    }
-}
-
 /* `visit` may free its connection, or move it from the admitted to the others. */
 static void each_conn(pf_server *server, void (*visit)(pf_server_conn *conn))
 {
@@ -103,12 +97,6 @@ static void close_if_empty(pf_server *server)
     }
 }
 
-void pf_server_conn_gone(pf_server *server)
-{
-    server->conn_count--;
-    close_if_empty(server);
-}
-
 static void on_tick(uv_timer_t *timer)
 {
     pf_server *server = timer->data;
@@ -123,19 +111,6 @@ static void on_tick(uv_timer_t *timer)
     } else if (uv_now(server->loop) >= server->grace_ends_ms) {
         each_conn(server, pf_server_conn_end);
     }
-}
-
-pf_str pf_server_date(pf_server *server)
-{
-    if (server->date_checked_ms != uv_now(server->loop)) {
-        server->date_checked_ms = uv_now(server->loop);
-        int64_t now_ms = pf_wall_ms();
-        if (server->date_s != now_ms / 1000) {
-            server->date_s = now_ms / 1000;
-            pf_http_date_format(now_ms, server->date);
-        }
-    }
-    return pf_str_of(server->date);
 }
 
 /* A socket, or a negative errno. */
@@ -232,6 +207,8 @@ static void start(pf_server *server)
     server->clock.data = server;
     server->waker.data = server;
     server->open_handles = 3;
+    server->run_due = on_wake;
+    server->on_conn_freed = close_if_empty;
 
     int64_t shortest_ms = MIN(server->options.client_timeout_ms, server->options.idle_timeout_ms);
     start_clock(server, MAX(1, MIN(shortest_ms / 8, 500)));

@@ -116,6 +116,9 @@ uint64_t pf_exchange_ordinal(const pf_exchange *exchange);
 /* What the client's certificate says, or NULL. The client has proved that it holds the key, and nothing more. */
 const pf_certificate_identity *pf_exchange_peer(const pf_exchange *exchange);
 
+/* The IP address at the other end of its connection, for people to read. */
+const char *pf_exchange_client_address(const pf_exchange *exchange, char out[INET6_ADDRSTRLEN]);
+
 /* Adds a query parameter's decoded value to `value`. False if there is none. */
 bool pf_exchange_param(const pf_exchange *exchange, const char *name, pf_buf *value);
 

@@ -1,8 +1,10 @@
+#include "http_server/tls.h"
+
 #include <openssl/err.h>
 #include <openssl/pem.h>
 
 #include "base/file.h"
-#include "http_server/parts.h"
+#include "base/mem.h"
 
 enum {
     MAX_PEM_LEN = 1024 * 1024
