@@ -17,6 +17,8 @@ log:
 
 api:
   tokens: []                  # bearer tokens; make one with: openssl rand -hex 32
+  # keys:                     # tokens with less access
+  #   shop: {token: "…", scopes: [send, read], identities: [shop]}   # scopes: send, read, manage
   # tls: {cert_file: api.crt, key_file: api.key}
   allowed_hosts: []           # Host names accepted when there is no token, besides loopback's
   max_body_size: 16GiB

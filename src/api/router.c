@@ -66,6 +66,7 @@ static bool authenticate(pf_api_request *request)
 {
     const pf_exchange *exchange = request->exchange;
     pf_head challenge = {.code = 401, .headers = {{PF_STR("www-authenticate"), PF_STR("Bearer realm=\"pushfan\"")}}};
+    char address[INET6_ADDRSTRLEN];
     pf_grant *grant;
 
     switch (pf_auth_check(request->api->auth, exchange->authority, exchange->headers, exchange->header_count, &grant)) {
@@ -76,7 +77,8 @@ static bool authenticate(pf_api_request *request)
         pf_api_request_refuse(request, challenge, "send an API token, as \"Authorization: Bearer TOKEN\"");
         break;
     case PF_ACCESS_WRONG_TOKEN:
-        pf_log_repeated(PF_LOG_WARN, "api token", "refused a request with a wrong API token");
+        pf_log_repeated(PF_LOG_WARN, "api token", "refused a request with a wrong API token, from %s",
+                        pf_exchange_client_address(exchange, address));
         challenge.headers[0].value = PF_STR("Bearer realm=\"pushfan\", error=\"invalid_token\"");
         pf_api_request_refuse(request, challenge, "the API token is not one of api.tokens or api.keys");
         break;
@@ -92,16 +94,6 @@ static bool authenticate(pf_api_request *request)
     return false;
 }
 
-static const char *scope_names(unsigned scopes, pf_buf *text)
-{
-    for (unsigned scope = 1; scope & PF_SCOPE_ANY; scope <<= 1) {
-        if (scopes & scope) {
-            pf_buf_printf(text, "%s%s", text->len ? " or " : "", pf_scope_name(scope));
-        }
-    }
-    return pf_buf_text(text);
-}
-
 static bool check_scope(pf_api_request *request)
 {
     const pf_grant *grant = request->grant;
@@ -113,8 +105,9 @@ static bool check_scope(pf_api_request *request)
 
     if (!(access & grant->scopes)) {
         pf_buf needed = {0};
+        pf_scopes_format(access, " or ", &needed);
         pf_api_request_refuse(request, head, "this needs the scope %s, which the API key \"%s\" does not have",
-                              scope_names(access, &needed), grant->name);
+                              pf_buf_text(&needed), grant->name);
         pf_buf_deinit(&needed);
     } else if ((access & PF_ROUTE_WHOLE_NODE) && grant->identity_count > 0) {
         pf_api_request_refuse(request, head, "this concerns every identity, and the API key \"%s\" is limited to some",

@@ -6,6 +6,7 @@
 #include "cli/commands.h"
 #include "dispatch/cores.h"
 #include "http_server/server.h"
+#include "posh/verifier.h"
 #include "webpush/vapid.h"
 
 static pf_err check_network(const pf_network_settings *settings, const pf_route *routes, size_t count, pf_why *why)
@@ -75,6 +76,19 @@ static void print_warnings(const pf_config *config)
     }
 }
 
+static void print_api_key(const pf_api_key_settings *key)
+{
+    pf_buf text = {0};
+
+    pf_scopes_format(key->scopes, ", ", &text);
+    pf_buf_add_text(&text, key->identity_count ? " as" : " as any identity");
+    for (size_t i = 0; i < key->identity_count; i++) {
+        pf_buf_printf(&text, "%s %s", i ? "," : "", key->identities[i]);
+    }
+    print_line(stdout, "api key", "%s: %s", key->name, pf_buf_text(&text));
+    pf_buf_deinit(&text);
+}
+
 static void print_summary(const pf_config *config)
 {
     const pf_dispatch_settings *dispatch = &config->dispatch;
@@ -95,12 +109,15 @@ static void print_summary(const pf_config *config)
                    identity->key ? pf_key_public(identity->key) : "no key yet; serve will make one",
                    identity->subject ? identity->subject : "no subject");
     }
+    for (size_t i = 0; i < config->api.key_count; i++) {
+        print_api_key(&config->api.keys[i]);
+    }
     for (size_t i = 0; i < dispatch->origin_count; i++) {
         const pf_route *route = &dispatch->routes[i];
         print_line(stdout, "origin", "%s%s%s%s%s", route->origin.text, route->connect_to ? " at " : "",
                    route->connect_to ? route->connect_to : "",
                    route->client_cert.cert_file ? ", with a client certificate" : "",
-                   route->posh.enabled ? ", with POSH" : "");
+                   pf_posh_settings_of(route) ? ", with POSH" : "");
     }
     puts("The configuration is valid.");
 }

@@ -8,6 +8,7 @@
 #include "cli/commands.h"
 #include "net/certificate.h"
 #include "posh/check.h"
+#include "posh/verifier.h"
 
 enum {
     DEFAULT_EXPIRES_S = 24 * 3600,
@@ -125,8 +126,9 @@ static pf_err plan_check(const pf_args *args, const pf_dispatch_settings *settin
 
     pf_posh_settings posh = {0};
     for (size_t i = 0; i < settings->origin_count; i++) {
-        if (strcmp(settings->routes[i].origin.text, options->service.text) == 0) {
-            posh = settings->routes[i].posh;
+        const pf_posh_settings *its = pf_posh_settings_of(&settings->routes[i]);
+        if (strcmp(settings->routes[i].origin.text, options->service.text) == 0 && its) {
+            posh = *its;
         }
     }
     const char *source = pf_arg(args, "source");

@@ -1,17 +1,16 @@
 #include "config/config.h"
 
 #include <assert.h>
-#include <stdarg.h>
 #include <stdio.h>
 
-#include "base/file.h"
 #include "base/mem.h"
+#include "config/api_keys.h"
+#include "config/layers.h"
 #include "config/schema.h"
-#include "intake/text.h"
+#include "config/variables.h"
 #include "net/address.h"
 
 enum {
-    MAX_FILE_LEN = 1024 * 1024,
     MAX_OVERRIDE_DEPTH = 4,
     MIN_SAFE_TOKEN_LEN = 16,
 };
@@ -20,35 +19,6 @@ typedef struct {
     pf_config config;
     pf_arena arena;
 } owned_config;
-
-void pf_loader_warn(pf_loader *loader, const char *format, ...)
-{
-    pf_config *config = loader->config;
-    pf_why warning;
-    va_list values;
-
-    if (config->warning_count == PF_COUNT(config->warnings)) {
-        return;
-    }
-    va_start(values, format);
-    vsnprintf(warning.text, sizeof warning.text, format, values);
-    va_end(values);
-    config->warnings[config->warning_count++] = pf_arena_text(loader->arena, pf_str_of(warning.text));
-}
-
-pf_err pf_config_read_text(const char *path, pf_buf *out, pf_why *why)
-{
-    pf_buf bytes = {0};
-
-    /* Growing would leave copies of secrets behind. */
-    pf_buf_reserve(&bytes, 2 * MAX_FILE_LEN);
-    pf_err err = pf_file_read(path, MAX_FILE_LEN, &bytes, why);
-    if (!err) {
-        err = pf_text_decode(pf_buf_str(&bytes), NULL, out, why);
-    }
-    pf_buf_wipe(&bytes);
-    return err;
-}
 
 static pf_err add_file(pf_loader *loader, const char *path)
 {
@@ -148,7 +118,13 @@ static pf_err check_across_keys(pf_loader *loader)
             pf_loader_warn(loader, "api.tokens: token %zu is short enough to guess; try openssl rand -hex 32", i + 1);
         }
     }
-    return PF_OK;
+    for (size_t i = 0; i < config->api.key_count; i++) {
+        const pf_api_key_settings *key = &config->api.keys[i];
+        if (strlen(key->token) < MIN_SAFE_TOKEN_LEN) {
+            pf_loader_warn(loader, "api.keys.%s.token is short enough to guess; try openssl rand -hex 32", key->name);
+        }
+    }
+    return pf_api_keys_check(loader);
 }
 
 static pf_err load(pf_loader *loader, const pf_config_source *source)
@@ -227,7 +203,7 @@ pf_err pf_config_check_exposure(const pf_config *config, pf_why *why)
     uint16_t port;
     pf_err err = pf_host_port_parse(pf_str_of(config->listen), host, &port, why);
 
-    if (!err && !is_loopback(host) && config->api.token_count == 0) {
+    if (!err && !is_loopback(host) && !pf_api_needs_token(&config->api)) {
         return pf_fail(why, PF_EINVAL,
                        "listening on %s would let other machines send as you; set api.tokens (or PUSHFAN_API_TOKENS), "
                        "or listen on 127.0.0.1",

@@ -14,13 +14,11 @@ typedef enum {
     PF_SCOPE_ANY = PF_SCOPE_SEND | PF_SCOPE_READ | PF_SCOPE_MANAGE,
 } pf_scope;
 
-static inline const char *pf_scope_name(pf_scope scope)
-{
-    return scope == PF_SCOPE_SEND ? "send" : scope == PF_SCOPE_READ ? "read" : "manage";
-}
+/* Adds their names, with `separator` between them. */
+void pf_scopes_format(unsigned scopes, const char *separator, pf_buf *out);
 
 enum {
-    PF_API_KEY_NAME_SIZE = 65
+    PF_API_KEY_NAME_SIZE = PF_IDENTITY_SIZE
 };
 
 typedef struct {
@@ -43,6 +41,11 @@ typedef struct {
     unsigned max_connections;
     int64_t client_timeout_ms;
 } pf_api_settings;
+
+static inline bool pf_api_needs_token(const pf_api_settings *settings)
+{
+    return settings->token_count + settings->key_count > 0;
+}
 
 typedef struct {
     char *secret;                /* "whsec_…", or NULL */

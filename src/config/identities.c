@@ -1,9 +1,10 @@
 /* The `identities` table: keys, claims, and the key that `serve` keeps for itself. */
+#include "config/identities.h"
+
 #include <openssl/crypto.h>
 
 #include "base/file.h"
 #include "base/mem.h"
-#include "config/schema.h"
 #include "intake/text.h"
 #include "webpush/vapid.h"
 
@@ -99,18 +100,6 @@ static pf_err read_claims(pf_loader *loader, const pf_field *field, const pf_tre
     return err;
 }
 
-static const char *identity_name(pf_loader *loader, const char *name)
-{
-    size_t len = strspn(name, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_.");
-
-    if (len == 0 || len >= PF_IDENTITY_SIZE || name[len]) {
-        pf_why_set(loader->why, "a name is 1 to %d letters, digits, dots, dashes and underscores",
-                   PF_IDENTITY_SIZE - 1);
-        return NULL;
-    }
-    return name;
-}
-
 static pf_err read_identities(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)
 {
     pf_config *config = record;
@@ -134,7 +123,7 @@ static pf_err read_identities(pf_loader *loader, const pf_field *field, const pf
     return PF_OK;
 }
 
-const pf_type pf_identities_type = {PF_SHAPE_TABLE, read_identities, identity_name};
+const pf_type pf_identities_type = {PF_SHAPE_TABLE, read_identities, pf_plain_entry_name};
 const pf_type pf_key_type = {PF_SHAPE_ANY, .read = read_key};
 const pf_type pf_key_file_type = {PF_SHAPE_SCALAR, .read = read_key_file};
 const pf_type pf_claims_type = {PF_SHAPE_MAP, .read = read_claims};

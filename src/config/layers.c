@@ -1,5 +1,7 @@
 /* Merges each layer's tree into the one that will be read, refusing unknown keys and wrong shapes on the way.
  * The merged tree holds only known keys, and no nulls: a null takes its key away, which brings the default back. */
+#include "config/layers.h"
+
 #include "base/mem.h"
 #include "config/schema.h"
 

@@ -1,8 +1,8 @@
-/* The `origins` table. */
+#include "config/origins.h"
+
 #include <ctype.h>
 
 #include "base/mem.h"
-#include "config/schema.h"
 
 enum {
     MAX_HEADER_NAME_LEN = 128,
@@ -124,8 +124,8 @@ static pf_err check_origin(pf_loader *loader, const pf_tree *entry, const pf_rou
     if (!route->client_cert.cert_file != !route->client_cert.key_file) {
         return pf_tree_fail(cert, loader->why, "needs both cert_file and key_file");
     }
-    if (!route->origin.tls && (route->client_cert.cert_file || route->posh.enabled)) {
-        return pf_tree_fail(route->posh.enabled ? pf_tree_get(entry, "posh") : cert, loader->why,
+    if (!route->origin.tls && (route->client_cert.cert_file || route->trust.open)) {
+        return pf_tree_fail(route->trust.open ? pf_tree_get(entry, "posh") : cert, loader->why,
                             "needs an https origin");
     }
     return PF_OK;
@@ -144,8 +144,13 @@ static pf_err read_origins(pf_loader *loader, const pf_field *field, const pf_tr
         pf_origin_entry entry = {0};
         pf_err err;
         if ((err = pf_url_parse(pf_str_of(item->name), &entry.route.origin, NULL, loader->why)) ||
-            (err = pf_section_read(loader, field, item, &entry)) ||
-            (err = check_origin(loader, item, &entry.route, &entry.settings))) {
+            (err = pf_section_read(loader, field, item, &entry))) {
+            return err;
+        }
+        pf_posh_settings *posh = pf_arena_alloc(loader->arena, 1, sizeof *posh);
+        *posh = entry.posh;
+        entry.route.trust = pf_posh_trust(posh);
+        if ((err = check_origin(loader, item, &entry.route, &entry.settings))) {
             return err;
         }
         dispatch->routes[dispatch->origin_count] = entry.route;

@@ -4,6 +4,9 @@
 #include <openssl/crypto.h>
 
 #include "base/mem.h"
+#include "config/api_keys.h"
+#include "config/identities.h"
+#include "config/origins.h"
 #include "webpush/vapid.h"
 
 #define SECOND UINT64_C(1000)
@@ -13,6 +16,7 @@
 
 #define CONFIG(member) .offset = offsetof(pf_config, member)
 #define IDENTITY(member) .offset = offsetof(pf_identity, member)
+#define API_KEY(member) .offset = offsetof(pf_api_key_settings, member)
 #define ORIGIN(member) .offset = offsetof(pf_origin_entry, member)
 #define LENGTH(member) .count_offset = offsetof(pf_config, member)
 
@@ -40,8 +44,7 @@ static pf_err check_destination(const char *text, pf_why *why)
 
 static pf_err check_store(const char *text, pf_why *why)
 {
-    if (strcmp(text, "sqlite") != 0 && strncmp(text, "postgresql://", 13) != 0 &&
-        strncmp(text, "postgres://", 11) != 0) {
+    if (strcmp(text, "sqlite") != 0 && !pf_store_url_is_postgres(text)) {
         return pf_fail(why, PF_EINVAL, "takes sqlite (which keeps its file in data_dir) or a postgresql:// URL");
     }
     return PF_OK;
@@ -127,8 +130,16 @@ static const pf_field api_tls_fields[] = {
     {0},
 };
 
+static const pf_field api_key_fields[] = {
+    {"token", &pf_text_type, API_KEY(token), .check = check_token},
+    {"scopes", &pf_scopes_type, API_KEY(scopes)},
+    {"identities", &pf_list_type, API_KEY(identities), .count_offset = offsetof(pf_api_key_settings, identity_count)},
+    {0},
+};
+
 static const pf_field api_fields[] = {
     {"tokens", &pf_list_type, CONFIG(api.tokens), LENGTH(api.token_count), .check = check_token},
+    {"keys", &pf_api_keys_type, .fields = api_key_fields},
     {"tls", &pf_section_type, .fields = api_tls_fields},
     {"allowed_hosts", &pf_list_type, CONFIG(api.allowed_hosts), LENGTH(api.allowed_host_count), .check = check_host},
     {"max_body_size", &pf_size_type, CONFIG(api.max_body_bytes), "16GiB"},
@@ -188,9 +199,9 @@ static const pf_field client_cert_fields[] = {
 };
 
 static const pf_field posh_fields[] = {
-    {"service", &pf_text_type, ORIGIN(route.posh.service), .check = check_posh_service},
-    {"source", &pf_origin_type, ORIGIN(route.posh.source), .check = check_https},
-    {"allow_sha1", &pf_bool_type, ORIGIN(route.posh.allow_sha1), "false"},
+    {"service", &pf_text_type, ORIGIN(posh.service), .check = check_posh_service},
+    {"source", &pf_origin_type, ORIGIN(posh.source), .check = check_https},
+    {"allow_sha1", &pf_bool_type, ORIGIN(posh.allow_sha1), "false"},
     {0},
 };
 
@@ -203,7 +214,7 @@ static const pf_field origin_fields[] = {
     {"headers", &pf_headers_type, ORIGIN(settings)},
     {"vapid", &pf_bool_type, ORIGIN(settings.vapid), "true"},
     {"client_cert", &pf_section_type, .fields = client_cert_fields},
-    {"posh", &pf_option_type, ORIGIN(route.posh.enabled), .fields = posh_fields},
+    {"posh", &pf_option_type, ORIGIN(posh.enabled), .fields = posh_fields},
     {0},
 };
 
@@ -248,13 +259,3 @@ static const pf_field top_fields[] = {
 };
 
 const pf_field pf_schema = {"", &pf_section_type, .fields = top_fields};
-
-const pf_field *pf_field_find(const pf_field *section, pf_str name)
-{
-    for (const pf_field *field = section->fields; field && field->name; field++) {
-        if (pf_str_is(name, field->name)) {
-            return field;
-        }
-    }
-    return NULL;
-}

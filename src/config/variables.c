@@ -1,15 +1,20 @@
 /* PUSHFAN_* variables. A key's variable is its dotted path in capitals, with underscores for the dots. Since keys
  * hold underscores too, a name is not split: it is compared with the name of every key. */
+#include "config/variables.h"
+
 #include <ctype.h>
 
 #include "base/mem.h"
+#include "config/identities.h"
+#include "config/layers.h"
+#include "config/origins.h"
 #include "config/schema.h"
 
 #define PREFIX "PUSHFAN_"
 #define FILE_SUFFIX "_FILE"
 
 enum {
-    MAX_KEY_DEPTH = 3
+    MAX_KEY_DEPTH = 4
 };
 
 /* These are read by commands, and are not settings. */
@@ -52,16 +57,21 @@ static char in_variable(char c)
 
 static void visit(search *self, const char *name, const pf_field *field, bool settable);
 
-/* Tries the identities there are, so that OLD_2019 finds "old-2019", and then any that the variable could be making. */
-static void visit_identities(search *self, const pf_field *table)
+/* Tries the entries there are, so that OLD_2019 finds "old-2019", and then any that the variable could be making. */
+static void visit_entries(search *self, const pf_field *table)
 {
-    const pf_tree *known = pf_tree_get(self->loader->root, table->name);
+    const pf_tree *known = self->loader->root;
     size_t start = self->name.len + 1;
 
+    for (size_t i = 0; i < self->at.depth; i++) {
+        known = pf_tree_get(known, self->at.path[i]);
+    }
     for (const pf_tree *entry = known ? known->first : NULL; entry; entry = entry->next) {
         visit(self, entry->name, table, false);
     }
-    visit(self, PF_DEFAULT_IDENTITY, table, false);
+    if (table->type == &pf_identities_type) {
+        visit(self, PF_DEFAULT_IDENTITY, table, false);
+    }
     if (!pf_str_istarts(self->wanted, pf_buf_text(&self->name))) {
         return;
     }
@@ -94,8 +104,8 @@ static void visit(search *self, const char *name, const pf_field *field, bool se
         self->best = self->at;
         pf_str_copy(self->best_name, sizeof self->best_name, candidate);
     }
-    if (settable && field->type == &pf_identities_type) {
-        visit_identities(self, field);
+    if (settable && field->type->entry_name == pf_plain_entry_name) {
+        visit_entries(self, field);
     } else if (field->type != &pf_origins_type) { /* an origin cannot be spelt in a variable's name */
         for (const pf_field *child = field->fields; child && child->name; child++) {
             visit(self, child->name, child, true);

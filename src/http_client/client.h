@@ -62,12 +62,13 @@ typedef struct {
     bool allow_tls12;           /* TLS 1.2 shows the certificate to the network */
 } pf_client_cert_settings;
 
+typedef struct pf_trust_source pf_trust_source;
+
+/* A check of an origin's certificate that stands in for its chain and name: see trust.h. Zeroed for none. */
 typedef struct {
-    bool enabled;
-    char *service; /* NULL means "webpush" */
-    char *source;  /* an https origin; NULL means the origin's host on port 443 */
-    bool allow_sha1;
-} pf_posh_settings;
+    pf_err (*open)(const pf_origin *origin, const void *settings, pf_trust_source **source, pf_why *why);
+    const void *settings;
+} pf_trust_settings;
 
 /* How one origin departs from the defaults. */
 typedef struct {
@@ -76,10 +77,10 @@ typedef struct {
     pf_protocol protocol;
     unsigned max_streams; /* for each HTTP/2 connection, below the peer's own limit; 0 for the default */
     pf_client_cert_settings client_cert;
-    pf_posh_settings posh;
+    pf_trust_settings trust;
 } pf_route;
 
-/* What every loop shares: the settings, loaded certificates and POSH documents. Any thread. */
+/* What every loop shares: the settings, loaded certificates and sources of trust. Any thread. */
 typedef struct pf_network pf_network;
 
 /* Borrows `settings` and `routes` for its lifetime. Reads and checks the files and the proxy URL. */

@@ -1,4 +1,5 @@
 /* One HTTP client connection: its calls, its deadlines and its life cycle. The protocols plug in below.
+ * A connection and its protocol call each other: requests and bytes go down, and replies and limits come up.
  *
  * A connection runs none of its owner's logic. Finished calls report from the defer queue, and on_change may only take
  * notes, so nothing closes a connection from inside its parser. */

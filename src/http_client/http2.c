@@ -291,18 +291,29 @@ static void on_read(pf_conn *conn, pf_str bytes)
     }
 }
 
+/* Writes frames until none is left, which gives 0, or the socket has `max_backlog`. Negative if the session fails. */
+static ssize_t write_frames(pf_conn *conn, size_t max_backlog)
+{
+    const uint8_t *bytes = NULL;
+    ssize_t len = 0;
+
+    while ((len = nghttp2_session_mem_send(session_of(conn), &bytes)) > 0) {
+        pf_socket_write(conn->sock, (pf_str){(const char *)bytes, (size_t)len});
+        if (pf_socket_backlog(conn->sock) >= max_backlog) {
+            break;
+        }
+    }
+    return len;
+}
+
 static void on_writable(pf_conn *conn)
 {
     nghttp2_session *session = session_of(conn);
-    ssize_t len = 0;
-    for (const uint8_t *bytes = NULL; (len = nghttp2_session_mem_send(session, &bytes)) > 0;) {
-        pf_socket_write(conn->sock, (pf_str){(const char *)bytes, (size_t)len});
-        if (pf_socket_backlog(conn->sock) >= PF_CONN_MAX_BACKLOG) {
-            pf_socket_want_write(conn->sock);
-            return;
-        }
-    }
-    if (len < 0 || (!nghttp2_session_want_read(session) && conn->in_flight > 0)) {
+    ssize_t len = write_frames(conn, PF_CONN_MAX_BACKLOG);
+
+    if (len > 0) {
+        pf_socket_want_write(conn->sock);
+    } else if (len < 0 || (!nghttp2_session_want_read(session) && conn->in_flight > 0)) {
         close_broken(conn, "the service broke the rules of HTTP/2");
     } else if (nghttp2_session_get_next_stream_id(session) > LAST_STREAM_ID) {
         pf_conn_drain(conn, PF_FAULT_NONE, "");
@@ -313,10 +324,7 @@ static void on_writable(pf_conn *conn)
 static void say_goodbye(pf_conn *conn)
 {
     nghttp2_session_terminate_session(session_of(conn), NGHTTP2_NO_ERROR);
-    const uint8_t *bytes = NULL;
-    for (ssize_t len; (len = nghttp2_session_mem_send(session_of(conn), &bytes)) > 0;) {
-        pf_socket_write(conn->sock, (pf_str){(const char *)bytes, (size_t)len});
-    }
+    write_frames(conn, SIZE_MAX);
 }
 
 static void *on_malloc(size_t size, void *recycler)

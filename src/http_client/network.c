@@ -1,6 +1,6 @@
 #include "http_client/network.h"
 
-#include "posh/cache.h"
+#include "http_client/trust.h"
 
 pf_err pf_route_state_init(pf_route_state *route, const pf_route *settings, pf_why *why)
 {
@@ -14,19 +14,11 @@ pf_err pf_route_state_init(pf_route_state *route, const pf_route *settings, pf_w
             return pf_fail(why, PF_EINVAL, "connect_to needs both a host and a port");
         }
     }
-    if (!settings->origin.tls && (settings->client_cert.cert_file || settings->posh.enabled)) {
-        return pf_fail(why, PF_EINVAL, "client_cert and posh need an https origin");
+    if (!settings->origin.tls && (settings->client_cert.cert_file || settings->trust.open)) {
+        return pf_fail(why, PF_EINVAL, "a client certificate or a certificate check needs an https origin");
     }
-    if (settings->posh.enabled) {
-        pf_posh_source source = {.allow_sha1 = settings->posh.allow_sha1};
-        if (pf_posh_locate(settings->origin.host, settings->posh.source, settings->posh.service, &source, why) !=
-            PF_OK) {
-            pf_why_prefix(why, "posh");
-            return PF_EINVAL;
-        }
-        route->posh = pf_posh_cache_new(&source);
-    }
-    return PF_OK;
+    const pf_trust_settings *trust = &settings->trust;
+    return trust->open ? trust->open(&settings->origin, trust->settings, &route->trust, why) : PF_OK;
 }
 
 static pf_err init_network(pf_network *network, const pf_route *routes, pf_why *why)
@@ -77,7 +69,10 @@ void pf_network_free(pf_network *network)
     }
     for (size_t i = 0; i < network->route_count; i++) {
         SSL_CTX_free(network->routes[i].identity);
-        pf_posh_cache_free(network->routes[i].posh);
+        pf_trust_source *trust = network->routes[i].trust;
+        if (trust) {
+            trust->free(trust);
+        }
     }
     if (network->proxy) {
         pf_proxy_deinit(network->proxy);

@@ -16,8 +16,8 @@ typedef struct {
     const pf_route *settings;
     char host[PF_HOST_SIZE]; /* from connect_to, or empty */
     uint16_t port;
-    SSL_CTX *identity;          /* or NULL; under the network's lock */
-    struct pf_posh_cache *posh; /* or NULL */
+    SSL_CTX *identity;      /* or NULL; under the network's lock */
+    pf_trust_source *trust; /* or NULL */
 } pf_route_state;
 
 /* Checks `settings`, and borrows them. Loads no file. */

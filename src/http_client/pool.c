@@ -16,7 +16,7 @@
 #include "base/log.h"
 #include "base/random.h"
 #include "http_client/conn.h"
-#include "posh/verifier.h"
+#include "http_client/trust.h"
 
 enum {
     DEFAULT_MAX_STREAMS = 256,
@@ -37,8 +37,8 @@ typedef struct {
     pf_pool *pool;
     pf_socket_permit permit;
     pf_dial *dial;
-    pf_posh_verifier *verifier; /* for a POSH origin, which it dials itself */
-    bool suspended;             /* by the verifier */
+    pf_verifier *verifier; /* for an origin with a source of trust, which dials it */
+    bool suspended;        /* by the verifier */
     pf_conn *conn;
     size_t room;      /* its share of the pool's */
     uint64_t replies; /* as last seen */
@@ -99,7 +99,7 @@ static void remove_line(line *l)
         pf_dial_cancel(l->dial);
     }
     if (l->verifier) {
-        pf_posh_verifier_free(l->verifier);
+        l->verifier->free(l->verifier);
     }
     if (l->conn) {
         pf_conn_free(l->conn);
@@ -216,8 +216,9 @@ static void add_line(pf_pool *pool)
         .context = l,
         .on_done = on_dialled,
     };
-    if (pool->route->posh && pf_dial_screen(pool->client->network, &options, NULL) == PF_FAULT_NONE) {
-        l->verifier = pf_posh_verifier_new(pool->client, pool->route->posh, &options, on_trust);
+    pf_trust_source *trust = pool->route->trust;
+    if (trust && pf_dial_screen(pool->client->network, &options, NULL) == PF_FAULT_NONE) {
+        l->verifier = trust->dial(trust, pool->client, &options, on_trust);
     } else {
         l->dial = pf_dial_start(pool->client, &options);
     }

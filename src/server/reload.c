@@ -1,6 +1,7 @@
 /* A reload is all or nothing. Whatever can be checked without effect is checked first. Then, if the store is shared
  * and a key has changed, the new identities are claimed; only after that is anything put into force. */
 #include "server/reload.h"
+#include "posh/verifier.h"
 
 struct pf_reloader {
     const pf_services *services;
@@ -114,15 +115,22 @@ static bool same_retry(const pf_retry_settings *a, const pf_retry_settings *b)
            a->max_delay_ms == b->max_delay_ms;
 }
 
+static bool same_posh(const pf_posh_settings *a, const pf_posh_settings *b)
+{
+    if (!a || !b) {
+        return a == b;
+    }
+    return same_text(a->service, b->service) && same_text(a->source, b->source) && a->allow_sha1 == b->allow_sha1;
+}
+
 static bool same_route(const pf_route *a, const pf_route *b)
 {
     return same_text(a->origin.text, b->origin.text) && same_text(a->connect_to, b->connect_to) &&
            a->protocol == b->protocol && a->max_streams == b->max_streams &&
            same_text(a->client_cert.cert_file, b->client_cert.cert_file) &&
            same_text(a->client_cert.key_file, b->client_cert.key_file) &&
-           a->client_cert.allow_tls12 == b->client_cert.allow_tls12 && a->posh.enabled == b->posh.enabled &&
-           same_text(a->posh.service, b->posh.service) && same_text(a->posh.source, b->posh.source) &&
-           a->posh.allow_sha1 == b->posh.allow_sha1;
+           a->client_cert.allow_tls12 == b->client_cert.allow_tls12 &&
+           same_posh(pf_posh_settings_of(a), pf_posh_settings_of(b));
 }
 
 static bool same_origins(const pf_dispatch_settings *a, const pf_dispatch_settings *b)

@@ -20,14 +20,9 @@ static int64_t stall_ms(const pf_store *store)
     return MIN(MAX(timeout_ms / 3, MIN(timeout_ms, MIN_STALL_MS)), MAX_STALL_MS);
 }
 
-static bool is_postgres(const char *url)
-{
-    return url && (strstr(url, "postgresql://") == url || strstr(url, "postgres://") == url);
-}
-
 pf_err pf_store_check_options(const pf_store_options *options, pf_why *why)
 {
-    if (is_postgres(options->url)) {
+    if (pf_store_url_is_postgres(options->url)) {
         return pf_postgres_check_url(options->url, why);
     }
     if (options->url && strcmp(options->url, "sqlite") != 0) {
@@ -46,7 +41,7 @@ static pf_err open_db(pf_store *store, const pf_store_options *options, pf_why *
     if (err != PF_OK) {
         return err;
     }
-    if (!is_postgres(options->url)) {
+    if (!pf_store_url_is_postgres(options->url)) {
         return pf_sqlite_open(options->data_dir, &store->db, why);
     }
     store->db = pf_postgres_open(options->url, stall_ms(store));

@@ -20,6 +20,11 @@ typedef struct {
     uint64_t max_backlog; /* pending rows, those of open uploads included; 0 for no limit */
 } pf_store_options;
 
+static inline bool pf_store_url_is_postgres(const char *url)
+{
+    return url && (strstr(url, "postgresql://") == url || strstr(url, "postgres://") == url);
+}
+
 /* What can be found wrong without making or connecting to anything. */
 PF_MUST_USE pf_err pf_store_check_options(const pf_store_options *options, pf_why *why);
 

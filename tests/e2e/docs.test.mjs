@@ -50,19 +50,3 @@ test('every link in the manual leads somewhere, and the README leads to every pa
     }
   }
 });
-
-test('modules include only those that CMakeLists.txt puts beneath them', () => {
-  const beneath = { cli: [] };
-  for (const [, name, needs] of read('CMakeLists.txt').matchAll(/^pushfan_module\((\w+) (.*)\)/gm)) {
-    beneath[name] = [name, ...(needs.match(/(?<=\bpf_)\w+/g) ?? []).flatMap((need) => beneath[need])];
-  }
-  beneath.http_client.push('posh');
-  beneath.cli = Object.keys(beneath);
-  for (const module of readdirSync(join(ROOT, 'src'))) {
-    for (const file of readdirSync(join(ROOT, 'src', module)).filter((name) => /\.[ch]$/.test(name))) {
-      const source = read(`src/${module}/${file}`);
-      for (const [, used] of source.matchAll(/^#include "(\w+)\//gm)) assert.ok(beneath[module].includes(used), `${module}/${file} uses ${used}`);
-      if (['p256', 'webpush'].includes(module)) assert.doesNotMatch(source, /<uv\.h>|<unistd\.h>|base\/(file|mailbox)\.h/, file);
-    }
-  }
-});

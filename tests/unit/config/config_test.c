@@ -5,6 +5,7 @@
 #include "base/file.h"
 #include "base/mem.h"
 #include "config/schema.h"
+#include "posh/verifier.h"
 #include "support/suite.h"
 
 /* The application server's key pair in RFC 8291 §5. */
@@ -153,9 +154,9 @@ START_TEST(origins_are_normalised_and_fully_read)
     assert_str(pf_header_find(first->headers, 2, "from"), "ops@example.com");
     ck_assert_str_eq(routes->client_cert.cert_file, "etc/a.crt");
     ck_assert_str_eq(routes->client_cert.key_file, "/b.key");
-    ck_assert_str_eq(routes->posh.source, "https://posh.example");
+    ck_assert_str_eq(pf_posh_settings_of(routes)->source, "https://posh.example");
     for (size_t i = 0; i < 5; i++) {
-        ck_assert_int_eq(routes[i].posh.enabled, i < 3);
+        ck_assert_int_eq(pf_posh_settings_of(&routes[i]) != NULL, i < 3);
     }
 }
 END_TEST

@@ -1,10 +1,10 @@
-/* The general types of field. */
+#include "config/field.h"
+
 #include <inttypes.h>
 #include <math.h>
 
 #include "base/clock.h"
 #include "base/mem.h"
-#include "config/schema.h"
 #include "intake/text.h"
 
 static pf_str trimmed(const pf_tree *node)
@@ -286,6 +286,28 @@ static pf_err read_joined(pf_loader *loader, const pf_field *field, const pf_tre
     *(char **)pf_field_place(field, record) = pf_arena_text(loader->arena, pf_buf_str(&joined));
     pf_buf_deinit(&joined);
     return err;
+}
+
+const char *pf_plain_entry_name(pf_loader *loader, const char *name)
+{
+    size_t len = strspn(name, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_.");
+
+    if (len == 0 || len >= PF_IDENTITY_SIZE || name[len]) {
+        pf_why_set(loader->why, "a name is 1 to %d letters, digits, dots, dashes and underscores",
+                   PF_IDENTITY_SIZE - 1);
+        return NULL;
+    }
+    return name;
+}
+
+const pf_field *pf_field_find(const pf_field *section, pf_str name)
+{
+    for (const pf_field *field = section->fields; field && field->name; field++) {
+        if (pf_str_is(name, field->name)) {
+            return field;
+        }
+    }
+    return NULL;
 }
 
 pf_err pf_section_read(pf_loader *loader, const pf_field *section, const pf_tree *node, void *record)
