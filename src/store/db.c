@@ -1,5 +1,6 @@
 #include "store/db.h"
 
+#include <assert.h>
 #include <stdarg.h>
 #include <stdio.h>
 
@@ -46,7 +47,18 @@ void pf_db_forget_statements(pf_db *db)
     pf_map_deinit(&db->statements);
 }
 
-static void translate(const char *source, bool postgres, pf_buf *out)
+static void add_set_as_table(unsigned width, pf_buf *out)
+{
+    for (unsigned i = 1; i <= width; i++) {
+        pf_buf_printf(out, "%s$%u", i == 1 ? "unnest(" : ", ", i);
+    }
+    for (unsigned i = 1; i <= width; i++) {
+        pf_buf_printf(out, "%sc%u", i == 1 ? ") AS arg (" : ", ", i);
+    }
+    pf_buf_add_char(out, ')');
+}
+
+static void translate(const char *source, bool postgres, const pf_db_call *call, pf_buf *out)
 {
     bool in_choice = false;
     bool wanted = true;
@@ -54,52 +66,144 @@ static void translate(const char *source, bool postgres, pf_buf *out)
         if (*c == '{' || *c == '}') {
             in_choice = *c == '{';
             wanted = postgres || !in_choice;
-        } else if (*c == '|' && in_choice) {
+        } else if (*c == '|' && in_choice && c[1] != '|' && c[-1] != '|') {
             wanted = !postgres;
-        } else if (wanted) {
-            pf_buf_add(out, *c == '$' && !postgres ? "?" : c, 1);
+        } else if (!wanted) {
+            continue;
+        } else if (*c != (call->from_set ? '@' : '$')) {
+            pf_buf_add_char(out, *c);
+        } else if (!postgres) {
+            pf_buf_add_char(out, '?');
+        } else if (c[1] == '*') {
+            add_set_as_table(call->width, out);
+            c++;
+        } else {
+            pf_buf_add_text(out, call->from_set ? "arg.c" : "$");
         }
     }
 }
 
-static statement *prepare(pf_db *db, const char *source, const pf_value *args)
+static bool may_write(const char *sql)
 {
-    statement *known = pf_map_get(&db->statements, (pf_str){(const char *)&source, sizeof source});
-    if (known) {
-        return known;
+    if (pf_str_istarts(pf_str_of(sql), "WITH")) {
+        return strstr(sql, "INSERT INTO ") || strstr(sql, "DELETE FROM ") || strstr(sql, " SET ");
     }
+    return !pf_str_istarts(pf_str_of(sql), "SELECT");
+}
+
+static statement *learn(pf_db *db, const char *source, const pf_db_call *call)
+{
+    statement *known = NULL;
     pf_buf sql = {0};
-    translate(source, db->driver->shared, &sql);
-    void *prepared = sql.len ? db->driver->prepare(db, pf_buf_text(&sql), args) : NULL;
+    translate(source, db->driver->shared, call, &sql);
+    void *prepared = sql.len ? db->driver->prepare(db, pf_buf_text(&sql), call) : NULL;
     if (!db->failed) {
         known = PF_NEW(statement);
-        known->source = source;
-        known->prepared = prepared;
-        known->writes = !pf_str_istarts(pf_buf_str(&sql), "SELECT") && !pf_str_istarts(pf_buf_str(&sql), "WITH");
+        *known = (statement){source, prepared, prepared && may_write(pf_buf_text(&sql))};
         pf_map_put(&db->statements, (pf_str){(const char *)&known->source, sizeof known->source}, known);
     }
     pf_buf_deinit(&sql);
     return known;
 }
 
-static void *execute(pf_db *db, const char *sql, const pf_value *args, bool want_result)
+/* Returns the driver's statement, or NULL if there is nothing to do. */
+static void *prepare(pf_db *db, const char *source, const pf_db_call *call)
 {
-    statement *known = db->failed ? NULL : prepare(db, sql, args);
-    if (!known || !known->prepared) {
+    if (db->failed) {
+        return NULL;
+    }
+    statement *known = pf_map_get(&db->statements, (pf_str){(const char *)&source, sizeof source});
+    if (!known && !(known = learn(db, source, call))) {
         return NULL;
     }
     db->writes += known->writes;
-    return db->driver->execute(db, known->prepared, args, want_result);
+    return known->prepared;
+}
+
+static unsigned count_args(const pf_value *args)
+{
+    unsigned count = 0;
+    while (args[count].type != PF_VALUE_END) {
+        count++;
+    }
+    assert(count <= PF_DB_MAX_ARGS);
+    return count;
+}
+
+static void run(pf_db *db, const char *sql, const pf_db_call *call)
+{
+    void *prepared = prepare(db, sql, call);
+    if (prepared) {
+        db->driver->run(db, prepared, call);
+    }
+}
+
+void pf_db_ask(pf_db *db, pf_on_row *on_row, void *context, const char *sql, const pf_value *args)
+{
+    run(db, sql, &(pf_db_call){args, count_args(args), .runs = 1, .on_row = on_row, .context = context});
 }
 
 void pf_db_run(pf_db *db, const char *sql, const pf_value *args)
 {
-    execute(db, sql, args, false);
+    pf_db_ask(db, NULL, NULL, sql, args);
+}
+
+static void on_number(void *context, pf_cursor *row)
+{
+    *(int64_t *)context = pf_cursor_number(row, 0);
+    row->enough = true;
+}
+
+void pf_db_ask_number(pf_db *db, int64_t *number, const char *sql, const pf_value *args)
+{
+    *number = 0;
+    pf_db_ask(db, on_number, number, sql, args);
+}
+
+void pf_db_set_add(pf_db_set *set, const pf_value *args)
+{
+    set->width = count_args(args);
+    set->count++;
+    pf_buf_add(&set->values, args, set->width * sizeof *args);
+    for (unsigned i = 0; i < set->width; i++) {
+        pf_buf_add_str(&set->bytes, args[i].bytes);
+    }
+}
+
+void pf_db_set_deinit(pf_db_set *set)
+{
+    pf_buf_deinit(&set->values);
+    pf_buf_deinit(&set->bytes);
+    set->count = 0;
+}
+
+void pf_db_each(pf_db *db, const pf_db_set *set, pf_on_row *on_row, void *context, const char *sql)
+{
+    if (set->count == 0) {
+        return;
+    }
+    /* The copies may have moved as the set grew, so only now do the values get to point at them. */
+    pf_value *values = (void *)set->values.ptr;
+    const char *copy = pf_buf_str(&set->bytes).ptr;
+    for (size_t i = 0; i < set->count * set->width; i++) {
+        values[i].bytes.ptr = copy;
+        copy += values[i].bytes.len;
+    }
+    run(db, sql, &(pf_db_call){values, set->width, set->count, .from_set = true, .on_row = on_row, .context = context});
+}
+
+void pf_db_wait(pf_db *db)
+{
+    if (db->driver->wait && !db->failed) {
+        db->driver->wait(db);
+    }
 }
 
 pf_cursor pf_db_query(pf_db *db, const char *sql, const pf_value *args)
 {
-    return (pf_cursor){.db = db, .result = execute(db, sql, args, true), .row = -1};
+    pf_db_call call = {args, count_args(args), .runs = 1};
+    void *prepared = prepare(db, sql, &call);
+    return (pf_cursor){.db = db, .result = prepared ? db->driver->query(db, prepared, &call) : NULL, .row = -1};
 }
 
 bool pf_cursor_next(pf_cursor *cursor)

@@ -42,6 +42,7 @@ void pf_events_broadcast(pf_store *store)
     }
     if (message.len > 0) {
         const char *text = message.len <= MAX_MESSAGE_LEN ? pf_buf_text(&message) : "0:0 1:0 2:0 ";
+        store->db->writes++;
         pf_db_run(store->db, PF_SQL("SELECT pg_notify('" PF_DB_CHANNEL "', $1)", PF_TEXT(text)));
     }
     pf_buf_deinit(&message);

@@ -1,31 +1,19 @@
-/* The PostgreSQL driver: one connection, always in pipeline mode. Statements whose result nobody wants are only
- * queued, and travel with the next query or the commit.
+/* One connection, with a session of its own, and always in pipeline mode.
  *
  * No wait is unbounded. Ours end when the server has been silent for `patience_ms`. The server's wait for us ends after
  * `stall_ms`, so that a frozen node cannot keep its locks. Any failure drops the connection, which rolls back and
  * leaves no state to reason about; the next transaction makes another. */
-#include <assert.h>
-#include <endian.h>
-#include <errno.h>
-#include <inttypes.h>
-#include <libpq-fe.h>
-#include <poll.h>
+#include "store/postgres.h"
+
 #include <stdio.h>
 
 #include "base/clock.h"
-#include "base/log.h"
 #include "base/mem.h"
-#include "store/db.h"
+#include "store/pipeline.h"
 
 enum {
-    MAX_QUEUED_STATEMENTS = 256,
-    MAX_QUEUED_BYTES = 512 * 1024,
     MIN_PATIENCE_MS = 5000,
     RECONNECT_PAUSE_MS = 200,
-
-    BYTEA_OID = 17,
-    INT8_OID = 20,
-    TEXT_OID = 25,
 };
 
 typedef struct {
@@ -33,11 +21,10 @@ typedef struct {
     char *url;
     int64_t stall_ms;
     int64_t patience_ms;
+    bool main;
 
-    PGconn *conn; /* NULL while there is none */
+    pf_pipeline pipeline;
     unsigned statements_named;
-    size_t queued_statements;
-    size_t queued_bytes;
 
     int64_t next_connect_us;
     pf_why connect_fault; /* what to say until then */
@@ -49,137 +36,41 @@ static postgres_db *self_of(pf_db *db)
     return PF_CONTAINER(db, postgres_db, db);
 }
 
-/* libpq writes a line for each host, and indents its guesses. */
-static void fail_with(postgres_db *self, const char *message)
-{
-    pf_buf text = {0};
-    for (pf_str rest = pf_str_of(message); rest.ptr;) {
-        pf_str line = pf_str_cut(&rest, '\n');
-        if (line.len > 0 && line.ptr[0] != '\t') {
-            pf_buf_printf(&text, "%s%.*s", text.len ? "; " : "", PF_STR_ARG(line));
-        }
-    }
-    pf_db_fail(&self->db, "PostgreSQL: %s", text.len ? pf_buf_text(&text) : "the connection was lost");
-    pf_buf_deinit(&text);
-}
-
-static bool check(postgres_db *self, bool succeeded)
-{
-    if (!succeeded) {
-        fail_with(self, PQerrorMessage(self->conn));
-    }
-    return succeeded;
-}
-
 static void disconnect(postgres_db *self)
 {
     pf_db_forget_statements(&self->db);
-    PQfinish(self->conn);
-    self->conn = NULL;
-    self->queued_statements = 0;
-    self->queued_bytes = 0;
+    pf_pipeline_close(&self->pipeline);
 }
 
-/* Sends and receives until a result can be taken without blocking. */
-static bool await_result(postgres_db *self)
+static void *prepare(pf_db *db, const char *sql, const pf_db_call *call)
 {
-    while (PQisBusy(self->conn)) {
-        int unsent = PQflush(self->conn);
-        if (!check(self, unsent >= 0)) {
-            return false;
-        }
-        /* Flushing also reads, and what it read will not wake poll(). */
-        if (!PQisBusy(self->conn)) {
-            break;
-        }
-        struct pollfd socket = {.fd = PQsocket(self->conn), .events = unsent ? POLLIN | POLLOUT : POLLIN};
-        int ready = poll(&socket, 1, (int)self->patience_ms);
-        if (ready == 0 || (ready < 0 && errno != EINTR)) {
-            pf_db_fail(&self->db, "PostgreSQL: no answer for %" PRId64 " ms", self->patience_ms);
-            return false;
-        }
-        if (!check(self, PQconsumeInput(self->conn))) {
-            return false;
-        }
-    }
-    return true;
-}
-
-/* Waits for everything queued, and returns the last statement's result, or NULL on failure. */
-static PGresult *drain(postgres_db *self)
-{
-    self->queued_statements = 0;
-    self->queued_bytes = 0;
-    PGresult *last = NULL;
-    check(self, PQpipelineSync(self->conn));
-
-    while (!self->db.failed && await_result(self)) {
-        PGresult *result = PQgetResult(self->conn);
-        if (!result) { /* between two statements */
-            check(self, PQstatus(self->conn) == CONNECTION_OK);
-            continue;
-        }
-        ExecStatusType status = PQresultStatus(result);
-        if (status == PGRES_PIPELINE_SYNC) {
-            PQclear(result);
-            return last;
-        }
-        if (status != PGRES_COMMAND_OK && status != PGRES_TUPLES_OK) {
-            /* Only the primary message: the detail may quote a row. */
-            const char *message = PQresultErrorField(result, PG_DIAG_MESSAGE_PRIMARY);
-            fail_with(self, message ? message : PQresultErrorMessage(result));
-        }
-        PQclear(last);
-        last = result;
-    }
-    PQclear(last);
-    return NULL;
-}
-
-static void *prepare(pf_db *db, const char *sql, const pf_value *args)
-{
-    static const Oid oids[] = {[PF_VALUE_INT] = INT8_OID, [PF_VALUE_TEXT] = TEXT_OID, [PF_VALUE_BLOB] = BYTEA_OID};
     postgres_db *self = self_of(db);
-    Oid types[PF_DB_MAX_ARGS];
-    int count = 0;
-    for (; args[count].type != PF_VALUE_END; count++) {
-        assert(count < PF_DB_MAX_ARGS);
-        types[count] = oids[args[count].type];
-    }
     char name[16];
     snprintf(name, sizeof name, "s%u", ++self->statements_named);
-    return check(self, PQsendPrepare(self->conn, name, sql, count, types)) ? pf_strdup(name) : NULL;
+    pf_pipeline_prepare(&self->pipeline, name, sql, call);
+    return db->failed ? NULL : pf_strdup(name);
 }
 
-static void *execute(pf_db *db, void *statement, const pf_value *args, bool want_result)
+static void run(pf_db *db, void *statement, const pf_db_call *call)
 {
-    postgres_db *self = self_of(db);
-    uint64_t numbers[PF_DB_MAX_ARGS];
-    const char *values[PF_DB_MAX_ARGS];
-    int lengths[PF_DB_MAX_ARGS];
-    int binary[PF_DB_MAX_ARGS];
-    int count = 0;
-    for (; args[count].type != PF_VALUE_END; count++) {
-        pf_str value = args[count].bytes;
-        if (args[count].type == PF_VALUE_INT) {
-            numbers[count] = htobe64((uint64_t)args[count].number);
-            value = (pf_str){(const char *)&numbers[count], sizeof numbers[count]};
-        }
-        values[count] = value.ptr ? value.ptr : "";
-        lengths[count] = (int)value.len;
-        binary[count] = 1;
-        self->queued_bytes += value.len;
+    pf_pipeline_run(&self_of(db)->pipeline, statement, call);
+}
+
+static void *query(pf_db *db, void *statement, const pf_db_call *call)
+{
+    return pf_pipeline_query(&self_of(db)->pipeline, statement, call);
+}
+
+static void wait_for_results(pf_db *db)
+{
+    if (self_of(db)->pipeline.wanted > 0) {
+        pf_pipeline_wait(&self_of(db)->pipeline);
     }
-    if (!check(self, PQsendQueryPrepared(self->conn, statement, count, values, lengths, binary, 1))) {
-        return NULL;
-    }
-    if (want_result) {
-        return drain(self);
-    }
-    if (++self->queued_statements >= MAX_QUEUED_STATEMENTS || self->queued_bytes >= MAX_QUEUED_BYTES) {
-        PQclear(drain(self));
-    }
-    return NULL;
+}
+
+static void send_queued(pf_db *db)
+{
+    pf_pipeline_send(&self_of(db)->pipeline);
 }
 
 static bool next(pf_cursor *cursor)
@@ -209,12 +100,33 @@ static void release(pf_cursor *cursor)
     PQclear(cursor->result);
 }
 
-static void on_notice(void *context, const char *message)
+static long backend_of(pf_pipeline *pipeline)
 {
-    (void)context;
-    pf_str rest = pf_str_of(message);
-    pf_str line = pf_str_cut(&rest, '\n');
-    pf_log(PF_LOG_DEBUG, "PostgreSQL: %.*s", PF_STR_ARG(line));
+    PGresult *result = pf_pipeline_query_once(pipeline, "SELECT pg_backend_pid()");
+    long pid = PQntuples(result) == 1 ? strtol(PQgetvalue(result, 0, 0), NULL, 10) : 0;
+    PQclear(result);
+    return pid;
+}
+
+/* A pooler makes up the process id that it announces. One that pools transactions then either moves us to another
+ * session, or lends ours to the next client. This must be known before anything is set that others would inherit. */
+static void refuse_transaction_pooling(postgres_db *self)
+{
+    long ours = backend_of(&self->pipeline);
+    if (self->db.failed || ours == PQbackendPID(self->pipeline.conn)) {
+        return;
+    }
+    pf_pipeline other;
+    pf_pipeline_open(&other, &self->db, self->url, self->patience_ms);
+    bool pooled = false;
+    for (int i = 0; i < 3; i++) {
+        pooled = pooled || backend_of(&self->pipeline) != ours || backend_of(&other) == ours;
+    }
+    pf_pipeline_close(&other);
+    if (pooled) {
+        pf_db_fail(&self->db, "store leads to a pooler in transaction mode, and pushfan needs whole sessions, for "
+                              "LISTEN and its settings: connect to PostgreSQL directly, or set pool_mode = session");
+    }
 }
 
 static void configure_session(postgres_db *self)
@@ -234,7 +146,9 @@ static void configure_session(postgres_db *self)
     /* Other nodes act on what a commit shows them, so it must not be undone later. Stricter settings are kept. */
     pf_db_run(db, PF_SQL("SELECT set_config('synchronous_commit', 'on', false)"
                          " WHERE current_setting('synchronous_commit') = 'off'"));
-    pf_db_run(db, PF_SQL("LISTEN " PF_DB_CHANNEL));
+    if (self->main) {
+        pf_db_run(db, PF_SQL("LISTEN " PF_DB_CHANNEL));
+    }
     /* This marks the session as a node's, for evict_stalled(). */
     pf_db_number(db, PF_SQL("SELECT pg_advisory_lock_shared(" PF_DB_LOCK_SPACE ", 0)"));
 }
@@ -245,32 +159,11 @@ static void connect_db(postgres_db *self)
         pf_db_fail(&self->db, "%s", self->connect_fault.text);
         return;
     }
-    char patience[24];
-    snprintf(patience, sizeof patience, "%" PRId64, self->patience_ms);
-    /* The URL, given as dbname, overrides what comes before it. */
-    const char *const settings[][2] = {
-        {"target_session_attrs", "read-write"},
-        {"connect_timeout", "3"},
-        {"keepalives_idle", "10"},
-        {"keepalives_interval", "2"},
-        {"tcp_user_timeout", patience},
-        {"fallback_application_name", "pushfan"},
-        {"dbname", self->url},
-        {"client_encoding", "UTF8"},
-    };
-    const char *keywords[PF_COUNT(settings) + 1] = {NULL};
-    const char *values[PF_COUNT(settings) + 1] = {NULL};
-    for (size_t i = 0; i < PF_COUNT(settings); i++) {
-        keywords[i] = settings[i][0];
-        values[i] = settings[i][1];
+    pf_pipeline_open(&self->pipeline, &self->db, self->url, self->patience_ms);
+    if (self->main && self->db.connections == 0) {
+        refuse_transaction_pooling(self);
     }
-
-    self->conn = pf_must(PQconnectdbParams(keywords, values, 1));
-    if (check(self, PQstatus(self->conn) == CONNECTION_OK && PQsetnonblocking(self->conn, 1) == 0 &&
-                        PQenterPipelineMode(self->conn))) {
-        PQsetNoticeProcessor(self->conn, on_notice, NULL);
-        configure_session(self);
-    }
+    configure_session(self);
     if (self->db.failed) {
         self->connect_fault = self->db.why;
         self->next_connect_us = pf_monotonic_us() + RECONNECT_PAUSE_MS * 1000;
@@ -296,21 +189,30 @@ static void evict_stalled(postgres_db *self)
                                 PF_INT(self->stall_ms)));
 }
 
-static int64_t begin(pf_db *db, bool durable)
+static void begin(pf_db *db, bool durable)
 {
     (void)durable;
     postgres_db *self = self_of(db);
-    if (!self->conn) {
+    if (!self->pipeline.conn) {
         connect_db(self);
     }
     pf_db_run(db, PF_SQL("BEGIN ISOLATION LEVEL READ COMMITTED"));
     evict_stalled(self);
-    return pf_db_number(db, PF_SQL("SELECT (date_part('epoch', clock_timestamp()) * 1000)::bigint"));
 }
 
 static void commit(pf_db *db)
 {
-    pf_db_number(db, PF_SQL("COMMIT"));
+    pf_pipeline *pipeline = &self_of(db)->pipeline;
+    bool matters = db->writes > 0 || pipeline->wanted > 0;
+    pf_db_run(db, PF_SQL("COMMIT"));
+    if (db->failed) {
+        return;
+    }
+    if (matters) {
+        pf_pipeline_wait(pipeline);
+    } else {
+        pf_pipeline_send(pipeline);
+    }
 }
 
 static void rollback(pf_db *db)
@@ -323,21 +225,22 @@ static void rollback(pf_db *db)
 
 static int socket_of(pf_db *db)
 {
-    return PQsocket(self_of(db)->conn);
+    return PQsocket(self_of(db)->pipeline.conn);
 }
 
 static void hear(pf_db *db, pf_buf *messages)
 {
     postgres_db *self = self_of(db);
-    if (!self->conn) {
+    if (!self->pipeline.conn) {
         return;
     }
-    if (!check(self, PQconsumeInput(self->conn))) {
+    pf_pipeline_poll(&self->pipeline);
+    if (db->failed) {
         disconnect(self);
         return;
     }
-    for (PGnotify *message; (message = PQnotifies(self->conn)); PQfreemem(message)) {
-        if (message->be_pid != PQbackendPID(self->conn)) {
+    for (PGnotify *message; (message = PQnotifies(self->pipeline.conn)); PQfreemem(message)) {
+        if (message->be_pid != PQbackendPID(self->pipeline.conn)) {
             pf_buf_add_text(messages, message->extra);
         }
     }
@@ -360,48 +263,25 @@ static const pf_db_driver driver = {
     .close = close_db,
     .prepare = prepare,
     .finalize = free,
-    .execute = execute,
+    .run = run,
+    .query = query,
     .next = next,
     .number = number,
     .bytes = bytes,
     .release = release,
+    .wait = wait_for_results,
+    .send = send_queued,
     .socket = socket_of,
     .hear = hear,
 };
 
-/* libpq quotes a URL that it cannot parse. And it takes part of a password with a bare "@" or "/" for a host, port or
- * database, which it then names in its messages. */
-static bool is_well_formed(const char *url)
-{
-    const char *authority = strstr(url, "://") + 3;
-    const char *after_user = authority + strcspn(authority, "@/");
-    after_user += *after_user == '@';
-    if (after_user[strcspn(after_user, "@?")] == '@') {
-        return false;
-    }
-    PQconninfoOption *options = PQconninfoParse(url, NULL);
-    bool parsed = options != NULL;
-    PQconninfoFree(options);
-    return parsed;
-}
-
-pf_err pf_postgres_check_url(const char *url, pf_why *why)
-{
-    if (!is_well_formed(url)) {
-        return pf_fail(
-            why, PF_EINVAL,
-            "store is not a valid PostgreSQL URL: write postgresql://user:password@host:port/database, with "
-            "only libpq's parameters after a \"?\", and with %%40 for @, %%2F for / and %%25 for %% in a password");
-    }
-    return PF_OK;
-}
-
-pf_db *pf_postgres_open(const char *url, int64_t stall_ms)
+pf_db *pf_postgres_open(const char *url, int64_t stall_ms, bool main)
 {
     postgres_db *self = PF_NEW(postgres_db);
     self->db.driver = &driver;
     self->url = pf_strdup(url);
     self->stall_ms = stall_ms;
     self->patience_ms = MAX(2 * stall_ms, MIN_PATIENCE_MS);
+    self->main = main;
     return &self->db;
 }

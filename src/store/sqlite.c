@@ -1,4 +1,6 @@
-/* The SQLite driver: one connection, in a data folder that this process has locked, or to a scratch database. */
+/* One connection, in a data folder that this process has locked, or to a scratch database. */
+#include "store/sqlite.h"
+
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
@@ -9,10 +11,8 @@
 #include <sys/statvfs.h>
 #include <unistd.h>
 
-#include "base/clock.h"
 #include "base/file.h"
 #include "base/mem.h"
-#include "store/db.h"
 #include "store/headroom.h"
 
 enum {
@@ -20,7 +20,7 @@ enum {
     MAX_PAGES = 1073741823, /* SQLite's default */
 };
 
-static const char file_settings[] = "PRAGMA busy_timeout = 1000;"
+static const char file_settings[] = "PRAGMA busy_timeout = 3000;"
                                     "PRAGMA page_size = 8192;"
                                     "PRAGMA journal_mode = WAL;"
                                     "PRAGMA synchronous = NORMAL;"
@@ -28,6 +28,11 @@ static const char file_settings[] = "PRAGMA busy_timeout = 1000;"
                                     "PRAGMA cache_size = -8192;"
                                     "PRAGMA temp_store = MEMORY;"
                                     "PRAGMA secure_delete = FAST;";
+
+static const char reader_settings[] = "PRAGMA busy_timeout = 3000;"
+                                      "PRAGMA query_only = ON;"
+                                      "PRAGMA cache_size = -2048;"
+                                      "PRAGMA temp_store = MEMORY;";
 
 /* A temporary database reaches its file only when its cache overflows. Large pages save system calls. */
 static const char scratch_settings[] = "PRAGMA temp_store = FILE;"
@@ -40,7 +45,8 @@ static const char scratch_settings[] = "PRAGMA temp_store = FILE;"
 typedef struct {
     pf_db db;
     sqlite3 *handle;
-    int lock_fd;  /* -1 for a scratch database */
+    bool scratch;
+    int lock_fd;  /* -1 unless this is the writer of a data folder */
     bool durable; /* what `synchronous` is set for */
     bool limited; /* by `max_page_count` */
 } sqlite_db;
@@ -57,7 +63,7 @@ static void check(pf_db *db, int code)
     }
     sqlite_db *self = self_of(db);
     int cause = code == SQLITE_IOERR || code == SQLITE_CANTOPEN ? sqlite3_system_errno(self->handle) : 0;
-    pf_db_fail(db, "SQLite%s: %s%s%s", self->lock_fd < 0 ? " (scratch file in $TMPDIR or /var/tmp)" : "",
+    pf_db_fail(db, "SQLite%s: %s%s%s", self->scratch ? " (scratch file in $TMPDIR or /var/tmp)" : "",
                sqlite3_errmsg(self->handle), cause ? ": " : "", cause ? strerror(cause) : "");
 }
 
@@ -122,16 +128,20 @@ static void limit_growth(pf_db *db)
     }
 }
 
-static int64_t begin(pf_db *db, bool durable)
+static void begin(pf_db *db, bool durable)
 {
     sqlite_db *self = self_of(db);
-    if (self->lock_fd >= 0 && durable != self->durable) {
+    if (self->lock_fd < 0) {
+        pf_db_run(db, PF_SQL("BEGIN"));
+        return;
+    }
+    if (durable != self->durable) {
         run_script(db, durable ? "PRAGMA synchronous = FULL" : "PRAGMA synchronous = NORMAL");
         self->durable = db->failed ? self->durable : durable;
     }
-    pf_db_run(db, PF_SQL("BEGIN"));
+    /* A transaction that has read does not wait for another process's write lock: it fails at once. */
+    pf_db_run(db, PF_SQL("BEGIN IMMEDIATE"));
     limit_growth(db);
-    return pf_wall_ms();
 }
 
 static void commit(pf_db *db)
@@ -163,9 +173,9 @@ static void close_db(pf_db *db)
     free(self);
 }
 
-static void *prepare(pf_db *db, const char *sql, const pf_value *args)
+static void *prepare(pf_db *db, const char *sql, const pf_db_call *call)
 {
-    (void)args;
+    (void)call;
     sqlite3_stmt *statement = NULL;
     check(db, sqlite3_prepare_v3(self_of(db)->handle, sql, -1, SQLITE_PREPARE_PERSISTENT, &statement, NULL));
     return statement;
@@ -189,20 +199,33 @@ static int bind_value(sqlite3_stmt *statement, int place, const pf_value *value)
     }
 }
 
-static void *execute(pf_db *db, void *statement, const pf_value *args, bool want_result)
+/* A statement need not use its last arguments. */
+static void bind_args(pf_db *db, sqlite3_stmt *statement, const pf_value *args, unsigned width)
 {
-    for (int i = 0; args[i].type != PF_VALUE_END; i++) {
+    int count = MIN((int)width, sqlite3_bind_parameter_count(statement));
+    for (int i = 0; i < count; i++) {
         check(db, bind_value(statement, i + 1, &args[i]));
     }
-    if (db->failed) {
-        return NULL;
+}
+
+static void run(pf_db *db, void *statement, const pf_db_call *call)
+{
+    pf_cursor rows = {.db = db, .result = statement};
+    for (size_t i = 0; i < call->runs && !rows.enough && !db->failed; i++) {
+        bind_args(db, statement, call->args + i * call->width, call->width);
+        while (!rows.enough && pf_cursor_next(&rows)) {
+            if (call->on_row) {
+                call->on_row(call->context, &rows);
+            }
+        }
+        check(db, sqlite3_reset(statement));
     }
-    if (want_result) {
-        return statement;
-    }
-    check(db, sqlite3_step(statement));
-    check(db, sqlite3_reset(statement));
-    return NULL;
+}
+
+static void *query(pf_db *db, void *statement, const pf_db_call *call)
+{
+    bind_args(db, statement, call->args, call->width);
+    return db->failed ? NULL : statement;
 }
 
 static bool next(pf_cursor *cursor)
@@ -235,7 +258,8 @@ static const pf_db_driver driver = {
     .close = close_db,
     .prepare = prepare,
     .finalize = finalize,
-    .execute = execute,
+    .run = run,
+    .query = query,
     .next = next,
     .number = number,
     .bytes = bytes,
@@ -245,12 +269,17 @@ static const pf_db_driver driver = {
     .flush = flush,
 };
 
-/* Leaves the file's path in `path`. */
-static pf_err open_private(const char *data_dir, const char *name, pf_buf *path, int *fd, pf_why *why)
+static void set_path(pf_buf *path, const char *data_dir, const char *name)
 {
     path->len = 0;
     /* SQLite would take a relative path that starts with "file:" for a URI. */
     pf_buf_printf(path, "%s%s/%s", pf_str_istarts(pf_str_of(data_dir), "file:") ? "./" : "", data_dir, name);
+}
+
+/* Leaves the file's path in `path`. */
+static pf_err open_private(const char *data_dir, const char *name, pf_buf *path, int *fd, pf_why *why)
+{
+    set_path(path, data_dir, name);
     *fd = open(pf_buf_text(path), O_RDWR | O_CREAT | O_CLOEXEC, 0600);
     if (*fd < 0) {
         return pf_fail(why, PF_EIO, "cannot open %s: %s", path->ptr, strerror(errno));
@@ -287,16 +316,16 @@ static pf_err claim_folder(sqlite_db *self, const char *data_dir, pf_buf *path, 
     return err;
 }
 
-static pf_err open_handle(sqlite_db *self, const char *path, pf_why *why)
+static pf_err open_handle(sqlite_db *self, const char *path, const char *settings, pf_why *why)
 {
     pf_db *db = &self->db;
     check(db, sqlite3_open_v2(path, &self->handle, SQLITE_OPEN_READWRITE | SQLITE_OPEN_NOMUTEX, NULL));
     if (!db->failed) {
         /* Plans must not depend on the values bound, or statements would be prepared again and again. */
         sqlite3_db_config(self->handle, SQLITE_DBCONFIG_ENABLE_QPSG, 1, NULL);
-        run_script(db, path[0] ? file_settings : scratch_settings);
+        run_script(db, settings);
     }
-    if (!db->failed && path[0]) {
+    if (!db->failed && self->lock_fd >= 0) {
         pf_usage usage = {.disk = INT64_MAX};
         measure_disk(self, &usage);
         sqlite3_wal_autocheckpoint(self->handle, (int)MAX(pf_headroom_log_bytes(usage.disk) / PAGE_SIZE_BYTES, 1));
@@ -307,16 +336,22 @@ static pf_err open_handle(sqlite_db *self, const char *path, pf_why *why)
     return pf_db_status(db, why);
 }
 
-pf_err pf_sqlite_open(const char *data_dir, pf_db **db, pf_why *why)
+static pf_err open_db(const char *data_dir, const char *settings, pf_db **db, pf_why *why)
 {
     sqlite_db *self = PF_NEW(sqlite_db);
     self->db = (pf_db){.driver = &driver, .connections = 1};
+    self->scratch = settings == scratch_settings;
     self->lock_fd = -1;
 
     pf_buf path = {0};
-    pf_err err = data_dir ? claim_folder(self, data_dir, &path, why) : PF_OK;
+    pf_err err = PF_OK;
+    if (settings == file_settings) {
+        err = claim_folder(self, data_dir, &path, why);
+    } else if (settings == reader_settings) {
+        set_path(&path, data_dir, "pushfan.db");
+    }
     if (err == PF_OK) {
-        err = open_handle(self, pf_buf_text(&path), why);
+        err = open_handle(self, pf_buf_text(&path), settings, why);
     }
     pf_buf_deinit(&path);
     if (err != PF_OK) {
@@ -325,4 +360,14 @@ pf_err pf_sqlite_open(const char *data_dir, pf_db **db, pf_why *why)
     }
     *db = &self->db;
     return PF_OK;
+}
+
+pf_err pf_sqlite_open(const char *data_dir, pf_db **db, pf_why *why)
+{
+    return open_db(data_dir, data_dir ? file_settings : scratch_settings, db, why);
+}
+
+pf_err pf_sqlite_open_reader(const char *data_dir, pf_db **db, pf_why *why)
+{
+    return open_db(data_dir, reader_settings, db, why);
 }

@@ -5,6 +5,9 @@
 #include "base/mem.h"
 #include "base/random.h"
 #include "store/internal.h"
+#include "store/postgres.h"
+#include "store/postgres_connect.h"
+#include "store/sqlite.h"
 
 enum {
     DEFAULT_LEASE_TIMEOUT_MS = 15000,
@@ -44,7 +47,7 @@ static pf_err open_db(pf_store *store, const pf_store_options *options, pf_why *
     if (!pf_store_url_is_postgres(options->url)) {
         return pf_sqlite_open(options->data_dir, &store->db, why);
     }
-    store->db = pf_postgres_open(options->url, stall_ms(store));
+    store->db = pf_postgres_open(options->url, stall_ms(store), true);
     return PF_OK;
 }
 
@@ -129,7 +132,10 @@ pf_err pf_store_begin(pf_store *store, bool durable, pf_why *why)
 {
     pf_db *db = store->db;
     db->failed = false;
-    store->began_ms = db->driver->begin(db, durable);
+    db->driver->begin(db, durable);
+    store->began_ms = pf_store_shared(store)
+                          ? pf_db_number(db, PF_SQL("SELECT (date_part('epoch', clock_timestamp()) * 1000)::bigint"))
+                          : pf_wall_ms();
     store->began_us = pf_monotonic_us();
     store->changes = (pf_changes){.backlog = -1};
     store->durable = durable;

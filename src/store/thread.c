@@ -109,6 +109,10 @@ static size_t plan_group(pf_store_thread *store_thread, bool *durable)
     *durable = false;
     for (pf_list *link = store_thread->waiting.next; link != &store_thread->waiting && count < max;
          link = link->next, count++) {
+        if (task_of(link)->alone && count > 0) {
+            break;
+        }
+        max = task_of(link)->alone ? 1 : max;
         *durable |= task_of(link)->durable;
     }
     return count;

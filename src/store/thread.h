@@ -17,6 +17,7 @@ typedef struct pf_task {
     void (*done)(struct pf_task *task);
     pf_mailbox *reply_to; /* where `done` runs; NULL for the store thread, before the next transaction begins */
     bool durable;
+    bool alone; /* no other task shares its transaction, as it waits for locks of its own */
 
     /* For `done`: what `run` returned, or PF_ESTORE if the transaction failed, in which case it may or may not have
      * taken effect. `run` explains into `why`. */
