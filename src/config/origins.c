@@ -1,35 +1,7 @@
 #include "config/origins.h"
 
-#include <ctype.h>
-
 #include "base/mem.h"
-
-enum {
-    MAX_HEADER_NAME_LEN = 128,
-    MAX_HEADER_VALUE_LEN = 4096,
-};
-
-/* Those of a push, and those that would change how the connection or the message is framed. */
-static const char *const reserved_headers[] = {
-    "content-encoding",
-    "content-length",
-    "content-type",
-    "crypto-key",
-    "encryption",
-    "host",
-    "topic",
-    "ttl",
-    "urgency",
-    "connection",
-    "expect",
-    "keep-alive",
-    "te",
-    "proxy-authorization",
-    "proxy-connection",
-    "trailer",
-    "transfer-encoding",
-    "upgrade",
-};
+#include "config/headers.h"
 
 static const char *origin_name(pf_loader *loader, const char *name)
 {
@@ -59,35 +31,19 @@ static pf_err read_origin(pf_loader *loader, const pf_field *field, const pf_tre
     return PF_OK;
 }
 
-/* RFC 9110 §5.1 and §5.5. */
 static pf_err read_header(pf_loader *loader, const pf_tree *node, pf_header *header)
 {
     char *name = pf_arena_text(loader->arena, pf_str_of(node->name));
+    pf_why why;
 
-    for (char *c = name; *c; c++) {
-        *c = (char)tolower((unsigned char)*c);
-    }
-    size_t len = strspn(name, "abcdefghijklmnopqrstuvwxyz0123456789!#$%&'*+-.^_`|~");
-    if (len == 0 || len > MAX_HEADER_NAME_LEN || name[len]) {
+    if (pf_config_check_header_name(name, &why)) {
         pf_tree unnamed = *node;
         unnamed.name = NULL;
-        return pf_tree_fail(&unnamed, loader->why, "a header's name is letters, digits and dashes, followed by \": \"");
+        return pf_tree_fail(&unnamed, loader->why, "%s", why.text);
     }
-    for (size_t i = 0; i < PF_COUNT(reserved_headers); i++) {
-        if (strcmp(name, reserved_headers[i]) == 0) {
-            return pf_tree_fail(node, loader->why, "pushfan controls this header itself");
-        }
-    }
-    *header = (pf_header){pf_str_of(name), pf_str_trim(pf_str_of(node->text))};
-
-    bool valid = node->kind == PF_TREE_SCALAR && header->value.len <= MAX_HEADER_VALUE_LEN;
-    for (size_t i = 0; valid && i < header->value.len; i++) {
-        valid = isprint((unsigned char)header->value.ptr[i]);
-    }
-    if (!valid) {
-        return pf_tree_fail(node, loader->why, "takes one line of up to %d ASCII characters", MAX_HEADER_VALUE_LEN);
-    }
-    return PF_OK;
+    *header =
+        (pf_header){pf_str_of(name), node->kind == PF_TREE_SCALAR ? pf_str_trim(pf_str_of(node->text)) : (pf_str){0}};
+    return pf_config_check_header(header, &why) ? pf_tree_fail(node, loader->why, "%s", why.text) : PF_OK;
 }
 
 static pf_err read_headers(pf_loader *loader, const pf_field *field, const pf_tree *node, void *record)

@@ -46,7 +46,7 @@ struct pf_audience {
     pf_agreement keys[INVENTED_KEYS];
     uint8_t auths[INVENTED_KEYS][PF_AUTH_LEN];
 
-    /* From a file: */
+    /* From a file, or from browsers: */
     pf_buf batches; /* of pf_batch pointers */
     pf_buf seats;   /* in the file's order, so that origins are mixed as they are there */
     size_t kept_bytes;
@@ -141,6 +141,13 @@ static void close_batch(pf_audience *audience, known_origin *known)
     known->filling = NULL;
 }
 
+static void close_batches(pf_audience *audience)
+{
+    for (size_t i = 0; i < audience->origin_count; i++) {
+        close_batch(audience, audience->origins[i]);
+    }
+}
+
 static void on_row(void *context, const pf_row *row, const char *origin_text)
 {
     pf_audience *self = context;
@@ -190,9 +197,7 @@ static pf_err read_rows(pf_audience *self, int fd, pf_why *why)
             err = pf_reader_feed(reader, &input, why);
         }
     }
-    for (size_t i = 0; i < self->origin_count; i++) {
-        close_batch(self, self->origins[i]);
-    }
+    close_batches(self);
     free(chunk);
     pf_reader_free(reader);
     return err;
@@ -228,6 +233,27 @@ pf_err pf_audience_read(const char *path, pf_audience **audience, pf_why *why)
     return PF_OK;
 }
 
+pf_err pf_audience_of(const pf_row *rows, size_t count, pf_audience **audience, pf_why *why)
+{
+    pf_audience *self = PF_NEW(pf_audience);
+    pf_origin origin;
+    pf_err err = PF_OK;
+
+    for (size_t i = 0; i < count && !(err = pf_url_parse(rows[i].endpoint, &origin, NULL, why)); i++) {
+        on_row(self, &rows[i], origin.text);
+    }
+    close_batches(self);
+    if (!err && self->cut_short) {
+        err = pf_fail(why, PF_ETOOBIG, "there are too many endpoints or origins to keep");
+    }
+    if (err) {
+        pf_audience_free(self);
+        return err;
+    }
+    *audience = self;
+    return PF_OK;
+}
+
 void pf_audience_free(pf_audience *audience)
 {
     if (!audience) {
@@ -256,15 +282,51 @@ const pf_origin *pf_audience_origin(const pf_audience *audience, size_t index)
     return &audience->origins[index]->origin;
 }
 
-const pf_origin *pf_audience_find_vendor(const pf_audience *audience)
+bool pf_is_public_service(const char *host)
 {
-    for (size_t i = 0; i < audience->origin_count; i++) {
-        pf_service service = pf_service_of(audience->origins[i]->origin.host);
-        if (service != PF_SERVICE_OTHER && service != PF_SERVICE_PLACEHOLDER) {
-            return &audience->origins[i]->origin;
-        }
+    /* Those that senders have no rules for: where browsers and phones connect, and ntfy's own server. */
+    static const char *const others[] = {
+        "push.services.mozilla.com",
+        "*.mozgcp.net",
+        "android.clients.google.com",
+        "push.apple.com",
+        "*.push-apple.com.akadns.net",
+        "*.wns.windows.com",
+        "ntfy.sh",
+        "*.ntfy.sh",
+    };
+    pf_service service = pf_service_of(host);
+    pf_str rest = pf_str_of(host);
+    pf_str first_label = pf_str_cut(&rest, '.');
+    bool found = service != PF_SERVICE_OTHER && service != PF_SERVICE_PLACEHOLDER;
+
+    /* mtalk.google.com has twins such as alt1-mtalk and mtalk4. */
+    found |= pf_str_icontains(first_label, "mtalk") && pf_host_matches(host, "*.google.com");
+    for (size_t i = 0; i < PF_COUNT(others); i++) {
+        found |= pf_host_matches(host, others[i]);
     }
-    return NULL;
+    return found;
+}
+
+pf_err pf_refuse_public_service(const char *host, pf_why *why)
+{
+    if (pf_is_public_service(host)) {
+        return pf_fail(why, PF_EINVAL,
+                       "%s is a public push service, where a load test can get your key or address blocked. "
+                       "Try `pushfan sink`, or pass --allow-public-services if its operator has agreed",
+                       host);
+    }
+    return PF_OK;
+}
+
+pf_err pf_audience_refuse_public_services(const pf_audience *audience, pf_why *why)
+{
+    pf_err err = PF_OK;
+
+    for (size_t i = 0; i < audience->origin_count && !err; i++) {
+        err = pf_refuse_public_service(audience->origins[i]->origin.host, why);
+    }
+    return err;
 }
 
 size_t pf_audience_row(const pf_audience *audience, uint64_t number, pf_buf *scratch, pf_row *row)

@@ -1,4 +1,5 @@
-/* Whom a run sends to, round and round: made-up subscribers at one URL, or those in a file. Any thread may read it. */
+/* Whom a run sends to, round and round: made-up subscribers at one URL, those in a file, or browsers.
+ * Any thread may read it. */
 #ifndef PF_LOAD_AUDIENCE_H
 #define PF_LOAD_AUDIENCE_H
 
@@ -13,13 +14,20 @@ PF_MUST_USE pf_err pf_audience_invent(const char *url, pf_audience **audience, p
 /* Reads a file, or standard input for "-". Bad rows, and any past what is kept in memory, get a warning. */
 PF_MUST_USE pf_err pf_audience_read(const char *path, pf_audience **audience, pf_why *why);
 
+/* Copies the rows, of which there is at least one. PF_EINVAL for an endpoint that is no URL. */
+PF_MUST_USE pf_err pf_audience_of(const pf_row *rows, size_t count, pf_audience **audience, pf_why *why);
+
 void pf_audience_free(pf_audience *audience);
 
 size_t pf_audience_origin_count(const pf_audience *audience);
 const pf_origin *pf_audience_origin(const pf_audience *audience, size_t index);
 
-/* The first origin that belongs to a browser vendor's push service, or NULL. */
-const pf_origin *pf_audience_find_vendor(const pf_audience *audience);
+/* Whether a host belongs to a public push service, on the senders' side or on the browsers'. No I/O. */
+bool pf_is_public_service(const char *host);
+
+/* Each fails for such a host, with advice. */
+PF_MUST_USE pf_err pf_refuse_public_service(const char *host, pf_why *why);
+PF_MUST_USE pf_err pf_audience_refuse_public_services(const pf_audience *audience, pf_why *why);
 
 /* Gives the recipient of a push, and returns its origin's index. The row lasts until `scratch` is used again. */
 size_t pf_audience_row(const pf_audience *audience, uint64_t number, pf_buf *scratch, pf_row *row);

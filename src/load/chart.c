@@ -3,7 +3,7 @@
 #include <math.h>
 
 #include "base/mem.h"
-#include "load/result.h"
+#include "load/figures.h"
 
 enum {
     WIDTH = 520,
@@ -107,11 +107,12 @@ void pf_chart_write(const pf_chart *chart, pf_buf *out)
 {
     double least = INFINITY;
     double most = 0;
-    size_t series_count = 0;
 
     pf_buf_printf(out, "<figure><figcaption><h2>%s</h2>", chart->title);
-    for (; series_count < PF_CHART_SERIES && chart->series[series_count].label; series_count++) {
-        const pf_series *series = &chart->series[series_count];
+    for (const pf_series *series = chart->series; series < chart->series + PF_CHART_SERIES; series++) {
+        if (!series->label) {
+            continue;
+        }
         pf_buf_printf(out, "<span class='key %s'>%s</span>", series->style, series->label);
         for (size_t i = 0; i < chart->count; i++) {
             least = fmin(least, series->y[i]);
@@ -129,8 +130,10 @@ void pf_chart_write(const pf_chart *chart, pf_buf *out)
     }
     add_ticks(&y, true, out);
     add_ticks(&x, false, out);
-    while (series_count-- > 0) {
-        add_line(chart, &chart->series[series_count], &x, &y, out);
+    for (size_t i = PF_CHART_SERIES; i-- > 0;) {
+        if (chart->series[i].label) {
+            add_line(chart, &chart->series[i], &x, &y, out);
+        }
     }
     pf_buf_add_text(out, "</svg></figure>\n");
 }

@@ -6,7 +6,7 @@
 
 enum {
     PF_CHART_POINTS = 256,
-    PF_CHART_SERIES = 3,
+    PF_CHART_SERIES = 4,
 };
 
 typedef enum {

@@ -13,6 +13,7 @@
 
 #include "base/clock.h"
 #include "base/list.h"
+#include "dispatch/courier.h"
 
 enum {
     PARCEL_ROWS = PF_P256_BATCH,
@@ -44,6 +45,8 @@ typedef struct {
 
 struct pf_generator {
     const pf_load_plan *plan;
+    pf_arrivals *arrivals;
+    pf_depot *depot; /* shared by the run's generators */
     unsigned number, count;
     int64_t start_us;
     pthread_t thread;
@@ -67,6 +70,7 @@ struct pf_generator {
     pf_list filling, given, resting;
     size_t waiting_rows, held_rows;
     pf_buf scratch;
+    char payload[PF_MAX_PAYLOAD_LEN];
     pf_meter meter;
 };
 
@@ -100,6 +104,10 @@ static void on_outcome(void *context, pf_parcel *parcel, uint32_t row, int64_t s
         if (!self->meter.details[cause][0]) {
             pf_str_copy(self->meter.details[cause], PF_DETAIL_SIZE, pf_batch_detail(parcel->batch, row));
         }
+    } else if (self->arrivals) {
+        pf_row accepted;
+        pf_batch_row(parcel->batch, row, &accepted);
+        pf_arrivals_expect(self->arrivals, accepted.payload);
     }
     pf_meter_end(&self->meter, its->step, cause, its->since_us[row], now_us(self), 1);
 }
@@ -238,6 +246,14 @@ static void add_next_push(pf_generator *self, size_t step, int64_t since_us)
         its->step = step;
         its->waiting = true;
         pf_list_append(&self->filling, &its->link);
+    }
+    size_t size = pf_sizes_pick(&self->plan->sizes, self->next);
+    if (!row.payload.ptr && size > 0) {
+        row.payload = (pf_str){self->payload, size};
+    }
+    if (self->arrivals) {
+        pf_arrivals_stamp(self->arrivals, step, self->start_us + (since_us == PF_NOT_SENT ? now_us(self) : since_us),
+                          self->payload);
     }
     row.index = its->rows->count;
     its->since_us[row.index] = since_us;
@@ -455,8 +471,26 @@ static void *run(void *context)
     return NULL;
 }
 
-pf_err pf_generator_new(const pf_load_plan *plan, pf_depot *depot, unsigned number, unsigned count,
-                        pf_generator **generator, pf_why *why)
+static void finish(pf_generator *self, pf_load_result *result)
+{
+    if (self->started) {
+        pthread_join(self->thread, NULL);
+        pf_meter_add_to(&self->meter, result);
+    } else {
+        close_handles(self);
+        uv_run(&self->loop, UV_RUN_DEFAULT);
+    }
+    uv_loop_close(&self->loop);
+    close(self->alarm_fd);
+    release_order(self->order);
+    pf_meter_deinit(&self->meter);
+    pf_buf_deinit(&self->scratch);
+    free(self->open);
+    free(self);
+}
+
+static pf_err new_generator(const pf_load_plan *plan, pf_depot *depot, unsigned number, unsigned count,
+                            pf_generator **generator, pf_why *why)
 {
     pf_generator *self = PF_NEW(pf_generator);
 
@@ -470,6 +504,8 @@ pf_err pf_generator_new(const pf_load_plan *plan, pf_depot *depot, unsigned numb
         return pf_fail(why, PF_EIO, "cannot start a thread's loop: %s", uv_strerror(status));
     }
     self->plan = plan;
+    self->depot = depot;
+    memset(self->payload, 'x', sizeof self->payload);
     self->next = self->number = number;
     self->count = count;
     self->open = pf_alloc(pf_audience_origin_count(plan->audience), sizeof(bundle *));
@@ -487,7 +523,7 @@ pf_err pf_generator_new(const pf_load_plan *plan, pf_depot *depot, unsigned numb
     pf_courier_events events = {self, on_outcome, on_underway, on_returned};
     pf_err err = pf_courier_new(&self->loop, depot, number, &events, &self->courier, why);
     if (err) {
-        pf_generator_finish(self, NULL);
+        finish(self, NULL);
         return err;
     }
     *generator = self;
@@ -513,20 +549,42 @@ void pf_generator_look(pf_generator *generator, pf_load_gauges *gauges)
     pf_meter_look(&generator->meter, gauges);
 }
 
-void pf_generator_finish(pf_generator *generator, pf_load_result *result)
+unsigned pf_generators_count(const pf_dispatch_settings *settings)
 {
-    if (generator->started) {
-        pthread_join(generator->thread, NULL);
-        pf_meter_add_to(&generator->meter, result);
-    } else {
-        close_handles(generator);
-        uv_run(&generator->loop, UV_RUN_DEFAULT);
+    unsigned count = settings->threads ? settings->threads : pf_usable_cores();
+
+    for (size_t i = 0; i < settings->origin_count; i++) {
+        unsigned cap = settings->origins[i].max_connections;
+        count = cap ? MIN(count, cap) : count;
     }
-    uv_loop_close(&generator->loop);
-    close(generator->alarm_fd);
-    release_order(generator->order);
-    pf_meter_deinit(&generator->meter);
-    pf_buf_deinit(&generator->scratch);
-    free(generator->open);
-    free(generator);
+    return count;
+}
+
+pf_err pf_generators_new(const pf_load_plan *plan, const pf_dispatch_settings *settings, pf_arrivals *arrivals,
+                         pf_generator **generators, unsigned count, pf_why *why)
+{
+    pf_depot *depot = NULL;
+    pf_err err = pf_depot_new(settings, plan->keyring, count, &depot, why);
+    unsigned made = 0;
+
+    while (!err && made < count && !(err = new_generator(plan, depot, made, count, &generators[made], why))) {
+        generators[made++]->arrivals = arrivals;
+    }
+    if (err) {
+        while (made > 0) {
+            finish(generators[--made], NULL);
+        }
+        pf_depot_free(depot);
+    }
+    return err;
+}
+
+void pf_generators_finish(pf_generator **generators, unsigned count, pf_load_result *result)
+{
+    pf_depot *depot = generators[0]->depot;
+
+    for (unsigned i = 0; i < count; i++) {
+        finish(generators[i], result);
+    }
+    pf_depot_free(depot);
 }

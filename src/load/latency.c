@@ -8,6 +8,10 @@ enum {
     PER_DOUBLING = 1 << PF_LATENCY_SLOT_BITS
 };
 
+const struct pf_percentile pf_percentiles[PF_PERCENTILES] = {
+    {"p50", "p50", 0.5}, {"p90", "p90", 0.9}, {"p99", "p99", 0.99}, {"p999", "p99.9", 0.999}, {"max", "max", 1},
+};
+
 /* A value is cut to its top eight bits, and the number of bits dropped picks the row of slots. */
 static size_t slot_of(uint64_t us)
 {
@@ -15,7 +19,7 @@ static size_t slot_of(uint64_t us)
     return (size_t)dropped * PER_DOUBLING + (us >> dropped);
 }
 
-static int64_t highest_in(size_t slot)
+int64_t pf_latency_slot_top_us(size_t slot)
 {
     size_t dropped = MAX(slot / PER_DOUBLING, 1) - 1;
     return (int64_t)((slot - dropped * PER_DOUBLING + 1) << dropped) - 1;
@@ -54,7 +58,7 @@ double pf_latency_quantile_ms(const pf_latency *latency, double share)
     for (size_t i = 0; i < PF_LATENCY_SLOTS; i++) {
         seen += latency->slots[i];
         if ((double)seen >= rank) {
-            return (double)MIN(highest_in(i), latency->max_us) / 1000;
+            return (double)MIN(pf_latency_slot_top_us(i), latency->max_us) / 1000;
         }
     }
     return NAN;

@@ -1,173 +1,177 @@
-/* The calling thread's part in a run: starts the generators, keeps the timeline, and takes signals. */
 #include "load/load.h"
 
-#include <signal.h>
+#include <stdio.h>
+#include <sys/resource.h>
+#include <unistd.h>
 
-#include "base/clock.h"
-#include "base/log.h"
 #include "base/mem.h"
+#include "load/checks.h"
+#include "load/figures.h"
 #include "load/generator.h"
 #include "load/live.h"
+#include "load/run.h"
 
 enum {
-    LOOK_MS = 50,
-    MIN_POINT_LOOKS = 2,
-    MAX_POINT_LOOKS = 20,
-    WANTED_POINTS = 100,
+    LOOK_US = 10000,
+    SPARE_DESCRIPTORS = 64, /* for the loops, and a few connections to send on */
 };
 
-typedef struct {
-    const pf_load_plan *plan;
-    pf_dispatch_settings settings;
-    pf_depot *depot;
-    pf_generator **generators;
-    unsigned count;
-    pf_load_result *result;
-} rig;
-
-/* Copies the settings, with an entry for each origin of the audience that carries the plan's choices. */
-static void adapt_settings(const pf_load_plan *plan, pf_dispatch_settings *settings)
+static pf_err check_descriptors(size_t browsers, pf_why *why)
 {
-    const pf_dispatch_settings *given = plan->settings;
+    struct rlimit limit;
 
-    *settings = *given;
-    settings->relentless = true;
-    settings->origin_count = pf_audience_origin_count(plan->audience);
-    settings->routes = pf_alloc(settings->origin_count, sizeof *settings->routes);
-    settings->origins = pf_alloc(settings->origin_count, sizeof *settings->origins);
-    for (size_t i = 0; i < settings->origin_count; i++) {
-        pf_route *route = &settings->routes[i];
-        pf_origin_settings *origin = &settings->origins[i];
+    if (getrlimit(RLIMIT_NOFILE, &limit) == 0 && limit.rlim_cur < browsers + SPARE_DESCRIPTORS) {
+        return pf_fail(why, PF_ETOOBIG,
+                       "each browser needs an open file, and this process may have only %llu: raise `ulimit -Hn` above "
+                       "%zu, or use fewer --browsers",
+                       (unsigned long long)limit.rlim_cur, browsers + SPARE_DESCRIPTORS);
+    }
+    return PF_OK;
+}
 
-        route->origin = *pf_audience_origin(plan->audience, i);
-        origin->vapid = true;
-        for (size_t j = 0; j < given->origin_count; j++) {
-            if (strcmp(given->routes[j].origin.text, route->origin.text) == 0) {
-                *route = given->routes[j];
-                *origin = given->origins[j];
-            }
+static pf_err await_browsers(const pf_run_options *options, pf_why *why)
+{
+    size_t count = options->plan->browsers.count;
+    pf_receivers_state state = {0};
+    pf_live live = {0};
+    pf_err err = PF_OK;
+
+    while (!err && state.connected < count) {
+        bool signalled = pf_run_sleep(options->signals, LOOK_US);
+        pf_receivers_look(options->receivers, &state);
+        /* A service that cannot keep them even now might never have them all at once. */
+        if (state.refused || state.disconnections > count) {
+            err = pf_fail(why, PF_EIO, "a browser could not connect, with %zu of %zu connected: %s", state.connected,
+                          count, state.trouble);
+        } else if (signalled) {
+            err = pf_fail(why, PF_EIO, "interrupted before the start");
+        } else if (options->plan->live) {
+            pf_live_connecting(&live, state.connected, count);
         }
-        origin->max_connections = plan->connections ? plan->connections : origin->max_connections;
-        route->max_streams = plan->streams ? plan->streams : route->max_streams;
-        route->protocol = plan->protocol ? plan->protocol : route->protocol;
     }
-}
-
-/* Every thread sends to every origin, so each needs a connection to it. */
-static unsigned thread_count(const pf_dispatch_settings *settings)
-{
-    unsigned count = settings->threads ? settings->threads : pf_usable_cores();
-
-    for (size_t i = 0; i < settings->origin_count; i++) {
-        unsigned cap = settings->origins[i].max_connections;
-        count = cap ? MIN(count, cap) : count;
-    }
-    return count;
-}
-
-static pf_err assemble(rig *self, pf_why *why)
-{
-    adapt_settings(self->plan, &self->settings);
-    unsigned count = thread_count(&self->settings);
-    pf_err err = pf_depot_new(&self->settings, self->plan->keyring, count, &self->depot, why);
-
-    self->generators = pf_alloc(count, sizeof(pf_generator *));
-    while (!err && self->count < count) {
-        err = pf_generator_new(self->plan, self->depot, self->count, count, &self->generators[self->count], why);
-        self->count += !err;
-    }
+    pf_live_erase(&live);
     return err;
 }
 
-static void dismantle(rig *self)
+static pf_err connect_browsers(pf_run_options *options, pf_audience **audience, pf_why *why)
 {
-    for (unsigned i = 0; i < self->count; i++) {
-        pf_generator_finish(self->generators[i], self->result);
+    const pf_load_plan *plan = options->plan;
+    pf_err err = check_descriptors(plan->browsers.count, why);
+
+    if (!err && !plan->allow_public_services) {
+        err = pf_refuse_public_service(plan->browsers.service.origin.host, why);
     }
-    pf_depot_free(self->depot);
-    free(self->generators);
-    free(self->settings.routes);
-    free(self->settings.origins);
+    if (err) {
+        return err;
+    }
+    options->arrivals = pf_arrivals_new(PF_ARRIVALS_WINDOW);
+    unsigned threads = pf_generators_count(&(pf_dispatch_settings){.threads = plan->settings->threads});
+    if ((err = pf_receivers_start(plan, options->arrivals, threads, &options->receivers, why)) ||
+        (err = await_browsers(options, why))) {
+        return err;
+    }
+    return pf_receivers_audience(options->receivers, audience, why);
 }
 
-static void stop(rig *self, int64_t now_us)
+static void announce(const pf_trial *trial)
 {
-    self->result->stopped_us = MIN(self->result->stopped_us, now_us);
-    for (unsigned i = 0; i < self->count; i++) {
-        pf_generator_stop(self->generators[i], self->result->stopped_us);
-    }
+    pf_buf text = {0};
+    pf_buf out = {0};
+
+    pf_trial_describe(trial, &text);
+    pf_page_line(&(pf_page){&out, pf_terminal_columns(STDERR_FILENO)}, "trial", "%s", pf_buf_text(&text));
+    fputs(pf_buf_text(&out), stderr);
+    pf_buf_deinit(&text);
+    pf_buf_deinit(&out);
 }
 
-static void supervise(rig *self, const sigset_t *signals, int64_t start_us)
+static pf_err run_trial(const pf_run_options *options, const pf_trial *trial, bool first, pf_load_result **result,
+                        pf_why *why)
 {
-    pf_load_result *result = self->result;
-    pf_load_gauges gauges;
-    pf_live live = {0};
-    bool reached = false;
+    const pf_step *model = &options->plan->schedule.steps[1];
+    pf_schedule_options schedule = {
+        .rate = trial->set_rate,
+        .warmup_ms = model->from_us / 1000,
+        .duration_ms = (model->to_us - model->from_us) / 1000 * (trial->is_long ? PF_LONG_TRIAL_FACTOR : 1),
+    };
+    pf_load_plan plan = *options->plan;
+    pf_run_options own = *options;
+
+    own.plan = &plan;
+    plan.start_at_ms = first ? plan.start_at_ms : 0;
+    plan.thresholds.set[PF_MIN_RATE] = false; /* it is for the answer */
+    pf_err err = pf_schedule_init(&plan.schedule, &schedule, why);
+    return err ? err : pf_run(&own, result, why);
+}
+
+/* The result is that of the best trial, or of the last if none held. A new best is always the newest trial. */
+static pf_err find_capacity(const pf_run_options *options, pf_load_result **result, pf_why *why)
+{
+    pf_capacity search = {0};
+    pf_trial next = {.set_rate = options->plan->schedule.steps[1].rate};
+    pf_load_result *kept = NULL;
+    bool interrupted;
 
     do {
-        bool signalled = sigtimedwait(signals, NULL, &(struct timespec){.tv_nsec = LOOK_MS * 1000000}) > 0;
-        gauges = (pf_load_gauges){0};
-        for (unsigned i = 0; i < self->count; i++) {
-            pf_generator_look(self->generators[i], &gauges);
+        pf_load_result *latest;
+        pf_err err = run_trial(options, &next, search.count == 0, &latest, why);
+        if (err) {
+            pf_load_result_free(kept);
+            return err;
         }
-        int64_t now_us = pf_monotonic_us() - start_us;
-        pf_load_timeline_add(&result->timeline, &gauges.recent, now_us);
-        result->peak_connections = MAX(result->peak_connections, gauges.connections);
-        result->interrupted |= signalled;
+        interrupted = latest->interrupted;
+        if (!interrupted) {
+            pf_load_judge_trial(latest, &next);
+            search.trials[search.count++] = next;
+            announce(&next);
+        }
+        const pf_trial *best = pf_capacity_best(&search);
+        if (!best || (!interrupted && best == &search.trials[search.count - 1])) {
+            pf_load_result_free(kept);
+            kept = latest;
+        } else {
+            pf_load_result_free(latest);
+        }
+    } while (!interrupted && pf_capacity_next(&search, &next));
 
-        /* A wrong address or certificate is not worth the rest of the run. */
-        reached |= gauges.recent.sent > 0 || gauges.in_flight > 0;
-        if (signalled || (!reached && gauges.unreachable && self->settings.origin_count == 1)) {
-            stop(self, now_us);
-        }
-        if (self->plan->live) {
-            pf_live_update(&live, result, &gauges, now_us);
-        }
-        pf_log_tick();
-    } while (gauges.running > 0);
-    pf_live_erase(&live);
+    if (kept) {
+        kept->search = search;
+        kept->thresholds = options->plan->thresholds;
+        kept->interrupted = interrupted;
+    }
+    *result = kept;
+    return PF_OK;
 }
 
-static pf_load_result *result_new(const pf_load_plan *plan, unsigned threads)
+pf_err pf_load_test(const pf_load_plan *plan, pf_load_result **result, pf_why *why)
 {
-    pf_load_result *result = PF_NEW(pf_load_result);
-    int64_t looks = plan->schedule.end_us < PF_NEVER_US ? plan->schedule.end_us / WANTED_POINTS / (LOOK_MS * 1000) : 0;
-
-    result->plan = plan;
-    result->threads = threads;
-    result->started_ms = pf_wall_ms();
-    result->stopped_us = PF_NEVER_US;
-    result->timeline.interval_us = MIN(MAX(looks, MIN_POINT_LOOKS), MAX_POINT_LOOKS) * LOOK_MS * 1000;
-    return result;
-}
-
-pf_err pf_load_run(const pf_load_plan *plan, pf_load_result **result, pf_why *why)
-{
-    rig self = {.plan = plan};
+    pf_load_plan whole = *plan;
+    pf_audience *registered = NULL;
     sigset_t signals;
     sigset_t before;
+    pf_run_options options = {.plan = plan, .signals = &signals};
 
-    /* New threads inherit the mask, which leaves these signals to sigtimedwait(). */
+    /* New threads inherit the mask, which leaves these signals to pf_run_sleep(). */
     sigemptyset(&signals);
     sigaddset(&signals, SIGINT);
     sigaddset(&signals, SIGTERM);
     pthread_sigmask(SIG_BLOCK, &signals, &before);
 
-    pf_err err = assemble(&self, why);
-    if (!err) {
-        self.result = result_new(plan, self.count);
-        int64_t start_us = pf_monotonic_us();
-        for (unsigned i = 0; i < self.count; i++) {
-            pf_generator_start(self.generators[i], start_us);
-        }
-        supervise(&self, &signals, start_us);
+    pf_err err = plan->browsers.count > 0 ? connect_browsers(&options, &registered, why) : PF_OK;
+    whole.audience = registered ? registered : plan->audience;
+    options.plan = &whole;
+    if (!err && !plan->allow_public_services) {
+        err = pf_audience_refuse_public_services(whole.audience, why);
     }
-    dismantle(&self);
-    while (sigtimedwait(&signals, NULL, &(struct timespec){0}) > 0) {
+    if (!err) {
+        err = plan->find_capacity ? find_capacity(&options, result, why) : pf_run(&options, result, why);
+    }
+    pf_receivers_stop(options.receivers);
+    pf_arrivals_free(options.arrivals);
+    pf_audience_free(registered);
+    while (pf_run_sleep(&signals, 0)) {
         /* A late Ctrl-C is not to cost the report. */
     }
     pthread_sigmask(SIG_SETMASK, &before, NULL);
-    *result = self.result;
     return err;
 }

@@ -50,7 +50,9 @@ void pf_meter_end(pf_meter *meter, size_t step, size_t cause, int64_t since_us, 
     pf_load_tally *tally = &meter->steps[step];
 
     tally->last_ended_us = now_us;
-    if (cause != PF_ACCEPTED_CAUSE) {
+    if (cause == PF_ACCEPTED_CAUSE) {
+        tally->last_accepted_us = now_us;
+    } else {
         tally->causes[cause] += times;
     }
     count_end(&tally->counts, cause, since_us, now_us, times);
@@ -60,7 +62,8 @@ void pf_meter_end(pf_meter *meter, size_t step, size_t cause, int64_t since_us, 
 }
 
 /* What held the generator back since the last sample. Whenever it is behind, something did, unless an origin is down:
- * that shows in the errors. */
+ * that shows in the errors. Failing pushes and shaking hands both keep a loop busy, and neither means that it is too
+ * slow to send. */
 static pf_load_limit find_limit(const pf_meter *meter, const pf_meter_sample *sample, uint64_t waiting,
                                 size_t connections)
 {
@@ -71,16 +74,21 @@ static pf_load_limit find_limit(const pf_meter *meter, const pf_meter_sample *sa
     /* A sample this late means that the system did not let us run. */
     bool starved = elapsed_us > MAX_PERIODS_LATE * PERIOD_US;
 
+    bool down = false;
+    for (size_t i = 0; i < sample->stats->origin_count; i++) {
+        down |= sample->stats->origins[i].state != PF_ORIGIN_UP;
+    }
+    if (connections == 0 && (down || waiting > 0)) {
+        return down ? PF_LIMIT_NONE : PF_LIMIT_CONNECTING;
+    }
     if (starved || (behind && busy)) {
         return PF_LIMIT_CPU;
     }
     if (!behind) {
         return PF_LIMIT_NONE;
     }
-    bool down = false;
     for (size_t i = 0; i < sample->stats->origin_count; i++) {
         const pf_origin_stats *origin = &sample->stats->origins[i];
-        down |= origin->state != PF_ORIGIN_UP;
         if (origin->queued == 0 || origin->state != PF_ORIGIN_UP) {
             continue;
         }
@@ -168,7 +176,10 @@ void pf_meter_add_to(const pf_meter *meter, pf_load_result *result)
     for (size_t i = 0; i < PF_LIMIT_COUNT; i++) {
         result->limited_us[i] += meter->limited_us[i];
     }
-    result->crypto = meter->crypto;
-    result->protocol = MAX(result->protocol, meter->protocol);
+    pf_str_copy(result->crypto, sizeof result->crypto, pf_str_of(pf_crypto_name(meter->crypto)));
+    if (meter->protocol == PF_PROTOCOL_HTTP2 || (meter->protocol == PF_PROTOCOL_HTTP1 && !result->protocol[0])) {
+        pf_str_copy(result->protocol, sizeof result->protocol,
+                    pf_str_of(meter->protocol == PF_PROTOCOL_HTTP2 ? "HTTP/2" : "HTTP/1.1"));
+    }
     result->connections_opened += meter->connections_opened;
 }

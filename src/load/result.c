@@ -1,13 +1,17 @@
 #include "load/result.h"
 
 #include <math.h>
-#include <stdio.h>
 
-#include "base/clock.h"
 #include "base/mem.h"
 
-/* A limit that bound for less of the run than this did not shape its figures. */
-#define MIN_LIMITED_SHARE 0.1
+void pf_delivery_counts_merge(pf_delivery_counts *sum, const pf_delivery_counts *part)
+{
+    sum->received += part->received;
+    sum->repeated += part->repeated;
+    sum->undecryptable += part->undecryptable;
+    sum->lost += part->lost;
+    pf_latency_merge(&sum->latency, &part->latency);
+}
 
 void pf_load_counts_merge(pf_load_counts *sum, const pf_load_counts *part)
 {
@@ -15,6 +19,7 @@ void pf_load_counts_merge(pf_load_counts *sum, const pf_load_counts *part)
     sum->accepted += part->accepted;
     sum->errors += part->errors;
     pf_latency_merge(&sum->latency, &part->latency);
+    pf_delivery_counts_merge(&sum->delivery, &part->delivery);
 }
 
 void pf_load_tally_merge(pf_load_tally *sum, const pf_load_tally *part)
@@ -27,6 +32,7 @@ void pf_load_tally_merge(pf_load_tally *sum, const pf_load_tally *part)
         sum->causes[i] += part->causes[i];
     }
     sum->last_sent_us = MAX(sum->last_sent_us, part->last_sent_us);
+    sum->last_accepted_us = MAX(sum->last_accepted_us, part->last_accepted_us);
     sum->last_ended_us = MAX(sum->last_ended_us, part->last_ended_us);
 }
 
@@ -68,27 +74,66 @@ void pf_load_result_free(pf_load_result *result)
     free(result);
 }
 
-static const pf_load_tally *tally_of(const pf_load_result *result, size_t step)
+static void close_tally(pf_load_tally *tally, bool paced, int64_t from_us, int64_t planned_to_us)
 {
-    return step == PF_ALL_STEPS ? &result->total : &result->steps[step];
-}
-
-double pf_load_seconds(const pf_load_result *result, size_t step)
-{
-    const pf_schedule *schedule = &result->plan->schedule;
-    const pf_load_tally *tally = tally_of(result, step);
-    int64_t from_us = schedule->steps[step == PF_ALL_STEPS ? 1 : step].from_us;
-    int64_t to_us = MIN(step == PF_ALL_STEPS ? schedule->end_us : schedule->steps[step].to_us, result->stopped_us);
-
     /* Flat out, the pushes in flight at the end are a burst that the service still had to work off. */
-    to_us = MAX(to_us == PF_NEVER_US ? 0 : to_us, schedule->paced ? tally->last_sent_us : tally->last_ended_us);
-    return (double)MAX(to_us - from_us, 0) / 1e6;
+    int64_t last_us = paced ? tally->last_sent_us : tally->last_ended_us;
+
+    tally->from_us = from_us;
+    tally->to_us = MAX(MAX(planned_to_us == PF_NEVER_US ? 0 : planned_to_us, last_us), from_us);
+    /* The quickest answer shows the distance to the service, which is no part of falling behind. */
+    tally->accepted_to_us = MAX(tally->to_us, tally->last_accepted_us - tally->counts.latency.min_us);
 }
 
-double pf_load_rate(const pf_load_result *result, size_t step)
+void pf_load_result_close(pf_load_result *result, const pf_schedule *schedule, int64_t stopped_us)
 {
-    double seconds = pf_load_seconds(result, step);
-    return seconds > 0 ? (double)tally_of(result, step)->counts.sent / seconds : 0;
+    int64_t end_us = MIN(schedule->end_us, stopped_us);
+
+    result->paced = schedule->paced;
+    result->stopped_early = stopped_us < PF_NEVER_US;
+    result->step_count = schedule->step_count;
+    for (size_t i = 0; i < schedule->step_count; i++) {
+        const pf_step *step = &schedule->steps[i];
+        close_tally(&result->steps[i], schedule->paced, step->from_us, MIN(step->to_us, stopped_us));
+        result->steps[i].set_rate = schedule->paced ? step->rate : NAN;
+    }
+    close_tally(&result->total, schedule->paced, schedule->steps[1].from_us, end_us);
+    result->total.set_rate = NAN;
+    for (size_t i = 0; i < result->timeline.count; i++) {
+        pf_load_point *point = result->timeline.points[i];
+        int64_t middle_us = (point->from_us + point->to_us) / 2;
+        point->set_rate = schedule->paced && middle_us < end_us ? pf_schedule_rate_at(schedule, middle_us) : NAN;
+    }
+}
+
+bool pf_load_has_warmup(const pf_load_result *result)
+{
+    return result->steps[0].to_us > result->steps[0].from_us;
+}
+
+double pf_load_seconds(const pf_load_tally *tally)
+{
+    return (double)(tally->to_us - tally->from_us) / 1e6;
+}
+
+static double per_second(uint64_t count, int64_t us)
+{
+    return us > 0 ? (double)count * 1e6 / (double)us : 0;
+}
+
+double pf_load_sent_rate(const pf_load_tally *tally)
+{
+    return per_second(tally->counts.sent, tally->to_us - tally->from_us);
+}
+
+double pf_load_accepted_rate(const pf_load_tally *tally)
+{
+    return per_second(tally->counts.accepted, tally->accepted_to_us - tally->from_us);
+}
+
+double pf_load_delivery_share(const pf_load_counts *counts, uint64_t count)
+{
+    return (double)count / (double)MAX(counts->accepted, 1);
 }
 
 double pf_load_error_rate(const pf_load_counts *counts)
@@ -104,153 +149,9 @@ const char *pf_load_cause_name(size_t cause)
                                         : pf_reason_name((pf_reason)cause);
 }
 
-const char *pf_load_protocol_name(pf_protocol protocol)
+const char *pf_load_limit_name(pf_load_limit limit)
 {
-    return protocol == PF_PROTOCOL_HTTP2 ? "HTTP/2" : protocol == PF_PROTOCOL_HTTP1 ? "HTTP/1.1" : NULL;
-}
-
-pf_load_bottleneck pf_load_find_bottleneck(const pf_load_result *result)
-{
-    static const char *const limits[PF_LIMIT_COUNT][3] = {
-        [PF_LIMIT_CPU] = {"cpu", "The generator was the bottleneck: it was short of CPU",
-                          "The service may take more. Give the generator more cores, or a machine of its own."},
-        [PF_LIMIT_CONNECTING] = {"connecting", "Pushes were waiting for connections to open",
-                                 "A --warmup keeps the first connections out of the figures."},
-        [PF_LIMIT_CONNECTIONS] = {"connections", "Every stream that the generator could open was in use",
-                                  "Unless the service had slowed, its cap was the bottleneck: raise --connections or "
-                                  "--streams."},
-        [PF_LIMIT_CONFIGURED_RATE] = {"configured_rate", "The generator was held to the origin's configured rate",
-                                      "Remove `rate` from the origin to go faster."},
-        [PF_LIMIT_UNFINISHED] = {"unfinished", "The generator held as many unfinished pushes as it can",
-                                 "They were waiting for retries or for slow replies."},
-    };
-    pf_load_bottleneck found = {0};
-    size_t worst = PF_LIMIT_CPU;
-
-    for (size_t i = PF_LIMIT_CPU; i < PF_LIMIT_COUNT; i++) {
-        worst = result->limited_us[i] > result->limited_us[worst] ? i : worst;
-    }
-    int64_t watched_us = 0;
-    for (size_t i = 0; i < PF_LIMIT_COUNT; i++) {
-        watched_us += result->limited_us[i];
-    }
-    double share = (double)result->limited_us[worst] / (double)MAX(watched_us, 1);
-    if (share >= MIN_LIMITED_SHARE) {
-        found.name = limits[worst][0];
-        snprintf(found.text, sizeof found.text, "%s for %.0f%% of the run. %s", limits[worst][1], share * 100,
-                 limits[worst][2]);
-    }
-    return found;
-}
-
-static pf_load_check judge(const char *name, bool passed, const char *what, const char *actual, const char *limit)
-{
-    pf_load_check check = {.name = name, .passed = passed};
-    snprintf(check.text, sizeof check.text, "%s was %s, against a limit of %s", what, actual, limit);
-    return check;
-}
-
-size_t pf_load_checks(const pf_load_result *result, pf_load_check checks[PF_LOAD_CHECKS])
-{
-    const pf_load_plan *plan = result->plan;
-    double p99_ms = pf_latency_quantile_ms(&result->total.counts.latency, 0.99);
-    double error_rate = pf_load_error_rate(&result->total.counts);
-    double rate = pf_load_rate(result, PF_ALL_STEPS);
-    uint64_t replies = 0;
-    size_t count = 0;
-
-    for (size_t i = 0; i < PF_LOAD_CODES; i++) {
-        replies += result->total.codes[i];
-    }
-    if (replies == 0) {
-        checks[count++] = (pf_load_check){"answered", false, "no measured push was answered"};
-    }
-    if (plan->max_p99_ms >= 0) {
-        checks[count++] =
-            judge("max_p99", p99_ms <= plan->max_p99_ms, "p99", PF_FIGURE(ms, p99_ms), PF_FIGURE(ms, plan->max_p99_ms));
-    }
-    if (plan->max_error_rate >= 0) {
-        checks[count++] = judge("max_error_rate", error_rate <= plan->max_error_rate, "the error rate",
-                                PF_FIGURE(share, error_rate), PF_FIGURE(share, plan->max_error_rate));
-    }
-    if (plan->min_rate >= 0) {
-        checks[count++] = judge("min_rate", rate >= plan->min_rate, "the rate", PF_FIGURE(count, rate),
-                                PF_FIGURE(count, plan->min_rate));
-    }
-    return count;
-}
-
-bool pf_load_passed(const pf_load_result *result)
-{
-    pf_load_check checks[PF_LOAD_CHECKS];
-    bool passed = true;
-
-    for (size_t i = pf_load_checks(result, checks); i-- > 0;) {
-        passed &= checks[i].passed;
-    }
-    return passed;
-}
-
-const char *pf_figure_count(double value, char out[PF_FIGURE_SIZE])
-{
-    if (value >= 100) {
-        return pf_count_text((uint64_t)round(fmin(value, 1e19)), out);
-    }
-    snprintf(out, PF_FIGURE_SIZE, "%.3g", value);
-    return out;
-}
-
-const char *pf_figure_ms(double ms, char out[PF_FIGURE_SIZE])
-{
-    if (isnan(ms)) {
-        return "-";
-    }
-    bool seconds = ms >= 999.5;
-    double value = seconds ? ms / 1000 : ms;
-    snprintf(out, PF_FIGURE_SIZE, "%.*f %s", value < 10 ? 2 : value < 100 ? 1 : 0, value, seconds ? "s" : "ms");
-    return out;
-}
-
-const char *pf_figure_share(double share, char out[PF_FIGURE_SIZE])
-{
-    snprintf(out, PF_FIGURE_SIZE, share > 0 && share < 1e-6 ? "%.8f%%" : "%.3g%%", share * 100);
-    return out;
-}
-
-void pf_load_add_target(const pf_load_plan *plan, pf_buf *out)
-{
-    size_t count = pf_audience_origin_count(plan->audience);
-
-    if (count == 1) {
-        pf_buf_add_text(out, pf_audience_origin(plan->audience, 0)->text);
-    } else {
-        pf_buf_printf(out, "%zu origins", count);
-    }
-}
-
-void pf_load_add_plan(const pf_load_plan *plan, pf_buf *out)
-{
-    const pf_schedule *schedule = &plan->schedule;
-    const pf_step *first = &schedule->steps[1];
-    char time[PF_TIME_TEXT_SIZE];
-
-    if (!schedule->paced) {
-        pf_buf_add_text(out, "flat out");
-    } else if (schedule->step_count == 2) {
-        pf_buf_printf(out, "%s a second", PF_FIGURE(count, first->rate));
-    } else {
-        pf_buf_printf(out, "%zu steps from %s to %s a second", schedule->step_count - 1, PF_FIGURE(count, first->rate),
-                      PF_FIGURE(count, schedule->steps[schedule->step_count - 1].rate));
-    }
-    if (schedule->end_us == PF_NEVER_US) {
-        pf_buf_printf(out, " for %s pushes", PF_FIGURE(count, schedule->requests));
-    } else {
-        pf_buf_printf(out, " for %s", pf_duration_format((schedule->end_us - first->from_us + 500) / 1000, time));
-    }
-    if (first->ramp_us > 0) {
-        pf_buf_printf(out, ", ramping over %s", pf_duration_format(first->ramp_us / 1000, time));
-    }
-    if (first->from_us > 0) {
-        pf_buf_printf(out, ", after %s of warm-up", pf_duration_format(first->from_us / 1000, time));
-    }
+    static const char *const names[PF_LIMIT_COUNT] = {
+        "none", "cpu", "connecting", "connections", "configured_rate", "unfinished"};
+    return names[limit];
 }

@@ -4,6 +4,7 @@
 
 #include "base/clock.h"
 #include "base/mem.h"
+#include "load/figures.h"
 
 enum {
     DEFAULT_DURATION_MS = 10000
@@ -192,4 +193,30 @@ double pf_schedule_rate_at(const pf_schedule *schedule, int64_t at_us)
         return step->rate;
     }
     return step->from_rate + (step->rate - step->from_rate) * (double)into_us / (double)step->ramp_us;
+}
+
+void pf_schedule_describe(const pf_schedule *schedule, pf_buf *out)
+{
+    const pf_step *first = &schedule->steps[1];
+    char time[PF_TIME_TEXT_SIZE];
+
+    if (!schedule->paced) {
+        pf_buf_add_text(out, "flat out");
+    } else if (schedule->step_count == 2) {
+        pf_buf_printf(out, "%s a second", PF_FIGURE(count, first->rate));
+    } else {
+        pf_buf_printf(out, "%zu steps from %s to %s a second", schedule->step_count - 1, PF_FIGURE(count, first->rate),
+                      PF_FIGURE(count, schedule->steps[schedule->step_count - 1].rate));
+    }
+    if (schedule->end_us == PF_NEVER_US) {
+        pf_buf_printf(out, " for %s pushes", PF_FIGURE(count, schedule->requests));
+    } else {
+        pf_buf_printf(out, " for %s", pf_duration_format((schedule->end_us - first->from_us + 500) / 1000, time));
+    }
+    if (first->ramp_us > 0) {
+        pf_buf_printf(out, ", ramping over %s", pf_duration_format(first->ramp_us / 1000, time));
+    }
+    if (first->from_us > 0) {
+        pf_buf_printf(out, ", after %s of warm-up", pf_duration_format(first->from_us / 1000, time));
+    }
 }

@@ -3,8 +3,7 @@
 #ifndef PF_LOAD_SCHEDULE_H
 #define PF_LOAD_SCHEDULE_H
 
-#include "base/err.h"
-#include "base/str.h"
+#include "base/buf.h"
 
 enum {
     PF_MAX_STEPS = 32
@@ -48,5 +47,8 @@ uint64_t pf_schedule_count_due(const pf_schedule *schedule, int64_t before_us);
 double pf_schedule_rate_at(const pf_schedule *schedule, int64_t at_us);
 
 size_t pf_schedule_step_at(const pf_schedule *schedule, int64_t at_us);
+
+/* "1,000 a second for 30.0s, after 5.0s of warm-up". */
+void pf_schedule_describe(const pf_schedule *schedule, pf_buf *out);
 
 #endif

@@ -1,186 +1,173 @@
-/* A run's result as text and as JSON. */
-#include <math.h>
+#include "load/summary.h"
+
 #include <stdio.h>
 
-#include "base/json_write.h"
 #include "base/mem.h"
-#include "load/result.h"
+#include "load/checks.h"
 
-static const struct {
-    const char *name, *label;
-    double share;
-} quantiles[] = {
-    {"p50", "p50", 0.5}, {"p90", "p90", 0.9}, {"p99", "p99", 0.99}, {"p999", "p99.9", 0.999}, {"max", "max", 1},
+enum {
+    STEP_COLUMNS = 10,
+    DELIVERY_COLUMNS = 2, /* the last ones */
 };
 
-static void add_breakdown(const pf_load_result *result, pf_buf *out)
+static const char *plural(uint64_t count)
+{
+    return count == 1 ? "" : "s";
+}
+
+static void add_latency(const pf_page *page, const char *label, const pf_latency *latency)
+{
+    pf_buf text = {0};
+
+    for (size_t i = 0; i < PF_PERCENTILES; i++) {
+        pf_buf_printf(&text, "%s%s %s", i ? ", " : "", pf_percentiles[i].label,
+                      PF_FIGURE(ms, pf_latency_quantile_ms(latency, pf_percentiles[i].share)));
+    }
+    pf_page_line(page, label, "%s", pf_buf_text(&text));
+    pf_buf_deinit(&text);
+}
+
+static void add_breakdown(const pf_load_result *result, const pf_page *page)
 {
     const pf_load_tally *total = &result->total;
     const char *label = "replies";
 
     for (size_t code = 0; code < PF_LOAD_CODES; code++) {
         if (total->codes[code] > 0) {
-            pf_buf_printf(out, "%-9s %zu × %s\n", label, code, PF_FIGURE(count, total->codes[code]));
+            pf_page_line(page, label, "%zu × %s", code, PF_FIGURE(count, total->codes[code]));
             label = "";
         }
     }
-    pf_buf_printf(out, "%-9s %s (%s)\n", "errors", PF_FIGURE(count, total->counts.errors),
-                  PF_FIGURE(share, pf_load_error_rate(&total->counts)));
+    pf_page_line(page, "errors", "%s (%s)", PF_FIGURE(count, total->counts.errors),
+                 PF_FIGURE(share, pf_load_error_rate(&total->counts)));
     for (size_t cause = 0; cause < PF_CAUSE_COUNT; cause++) {
         if (total->causes[cause] > 0) {
-            pf_buf_printf(out, "%-9s %s × %s%s", "", pf_load_cause_name(cause), PF_FIGURE(count, total->causes[cause]),
-                          result->details[cause][0] ? ": " : "");
-            pf_buf_add_printable(out, pf_str_of(result->details[cause]));
-            pf_buf_add_char(out, '\n');
+            pf_page_line(page, "", "%s × %s%s%s", pf_load_cause_name(cause), PF_FIGURE(count, total->causes[cause]),
+                         result->details[cause][0] ? ": " : "", result->details[cause]);
         }
     }
 }
 
-static void add_step_table(const pf_load_result *result, pf_buf *out)
+static void add_delivery(const pf_load_result *result, const pf_page *page)
 {
-    const pf_schedule *schedule = &result->plan->schedule;
-
-    pf_buf_printf(out, "\n%4s %11s %11s %10s %10s %10s %8s\n", "step", "set rate", "mean rate", "p50", "p99", "max",
-                  "errors");
-    for (size_t i = 1; i < schedule->step_count; i++) {
-        const pf_load_counts *counts = &result->steps[i].counts;
-        pf_buf_printf(
-            out, "%4zu %11s %11s %10s %10s %10s %8s\n", i, PF_FIGURE(count, schedule->steps[i].rate),
-            PF_FIGURE(count, pf_load_rate(result, i)), PF_FIGURE(ms, pf_latency_quantile_ms(&counts->latency, 0.5)),
-            PF_FIGURE(ms, pf_latency_quantile_ms(&counts->latency, 0.99)),
-            PF_FIGURE(ms, pf_latency_quantile_ms(&counts->latency, 1)), PF_FIGURE(share, pf_load_error_rate(counts)));
-    }
-}
-
-void pf_load_write_text(const pf_load_result *result, pf_buf *out)
-{
+    const pf_load_browsers *browsers = &result->browsers;
     const pf_load_counts *counts = &result->total.counts;
-    const char *protocol = pf_load_protocol_name(result->protocol);
+    const pf_delivery_counts *delivery = &counts->delivery;
 
-    pf_buf_printf(out, "%-9s ", "target");
-    pf_load_add_target(result->plan, out);
-    pf_buf_printf(out, "%s%s, %zu connection%s, %u thread%s\n", protocol ? " over " : "", protocol ? protocol : "",
-                  result->peak_connections, result->peak_connections == 1 ? "" : "s", result->threads,
-                  result->threads == 1 ? "" : "s");
-    pf_buf_printf(out, "%-9s ", "plan");
-    pf_load_add_plan(result->plan, out);
-    pf_buf_printf(out, "%s\n", result->stopped_us < PF_NEVER_US ? " (stopped early)" : "");
-    pf_buf_printf(out, "%-9s %s in %s: %s a second\n", "sent", PF_FIGURE(count, counts->sent),
-                  PF_FIGURE(ms, pf_load_seconds(result, PF_ALL_STEPS) * 1000),
-                  PF_FIGURE(count, pf_load_rate(result, PF_ALL_STEPS)));
-    pf_buf_printf(out, "%-9s", "latency");
-    for (size_t i = 0; i < PF_COUNT(quantiles); i++) {
-        pf_buf_printf(out, "%s %s %s", i ? "," : "", quantiles[i].label,
-                      PF_FIGURE(ms, pf_latency_quantile_ms(&counts->latency, quantiles[i].share)));
+    pf_buf_add_char(page->out, '\n');
+    pf_page_line(page, "browsers", "%s", PF_FIGURE(count, browsers->count));
+    if (browsers->disconnections > 0) {
+        pf_page_line(page, "", "disconnected × %s: %s", PF_FIGURE(count, browsers->disconnections), browsers->trouble);
     }
-    pf_buf_add_char(out, '\n');
-    add_breakdown(result, out);
-    if (result->plan->schedule.step_count > 2) {
-        add_step_table(result, out);
+    pf_page_line(page, "received", "%s, with %s lost (%s), %s repeated, %s undecryptable",
+                 PF_FIGURE(count, delivery->received), PF_FIGURE(count, delivery->lost),
+                 PF_FIGURE(share, pf_load_delivery_share(counts, delivery->lost)), PF_FIGURE(count, delivery->repeated),
+                 PF_FIGURE(count, delivery->undecryptable));
+    add_latency(page, "delivery", &delivery->latency);
+    if (browsers->offline > 0) {
+        pf_page_line(page, "offline", "%s browser%s, for which %s pushes waited", PF_FIGURE(count, browsers->offline),
+                     plural(browsers->offline), PF_FIGURE(count, browsers->drain.count));
+        add_latency(page, "drained", &browsers->drain);
     }
+}
 
+static const struct {
+    const char *heading;
+    int width;
+} step_columns[STEP_COLUMNS] = {
+    {"step", 4}, {"set rate", 11}, {"sent/s", 11}, {"accepted/s", 12},   {"p50", 10},
+    {"p99", 10}, {"max", 10},      {"errors", 9},  {"delivery p99", 14}, {"lost", 9},
+};
+
+/* In a terminal too narrow for a table, each step is a sentence. */
+static void add_step(const pf_load_result *result, size_t step, size_t columns, bool as_row, const pf_page *page)
+{
+    const pf_load_tally *tally = &result->steps[step];
+    const pf_load_counts *counts = &tally->counts;
+    const char *cells[STEP_COLUMNS] = {
+        PF_FIGURE(count, step),
+        PF_FIGURE(count, tally->set_rate),
+        PF_FIGURE(count, pf_load_sent_rate(tally)),
+        PF_FIGURE(count, pf_load_accepted_rate(tally)),
+        PF_FIGURE(ms, pf_latency_quantile_ms(&counts->latency, 0.5)),
+        PF_FIGURE(ms, pf_latency_quantile_ms(&counts->latency, 0.99)),
+        PF_FIGURE(ms, pf_latency_quantile_ms(&counts->latency, 1)),
+        PF_FIGURE(share, pf_load_error_rate(counts)),
+        PF_FIGURE(ms, pf_latency_quantile_ms(&counts->delivery.latency, 0.99)),
+        PF_FIGURE(share, pf_load_delivery_share(counts, counts->delivery.lost)),
+    };
+    pf_buf line = {0};
+    char label[PF_FIGURE_SIZE];
+
+    for (size_t i = 0; i < columns; i++) {
+        if (as_row) {
+            pf_buf_printf(&line, "%s%*s", i ? " " : "", step_columns[i].width - (i > 0), cells[i]);
+        } else if (i > 0) {
+            pf_buf_printf(&line, "%s%s %s", i > 1 ? ", " : "", step_columns[i].heading, cells[i]);
+        }
+    }
+    snprintf(label, sizeof label, "step %zu", step);
+    pf_page_line(page, as_row ? NULL : label, "%s", pf_buf_text(&line));
+    pf_buf_deinit(&line);
+}
+
+static void add_steps(const pf_load_result *result, const pf_page *page)
+{
+    size_t columns = STEP_COLUMNS - (result->browsers.count > 0 ? 0 : DELIVERY_COLUMNS);
+    pf_buf heading = {0};
+
+    for (size_t i = 0; i < columns; i++) {
+        pf_buf_printf(&heading, "%*s", step_columns[i].width, step_columns[i].heading);
+    }
+    bool fits = page->columns == 0 || heading.len < page->columns;
+    pf_buf_printf(page->out, "\n%s%s", fits ? pf_buf_text(&heading) : "", fits ? "\n" : "");
+    for (size_t step = 1; step < result->step_count; step++) {
+        add_step(result, step, columns, fits, page);
+    }
+    pf_buf_deinit(&heading);
+}
+
+static void add_findings(const pf_load_result *result, const pf_page *page)
+{
     pf_load_bottleneck bottleneck = pf_load_find_bottleneck(result);
+    pf_load_check checks[PF_LOAD_CHECKS];
+
     if (bottleneck.name) {
-        pf_buf_printf(out, "\n%s\n", bottleneck.text);
+        pf_buf_add_char(page->out, '\n');
+        pf_page_line(page, NULL, "%s", bottleneck.text);
     }
-    pf_load_check checks[PF_LOAD_CHECKS];
     for (size_t i = 0, count = pf_load_checks(result, checks); i < count; i++) {
-        pf_buf_printf(out, "%s%-9s %s\n", i ? "" : "\n", checks[i].passed ? "passed" : "FAILED", checks[i].text);
+        pf_buf_add_text(page->out, i ? "" : "\n");
+        pf_page_line(page, checks[i].passed ? "passed" : "FAILED", "%s", checks[i].text);
+    }
+    if (result->search.count > 0) {
+        pf_buf text = {0};
+        pf_capacity_describe(&result->search, &text);
+        pf_buf_add_char(page->out, '\n');
+        pf_page_line(page, "capacity", "%s", pf_buf_text(&text));
+        pf_buf_deinit(&text);
     }
 }
 
-static double rounded(double value)
+void pf_load_write_text(const pf_load_result *result, const pf_page *page)
 {
-    return round(value * 1000) / 1000;
-}
+    const pf_load_tally *total = &result->total;
 
-static void add_json_latency(const pf_latency *latency, pf_buf *out)
-{
-    pf_json_open(out, "latency_ms", '{');
-    pf_json_double(out, "min", latency->count ? (double)latency->min_us / 1000 : NAN);
-    pf_json_double(out, "mean", latency->count ? rounded(latency->sum_us / (double)latency->count / 1000) : NAN);
-    for (size_t i = 0; i < PF_COUNT(quantiles); i++) {
-        pf_json_double(out, quantiles[i].name, pf_latency_quantile_ms(latency, quantiles[i].share));
+    pf_page_line(page, "target", "%s%s%s, %s connection%s, %s thread%s", result->target,
+                 result->protocol[0] ? " over " : "", result->protocol, PF_FIGURE(count, result->peak_connections),
+                 plural(result->peak_connections), PF_FIGURE(count, result->threads), plural(result->threads));
+    pf_page_line(page, "plan", "%s%s", result->plan, result->stopped_early ? " (stopped early)" : "");
+    pf_page_line(page, "sent", "%s in %s: %s a second", PF_FIGURE(count, total->counts.sent),
+                 PF_FIGURE(ms, pf_load_seconds(total) * 1000), PF_FIGURE(count, pf_load_sent_rate(total)));
+    pf_page_line(page, "accepted", "%s: %s a second", PF_FIGURE(count, total->counts.accepted),
+                 PF_FIGURE(count, pf_load_accepted_rate(total)));
+    add_latency(page, "latency", &total->counts.latency);
+    add_breakdown(result, page);
+    if (result->browsers.count > 0) {
+        add_delivery(result, page);
     }
-    pf_json_close(out, '}');
-}
-
-static void add_json_tally(const pf_load_result *result, size_t step, pf_buf *out)
-{
-    const pf_load_tally *tally = step == PF_ALL_STEPS ? &result->total : &result->steps[step];
-
-    pf_json_uint(out, "sent", tally->counts.sent);
-    pf_json_double(out, "rate", rounded(pf_load_rate(result, step)));
-    pf_json_double(out, "duration_s", rounded(pf_load_seconds(result, step)));
-    pf_json_open(out, "codes", '{');
-    for (size_t code = 0; code < PF_LOAD_CODES; code++) {
-        if (tally->codes[code] > 0) {
-            char name[8];
-            snprintf(name, sizeof name, "%zu", code);
-            pf_json_uint(out, name, tally->codes[code]);
-        }
+    if (result->step_count > 2) {
+        add_steps(result, page);
     }
-    pf_json_close(out, '}');
-    add_json_latency(&tally->counts.latency, out);
-    pf_json_uint(out, "accepted", tally->counts.accepted);
-    pf_json_uint(out, "errors", tally->counts.errors);
-    pf_json_double(out, "error_rate", pf_load_error_rate(&tally->counts));
-    pf_json_open(out, "reasons", '{');
-    for (size_t cause = 0; cause < PF_CAUSE_COUNT; cause++) {
-        if (tally->causes[cause] > 0) {
-            pf_json_uint(out, pf_load_cause_name(cause), tally->causes[cause]);
-        }
-    }
-    pf_json_close(out, '}');
-}
-
-static void add_json_steps(const pf_load_result *result, pf_buf *out)
-{
-    const pf_schedule *schedule = &result->plan->schedule;
-
-    if (schedule->steps[0].to_us > 0) {
-        pf_json_open(out, "warmup", '{');
-        add_json_tally(result, 0, out);
-        pf_json_close(out, '}');
-    }
-    pf_json_open(out, "steps", '[');
-    for (size_t i = 1; i < schedule->step_count; i++) {
-        pf_json_open(out, NULL, '{');
-        pf_json_double(out, "set_rate", schedule->paced ? schedule->steps[i].rate : NAN);
-        add_json_tally(result, i, out);
-        pf_json_close(out, '}');
-    }
-    pf_json_close(out, ']');
-}
-
-void pf_load_write_json(const pf_load_result *result, pf_buf *out)
-{
-    pf_load_check checks[PF_LOAD_CHECKS];
-
-    pf_json_open(out, NULL, '{');
-    add_json_tally(result, PF_ALL_STEPS, out);
-    pf_json_open(out, "details", '{');
-    for (size_t cause = 0; cause < PF_CAUSE_COUNT; cause++) {
-        if (result->details[cause][0]) {
-            pf_json_text(out, pf_load_cause_name(cause), result->details[cause]);
-        }
-    }
-    pf_json_close(out, '}');
-    add_json_steps(result, out);
-    pf_json_time(out, "started_at", result->started_ms);
-    pf_json_text(out, "protocol", pf_load_protocol_name(result->protocol));
-    pf_json_uint(out, "connections", result->peak_connections);
-    pf_json_uint(out, "connections_opened", result->connections_opened);
-    pf_json_uint(out, "threads", result->threads);
-    pf_json_text(out, "crypto", pf_crypto_name(result->crypto));
-    pf_json_text(out, "bottleneck", pf_load_find_bottleneck(result).name);
-    pf_json_bool(out, "interrupted", result->interrupted);
-    pf_json_open(out, "checks", '{');
-    for (size_t i = 0, count = pf_load_checks(result, checks); i < count; i++) {
-        pf_json_bool(out, checks[i].name, checks[i].passed);
-    }
-    pf_json_close(out, '}');
-    pf_json_bool(out, "passed", pf_load_passed(result));
-    pf_json_close(out, '}');
-    pf_buf_add_char(out, '\n');
+    add_findings(result, page);
 }

@@ -2,6 +2,8 @@
 
 #include "base/mem.h"
 #include "base/random.h"
+#include "load/audience.h"
+#include "load/checks.h"
 #include "load/meter.h"
 #include "support/suite.h"
 
@@ -198,7 +200,7 @@ START_TEST(every_public_service_is_recognised)
     for (size_t i = 0; i < PF_COUNT(urls); i++) {
         pf_audience *audience;
         assert_ok(pf_audience_invent(urls[i], &audience, NULL));
-        ck_assert_int_eq(pf_audience_find_vendor(audience) != NULL, i + 1 < PF_COUNT(urls));
+        ck_assert_int_eq(pf_audience_refuse_public_services(audience, NULL) != PF_OK, i + 1 < PF_COUNT(urls));
         pf_audience_free(audience);
     }
 }
