@@ -191,20 +191,21 @@ static pf_err check_certificates(const pf_network_settings *settings, const pf_r
     return err;
 }
 
-static pf_err check(const pf_services *services, pf_config *fresh, pf_why *why)
+static pf_err check(const pf_reloader *reloader, pf_config *fresh, pf_why *why)
 {
+    const pf_services *services = reloader->services;
     const pf_config *first = services->config;
-    /* The listener stays where it is, whatever the new file says. */
-    pf_config exposed = {.listen = first->listen, .api = fresh->api};
 
-    pf_err err = pf_config_check_exposure(&exposed, why);
-    if (!err) {
-        /* So does the data folder, and with it the generated key. */
-        const char *data_dir = fresh->store.data_dir;
-        fresh->store.data_dir = first->store.data_dir;
-        err = find_default_key(services, fresh, false, why);
-        fresh->store.data_dir = data_dir;
+    /* Even on loopback, since a reverse proxy may be passing on the whole world's requests. */
+    if (pf_api_needs_token(&current_config(reloader)->api) && !pf_api_needs_token(&fresh->api)) {
+        return pf_fail(why, PF_ECONFLICT,
+                       "it has neither api.tokens nor api.keys, and turning authentication off needs a restart");
     }
+    /* The data folder stays where it is, and with it the generated key, whatever the new file says. */
+    const char *data_dir = fresh->store.data_dir;
+    fresh->store.data_dir = first->store.data_dir;
+    pf_err err = find_default_key(services, fresh, false, why);
+    fresh->store.data_dir = data_dir;
     if (!err) {
         err = check_certificates(&first->dispatch.network, first->dispatch.routes, first->dispatch.origin_count, why);
     }
@@ -294,7 +295,7 @@ void pf_reloader_submit(pf_reloader *reloader, pf_config *fresh)
             pf_config_free(reloader->next);
         }
         reloader->next = fresh;
-    } else if (check(reloader->services, fresh, &why)) {
+    } else if (check(reloader, fresh, &why)) {
         refuse(fresh, &why);
     } else if (pf_store_thread_shared(reloader->services->store_thread) &&
                !same_keys(current_config(reloader), fresh)) {

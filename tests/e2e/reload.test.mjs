@@ -83,6 +83,17 @@ test('tokens change, unless anything else is bad', async (t) => {
   assert.deepEqual([await taken('old'), await taken('new')], [false, true]);
 });
 
+test('a reload may turn authentication on, but not off', async (t) => {
+  const server = await startServer(t);
+  for (const api of [{ tokens: ['new'] }, { keys: { shop: { token: 'other', scopes: ['read'] } } }]) {
+    assert.match(await reload(server, { api }), /reloaded/);
+    for (const emptied of [{ api: { tokens: [] } }, {}, '\n']) {
+      assert.match(await reload(server, emptied), /reload failed.*authentication off/);
+      assert.equal((await server.call('GET', '/v1/jobs')).status, 401);
+    }
+  }
+});
+
 test("the API's certificate is renewed, and a mismatched one is not", async (t) => {
   const tls = { cert_file: copyOf(localhost.cert), key_file: copyOf(localhost.key) };
   const server = await startServer(t, { config: { api: { tls } } });
