@@ -96,6 +96,12 @@ static void complete_networks(pf_loader *loader, char *const *environment)
     webhook->connect_timeout_ms = MIN(push->connect_timeout_ms, webhook->request_timeout_ms);
 }
 
+/* For text that is known to decode. We take any dialect, but the Standard Webhooks libraries take only this one. */
+static bool is_standard_base64(const char *text)
+{
+    return strlen(text) % 4 == 0 && !strpbrk(text, "-_ ");
+}
+
 static pf_err check_across_keys(pf_loader *loader)
 {
     pf_config *config = loader->config;
@@ -123,6 +129,12 @@ static pf_err check_across_keys(pf_loader *loader)
         if (strlen(key->token) < MIN_SAFE_TOKEN_LEN) {
             pf_loader_warn(loader, "api.keys.%s.token is short enough to guess; try openssl rand -hex 32", key->name);
         }
+    }
+    if (config->webhooks.secret && !is_standard_base64(config->webhooks.secret + strlen("whsec_"))) {
+        pf_loader_warn(loader,
+                       "webhooks.secret is not in padded, standard base64, so receivers' libraries will refuse it; "
+                       "here and there, write + for - and / for _, and add = until the part after whsec_ has a "
+                       "multiple of 4 characters");
     }
     return pf_api_keys_check(loader);
 }

@@ -1,10 +1,12 @@
 /* The store is the queue. A node claims what is due for a little longer than one attempt can take, makes the attempt,
- * and settles it. If the node dies or the store fails in between, the claim runs out and some node tries again. */
+ * and settles it. If the node dies or the store fails in between, the claim runs out and some node tries again.
+ * A webhook whose receiver has no place for it goes back to the store at once, so that it holds up no other. */
 #include "server/webhooks.h"
 
 #include <inttypes.h>
 #include <openssl/crypto.h>
 #include <stdio.h>
+#include <sys/resource.h>
 
 #include "api/render.h"
 #include "base/clock.h"
@@ -12,10 +14,12 @@
 #include "base/random.h"
 #include "dispatch/retry.h"
 #include "http_client/fetch.h"
+#include "server/webhook_limits.h"
 
 enum {
-    MAX_IN_FLIGHT = 64,
-    CLAIM_COUNT = 16,
+    MIN_PLACES = 64,
+    MAX_PLACES = 1024,
+    CLAIM_COUNT = 64,
     POLL_MS = 1000,
     CLAIM_MARGIN_MS = 5000,
     MAX_RETRY_AFTER_S = 86400,
@@ -33,6 +37,7 @@ struct pf_webhooks {
     pf_webhook_status status;
     uv_timer_t timer;
 
+    pf_webhook_limits limits;
     pf_list deliveries;
     size_t delivery_count;
 
@@ -53,10 +58,16 @@ typedef struct {
     pf_fetch *fetch; /* NULL once it has ended or been cancelled */
     char job_id[PF_JOB_ID_SIZE];
     int64_t job_seq;
-    unsigned attempt;
+    unsigned attempt; /* 0 if none was made */
+    pf_webhook_place place;
     int64_t retry_in_ms;
     pf_task settle;
 } delivery;
+
+static int64_t now_ms(const pf_webhooks *webhooks)
+{
+    return (int64_t)uv_now(webhooks->timer.loop);
+}
 
 static void on_timer_closed(uv_handle_t *timer)
 {
@@ -88,7 +99,8 @@ static void poll_within(pf_webhooks *webhooks, int64_t delay_ms)
 static pf_err run_settle(pf_task *task, pf_store *store)
 {
     const delivery *self = PF_CONTAINER(task, delivery, settle);
-    return pf_store_webhook_settle(store, self->job_seq, self->retry_in_ms, &task->why);
+    return self->attempt > 0 ? pf_store_webhook_settle(store, self->job_seq, self->retry_in_ms, &task->why)
+                             : pf_store_webhook_postpone(store, self->job_seq, self->retry_in_ms, &task->why);
 }
 
 static void on_settled(pf_task *task)
@@ -161,6 +173,7 @@ static void on_reply(void *context, const pf_reply *reply)
     delivery *self = context;
 
     self->fetch = NULL;
+    pf_webhook_limits_give_back(&self->owner->limits, &self->place, now_ms(self->owner));
     if (reply->fault == PF_FAULT_ABORTED) {
         settle(self, 0);
     } else if (!reply->fault && reply->code / 100 == 2) {
@@ -205,7 +218,7 @@ static void post(delivery *self, const pf_job *job)
         .header_count = PF_COUNT(headers),
         .body = pf_buf_str(&body),
         .timeout_ms = webhooks->settings->network.request_timeout_ms,
-        .max_body_len = 1024 * 1024,
+        .head_only = true,
         .context = self,
         .on_done = on_reply,
     };
@@ -219,14 +232,20 @@ static void deliver(pf_webhooks *webhooks, const pf_job *job, unsigned attempt)
     delivery *self = PF_NEW(delivery);
     self->owner = webhooks;
     self->job_seq = job->seq;
-    self->attempt = attempt;
     memcpy(self->job_id, job->id, sizeof self->job_id);
     pf_list_append(&webhooks->deliveries, &self->link);
     webhooks->delivery_count++;
 
     if (webhooks->on_stopped || !webhooks->secret) {
         settle(self, 0);
+        return;
+    }
+    int64_t wait_ms = pf_webhook_limits_take(&webhooks->limits, job->spec.webhook_url, now_ms(webhooks),
+                                             pf_prng_unit(&webhooks->jitter), &self->place);
+    if (wait_ms > 0) {
+        settle(self, wait_ms);
     } else {
+        self->attempt = attempt;
         post(self, job);
     }
 }
@@ -260,10 +279,10 @@ void pf_webhooks_poll(pf_webhooks *webhooks)
         return;
     }
     poll_within(webhooks, POLL_MS);
-    webhooks->poll_again = webhooks->claiming || webhooks->delivery_count == MAX_IN_FLIGHT;
+    webhooks->poll_again = webhooks->claiming || webhooks->limits.free_places == 0;
     if (!webhooks->poll_again) {
         webhooks->claiming = true;
-        webhooks->claimed = MIN(CLAIM_COUNT, MAX_IN_FLIGHT - webhooks->delivery_count);
+        webhooks->claimed = MIN(CLAIM_COUNT, webhooks->limits.free_places);
         webhooks->claim = (pf_task){.run = run_claim, .done = on_claimed, .reply_to = webhooks->mailbox};
         pf_store_thread_post(webhooks->store_thread, &webhooks->claim);
     }
@@ -279,6 +298,14 @@ static void set_secret(pf_webhooks *webhooks, const char *secret)
     webhooks->status.enabled = secret != NULL;
 }
 
+/* An eighth of the descriptors: the workers have two thirds, and the API and the store need the rest. */
+static size_t place_count(void)
+{
+    struct rlimit limit = {0};
+    getrlimit(RLIMIT_NOFILE, &limit);
+    return MIN(MAX(limit.rlim_cur / 8, MIN_PLACES), MAX_PLACES);
+}
+
 pf_err pf_webhooks_new(uv_loop_t *loop, const pf_webhook_settings *settings, pf_store_thread *store_thread,
                        pf_mailbox *mailbox, pf_webhooks **webhooks, pf_why *why)
 {
@@ -290,7 +317,7 @@ pf_err pf_webhooks_new(uv_loop_t *loop, const pf_webhook_settings *settings, pf_
         pf_why_prefix(why, "webhooks");
         return err;
     }
-    err = pf_client_new(loop, network, MAX_IN_FLIGHT, &client, why);
+    err = pf_client_new(loop, network, MIN_PLACES, &client, why);
     if (err) {
         pf_network_free(network);
         return err;
@@ -301,6 +328,7 @@ pf_err pf_webhooks_new(uv_loop_t *loop, const pf_webhook_settings *settings, pf_
     self->mailbox = mailbox;
     self->network = network;
     self->client = client;
+    self->limits.free_places = place_count();
     set_secret(self, settings->secret);
     pf_random_bytes(&self->jitter, sizeof self->jitter);
     pf_list_init(&self->deliveries);
@@ -347,6 +375,7 @@ void pf_webhooks_cancel(pf_webhooks *webhooks)
 void pf_webhooks_free(pf_webhooks *webhooks)
 {
     set_secret(webhooks, NULL);
+    pf_webhook_limits_deinit(&webhooks->limits);
     pf_network_free(webhooks->network);
     free(webhooks);
 }

@@ -166,6 +166,9 @@ PF_MUST_USE pf_err pf_store_webhook_claim(pf_store *store, int64_t claim_ms, pf_
 /* It is due again in `retry_in_ms`; or, if that is negative, never. */
 PF_MUST_USE pf_err pf_store_webhook_settle(pf_store *store, int64_t job_seq, int64_t retry_in_ms, pf_why *why);
 
+/* Gives back a claim without having made the attempt, which is then not counted. It is due again in `wait_ms`. */
+PF_MUST_USE pf_err pf_store_webhook_postpone(pf_store *store, int64_t job_seq, int64_t wait_ms, pf_why *why);
+
 /* Upkeep. */
 
 /* Declares this node's identities. PF_EMISMATCH, naming it, if a live node has another key under one of the names. */

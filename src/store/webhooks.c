@@ -2,6 +2,7 @@
 #include "store/internal.h"
 
 #define WEBHOOK_DUE " WHERE webhook_due_ms > 0 AND webhook_due_ms <= $1"
+#define IN_TURN " ORDER BY webhook_due_ms, seq LIMIT $2"
 
 pf_err pf_store_webhook_claim(pf_store *store, int64_t claim_ms, pf_job *jobs, unsigned *attempts, size_t *count,
                               pf_why *why)
@@ -15,14 +16,18 @@ pf_err pf_store_webhook_claim(pf_store *store, int64_t claim_ms, pf_job *jobs, u
         return pf_db_status(db, why);
     }
     pf_store_lock(store);
-    *count = pf_records_query(
-        store, jobs, *count,
-        PF_SQL(PF_SELECT_JOBS WEBHOOK_DUE " ORDER BY webhook_due_ms LIMIT $2", PF_INT(now_ms), PF_INT(*count)));
+    *count = pf_records_query(store, jobs, *count,
+                              PF_SQL(PF_SELECT_JOBS WEBHOOK_DUE IN_TURN, PF_INT(now_ms), PF_INT(*count)));
+    /* The lock keeps the rows, and so their order, the same for both queries. */
+    pf_cursor made = pf_db_query(
+        db, PF_SQL("SELECT webhook_attempts FROM jobs" WEBHOOK_DUE IN_TURN, PF_INT(now_ms), PF_INT(*count)));
+    for (size_t i = 0; pf_cursor_next(&made); i++) {
+        attempts[i] = (unsigned)pf_cursor_number(&made, 0) + 1;
+    }
+    pf_cursor_close(&made);
     for (size_t i = 0; i < *count; i++) {
-        attempts[i] = (unsigned)pf_db_number(
-            db, PF_SQL("UPDATE jobs SET webhook_due_ms = $2, webhook_attempts = webhook_attempts + 1 WHERE seq = $1"
-                       " RETURNING webhook_attempts",
-                       PF_INT(jobs[i].seq), PF_INT(pf_store_now(store) + claim_ms)));
+        pf_db_run(db, PF_SQL("UPDATE jobs SET webhook_due_ms = $2, webhook_attempts = $3 WHERE seq = $1",
+                             PF_INT(jobs[i].seq), PF_INT(pf_store_now(store) + claim_ms), PF_INT(attempts[i])));
     }
     return pf_db_status(db, why);
 }
@@ -33,5 +38,14 @@ pf_err pf_store_webhook_settle(pf_store *store, int64_t job_seq, int64_t retry_i
     /* A node that comes back late must not revive a webhook that another has delivered. */
     pf_db_run(store->db, PF_SQL("UPDATE jobs SET webhook_due_ms = $2 WHERE seq = $1 AND webhook_due_ms <> 0",
                                 PF_INT(job_seq), PF_INT(retry_in_ms < 0 ? 0 : pf_store_now(store) + retry_in_ms)));
+    return pf_db_status(store->db, why);
+}
+
+pf_err pf_store_webhook_postpone(pf_store *store, int64_t job_seq, int64_t wait_ms, pf_why *why)
+{
+    pf_store_lock(store);
+    pf_db_run(store->db, PF_SQL("UPDATE jobs SET webhook_due_ms = $2, webhook_attempts = webhook_attempts - 1"
+                                " WHERE seq = $1 AND webhook_due_ms <> 0",
+                                PF_INT(job_seq), PF_INT(pf_store_now(store) + wait_ms)));
     return pf_db_status(store->db, why);
 }

@@ -6,9 +6,11 @@ import { Webhook } from 'standardwebhooks';
 
 import { assertProblem, jobFor, metric, startReceiver, unsentRows, WEBHOOK_SECRET } from './lib/api.mjs';
 import { authority } from './lib/certificates.mjs';
+import { newGate } from './lib/checks.mjs';
 import { until } from './lib/process.mjs';
 import { startPushService } from './lib/push-service.mjs';
 import { startServer } from './lib/pushfan.mjs';
+import { startRawHttp1, startRawHttp2 } from './lib/raw-service.mjs';
 
 const verify = ({ body, headers }) => new Webhook(WEBHOOK_SECRET).verify(String(body), headers);
 const attempts = (server, outcome) => metric(server, `pushfan_webhook_attempts_total{outcome="${outcome}"}`);
@@ -29,6 +31,7 @@ test('the finished job is posted and signed', async (t) => {
   assert.deepEqual(receiver.calls.map(verify), [{ type: 'job.finished', timestamp: job.finished_at, data: job }]);
   assert.equal(receiver.calls[0].path, '/hook?key=1');
   assert.equal(receiver.calls[0].headers['content-type'], 'application/json');
+  assert.match(receiver.calls[0].headers['user-agent'], /^pushfan\/\d/);
 });
 
 test('every job is reported once, cancelled ones too', async (t) => {
@@ -97,4 +100,51 @@ test('webhooks have their own address policy and trust', async (t) => {
   const { id } = await internal.submit(instantJob(url));
   await until(() => receiver.pushes.length > 0);
   assert.equal(verify(receiver.pushes[0]).data.id, id);
+});
+
+for (const [name, urlOf] of Object.entries({ 'one URL': (url) => url, 'a path each': (url, n) => url.replace('hook', `hook/${n}`) })) {
+  test(`200 hanging webhooks with ${name} delay no other receiver, and lose no attempt by waiting`, async (t) => {
+    const gate = newGate();
+    t.after(() => gate.open());
+    const hanging = await startReceiver(t, () => gate.passage.then(() => 500));
+    // So few descriptors that there are fewer places than hanging webhooks.
+    const launcher = ['sh', '-c', 'ulimit -n 1024 && exec "$@"', 'sh'];
+    const [other, server] = await Promise.all([startReceiver(t), serve(t, { timeout: '1h', max_attempts: 2 }, { launcher })]);
+    await Promise.all(Array.from({ length: 200 }, (_, n) => server.submit(instantJob(urlOf(hanging.url, n)))));
+    await server.submit(instantJob(other.url));
+    await until(() => other.calls.length === 1, "the other receiver's webhook", 30_000);
+    assert.ok(hanging.calls.length <= 64);
+
+    gate.open();
+    await until(async () => (await attempts(server, 'abandoned')) === 200);
+    assert.equal(hanging.calls.length, 400);
+  });
+}
+
+test('a 2xx is success at once, whatever becomes of its body', async (t) => {
+  const head = (length) => `HTTP/1.1 200 OK\r\nContent-Length: ${length}\r\n\r\n`;
+  const receivers = await Promise.all([
+    startRawHttp1(t, (socket) => socket.write(head(10))),
+    startRawHttp1(t, (socket) => socket.end(`${head(10)}cut`)),
+    startRawHttp1(t, (socket) => socket.write(head(2e6) + 'x'.repeat(2e6))),
+    startRawHttp2(t, { onRequest: (peer, id) => peer.reply(id, 200, { end: false }) }),
+    startRawHttp2(t, { onRequest: (peer, id) => [peer.reply(id, 200, { end: false }), peer.reset(id, 2)] }),
+  ]);
+  const server = await serve(t, { ca_file: authority.ca, timeout: '1h', max_attempts: 1 }, { env: { PUSHFAN_DRAIN_TIMEOUT: '0' } });
+  for (const { origin } of receivers) await server.submit(instantJob(origin));
+  await until(async () => (await attempts(server, 'delivered')) === receivers.length, 'every webhook to count as delivered', 30_000);
+});
+
+test("a secret that receivers' libraries refuse draws a warning, whose advice works", async (t) => {
+  const key = Buffer.alloc(32, 0xfb);
+  const [odd, standard] = ['base64url', 'base64'].map((dialect) => `whsec_${key.toString(dialect)}`);
+  assert.throws(() => new Webhook(odd));
+
+  const [receiver, server, quiet] = await Promise.all([startReceiver(t), serve(t, { secret: odd }), serve(t, { secret: standard })]);
+  assert.match(server.process.stderr, /webhooks\.secret is not in padded, standard base64.*multiple of 4 characters/);
+  assert.ok(!server.process.stderr.includes(odd.slice(6)));
+  assert.doesNotMatch(quiet.process.stderr, /webhooks\.secret/);
+  await server.submit(instantJob(receiver.url));
+  const { body, headers } = await until(() => receiver.calls[0]);
+  assert.equal(new Webhook(standard).verify(body, headers).type, 'job.finished');
 });
