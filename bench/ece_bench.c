@@ -1,4 +1,4 @@
-/* What sealing a message costs beyond key agreement, beside the key derivation alone as EVP_KDF would do it. */
+/* What sealing a message costs beyond key agreement: each way to derive its keys, and then AES-GCM. */
 #include <stdio.h>
 #include <time.h>
 
@@ -10,7 +10,7 @@
 
 enum {
     ROUNDS = 20,
-    MESSAGES = 5000,
+    MESSAGES = 64 * PF_P256_BATCH,
     PAYLOAD_LEN = 256
 };
 
@@ -22,6 +22,18 @@ static void derive(void)
 {
     pf_key_material material = {PF_ENCODING_AES128GCM, input, input, input, input, input};
     pf_content_keys_derive(&material, &(pf_content_keys){0});
+}
+
+static void derive_batch(void)
+{
+    static pf_key_material materials[PF_P256_BATCH];
+
+    for (size_t i = 0; i < PF_P256_BATCH; i++) {
+        materials[i] = (pf_key_material){PF_ENCODING_AES128GCM, input, input, input, input, input};
+    }
+    if (!pf_deriver_run(&ece->deriver, materials, ece->keys, PF_P256_BATCH)) {
+        abort();
+    }
 }
 
 static void derive_with_evp(void)
@@ -53,13 +65,13 @@ static void seal(void)
     pf_ece_seal_with(ece, &sealing, &agreement, input);
 }
 
-static void measure(const char *name, void (*work)(void))
+static void measure(const char *name, void (*work)(void), int messages_each)
 {
     clock_t best = 0;
 
     for (int round = 0; round < ROUNDS; round++) {
         clock_t start = clock();
-        for (int i = 0; i < MESSAGES; i++) {
+        for (int i = 0; i < MESSAGES; i += messages_each) {
             work();
         }
         clock_t spent = clock() - start;
@@ -74,9 +86,14 @@ int main(void)
 
     kdf = pf_must(EVP_KDF_CTX_new(hkdf));
     ece = pf_ece_new(PF_CRYPTO_OPENSSL);
-    measure("key derivation through EVP_KDF", derive_with_evp);
-    measure("key derivation", derive);
-    measure("derivation and AES-GCM, 256 B", seal);
+    measure("key derivation through EVP_KDF", derive_with_evp, 1);
+    measure("key derivation", derive, 1);
+    measure("derivation and AES-GCM, 256 B", seal, 1);
+    for (pf_crypto crypto = PF_CRYPTO_AVX2; crypto <= PF_CRYPTO_AVX512 && pf_crypto_supported(crypto); crypto++) {
+        pf_deriver_init(&ece->deriver, crypto, pf_hkdf_kernel_find(crypto));
+        measure(crypto == PF_CRYPTO_AVX2 ? "key derivation in lanes, avx2" : "key derivation in lanes, avx512",
+                derive_batch, PF_P256_BATCH);
+    }
     pf_ece_free(ece);
     EVP_KDF_CTX_free(kdf);
     EVP_KDF_free(hkdf);

@@ -23,8 +23,9 @@ export const BOTH = ['taskset', '-c', '0,1'];
 export const tls = authority.issue('DNS:localhost', 'DNS:*.push.localhost', 'IP:127.0.0.1');
 
 const cpuFlags = readFileSync('/proc/cpuinfo', 'utf8');
+const NEEDED_FLAGS = { ifma: /\bavx512ifma\b/, avx512: /\bavx512f\b/, avx2: /\bavx2\b/, openssl: /^/ };
 /** The back ends that this CPU has, fastest first. */
-export const BACK_ENDS = [...(/\bavx512ifma\b/.test(cpuFlags) ? ['ifma'] : []), ...(/\bavx2\b/.test(cpuFlags) ? ['avx2'] : []), 'openssl'];
+export const BACK_ENDS = Object.entries(NEEDED_FLAGS).flatMap(([name, flag]) => (flag.test(cpuFlags) ? [name] : []));
 
 /**
  * Runs `work`, then stops the servers that it started.

@@ -8,7 +8,7 @@ listen: 127.0.0.1:8030        # beyond loopback, api.tokens is required
 # data_dir: /var/lib/pushfan  # the SQLite store and a generated VAPID key; ./pushfan-data by default
 store: sqlite                 # or postgresql://user:password@host/database, which several nodes can share
 threads: auto                 # one for each usable core
-crypto: auto                  # or openssl, avx2, ifma
+crypto: auto                  # or openssl, avx2, avx512, ifma
 drain_timeout: 30s            # how long requests in flight may take after SIGTERM
 
 log:

@@ -44,10 +44,18 @@ typedef struct {
 /* Working state, for one thread at a time. It is costly to make, so keep it. */
 typedef struct pf_encryptor pf_encryptor;
 
-PF_API pf_encryptor *pf_encryptor_new(void); /* never NULL */
+/* Never NULL. It takes the back end that the variable PUSHFAN_CRYPTO names, or else the fastest. If that name cannot be
+ * used, it writes a warning to stderr and takes "openssl". A set-user-ID program ignores the variable. */
+PF_API pf_encryptor *pf_encryptor_new(void);
+
+/* The same with a chosen back end: "auto" for the fastest, "openssl" to use none of pushfan's own cryptography, "avx2",
+ * "avx512" or "ifma". NULL leaves the choice to PUSHFAN_CRYPTO. PF_EINVAL, with `*encryptor` set to NULL, for a name
+ * that is unknown or that this CPU cannot run. */
+PF_API PF_MUST_USE pf_err pf_encryptor_new_with(const char *backend, pf_encryptor **encryptor, pf_why *why);
+
 PF_API void pf_encryptor_free(pf_encryptor *encryptor);
 
-/* The key agreement code in use, such as "ifma" or "openssl". */
+/* The back end in use, such as "ifma" or "openssl". */
 PF_API const char *pf_encryptor_backend(const pf_encryptor *encryptor);
 
 /* Encrypts one message with a fresh key pair and salt, and returns its `result`. */

@@ -6,7 +6,7 @@
 #include <immintrin.h>
 
 #define INLINE static inline __attribute__((target("avx2"), always_inline))
-#define FUNCTION static __attribute__((target("avx2"), noinline))
+#define FUNCTION static __attribute__((target("avx2"), noinline, aligned(64)))
 #define UNROLLED _Pragma("GCC unroll 16")
 
 enum {
@@ -29,13 +29,6 @@ INLINE lane lane_set(uint64_t value)
 INLINE lane lane_load(const uint64_t values[LANES])
 {
     return _mm256_loadu_si256((const void *)values);
-}
-
-INLINE lane lane_load_bytes(const uint8_t values[LANES])
-{
-    int bytes;
-    memcpy(&bytes, values, sizeof bytes);
-    return _mm256_cvtepu8_epi64(_mm_cvtsi32_si128(bytes));
 }
 
 INLINE void lane_store(uint64_t values[LANES], lane a)
@@ -116,22 +109,6 @@ INLINE void lane_lookup(lane *x, lane *y, const lane_block table[LOOKUP_ENTRIES 
     *y = _mm256_cvtepu32_epi64(_mm256_extracti128_si256(_mm256_castps_si256(found), 1));
 }
 
-INLINE void lane_wipe_registers(void)
-{
-    _mm256_zeroall();
-}
-
-const pf_kernel *pf_kernel_avx2(void)
-{
-    static const pf_kernel kernel = {PF_CRYPTO_AVX2, sizeof(workspace), agree};
-    return __builtin_cpu_supports("avx2") ? &kernel : NULL;
-}
-
-#else
-
-const pf_kernel *pf_kernel_avx2(void)
-{
-    return NULL;
-}
+const pf_kernel pf_kernel_avx2 = {PF_CRYPTO_AVX2, sizeof(workspace), agree};
 
 #endif

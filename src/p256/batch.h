@@ -1,6 +1,6 @@
 /* A kernel: for each scalar k and peer P, the public key kG and the x of kP.
  *
- * Both multiplications read k as odd signed digits of w bits (see pf_scalar_recode), from the top. No digit is zero,
+ * Both multiplications read k as odd signed digits of w bits (see digits.h), from the top. No digit is zero,
  * so every lane does the same additions, each with an affine point from a table of odd multiples:
  *
  *   kP   w = 5. Five doublings and one addition for each digit. The tables are made for each batch.
@@ -27,22 +27,19 @@
 
 #include "base/mem.h"
 #include "p256/curve.h"
+#include "p256/digits.h"
 #include "p256/kernel.h"
 
 enum {
     VECTORS = PF_P256_BATCH / LANES,
 
     PEER_WIDTH = 5,
-    PEER_DIGITS = PF_SCALAR_DIGITS(PEER_WIDTH),
+    PEER_DIGITS = DIGIT_COUNT(PEER_WIDTH),
     PEER_ENTRIES = 1 << (PEER_WIDTH - 1),
 
     BASE_WIDTH = 7,
-    BASE_DIGITS = PF_SCALAR_DIGITS(BASE_WIDTH),
+    BASE_DIGITS = DIGIT_COUNT(BASE_WIDTH),
     BASE_ENTRIES = 1 << (BASE_WIDTH - 1),
-
-    /* Vectors that take turns at each point operation. The CPU overlaps the end of one, where each multiplication
-     * waits for the last, with the start of the next. More would push their tables out of the L1 cache. */
-    CHAINS = 2,
 };
 
 _Static_assert(PF_P256_BATCH % LANES == 0, "a batch is whole vectors");
@@ -56,8 +53,7 @@ typedef struct {
     struct {
         jacobian shared;
         jacobian public_key;
-        uint8_t peer_digits[PEER_DIGITS][LANES];
-        uint8_t base_digits[BASE_DIGITS][LANES];
+        key_lanes keys;
     } secret;
 } vector;
 
@@ -68,7 +64,7 @@ typedef struct {
 
 typedef struct {
     vector vectors[VECTORS];
-    packed_table tables[CHAINS];
+    packed_table table;
     fe z[2 * VECTORS];
     fe z_inverse[2 * VECTORS];
 } workspace;
@@ -101,9 +97,9 @@ FUNCTION void spread_powers(affine *out, jacobian *power)
 {
     jacobian spread = *power;
     for (int l = 0; l < LANES; l++) {
-        uint8_t chosen[LANES] = {0};
+        uint64_t chosen[LANES] = {0};
         chosen[l] = 1;
-        lane_mask mask = lane_equal(lane_load_bytes(chosen), lane_set(1));
+        lane_mask mask = lane_equal(lane_load(chosen), lane_set(1));
         fe_select(&spread.x, mask, &power->x, &spread.x);
         fe_select(&spread.y, mask, &power->y, &spread.y);
         fe_select(&spread.z, mask, &power->z, &spread.z);
@@ -119,8 +115,9 @@ FUNCTION void spread_powers(affine *out, jacobian *power)
 
 FUNCTION void make_base_tables(void)
 {
-    affine table[BASE_ENTRIES];
-    fe growth[BASE_ENTRIES];
+    /* Too large for the stack of a thread that a user of the library made. */
+    affine *table = pf_must(aligned_alloc(PF_KERNEL_ALIGNMENT, BASE_ENTRIES * sizeof(affine)));
+    fe *growth = pf_must(aligned_alloc(PF_KERNEL_ALIGNMENT, BASE_ENTRIES * sizeof(fe)));
     const uint8_t *generators[LANES];
     jacobian power;
 
@@ -139,27 +136,25 @@ FUNCTION void make_base_tables(void)
             store_base_entry(first, entry, &table[entry]);
         }
     }
+    free(growth);
+    free(table);
 }
 
-INLINE lane digit_index(lane digit)
-{
-    return lane_shr(digit, 1);
-}
-
-INLINE void apply_sign(affine *point, lane digit, bool opposite)
+/* `negative` is 0 or 1 in each lane. */
+INLINE void apply_sign(affine *point, lane negative, bool opposite)
 {
     fe negated;
     fe_negate(&negated, &point->y);
-    fe_select(&point->y, lane_equal(lane_and(digit, lane_set(1)), lane_set(!opposite)), &negated, &point->y);
+    fe_select(&point->y, lane_equal(negative, lane_set(!opposite)), &negated, &point->y);
 }
 
 FUNCTION void look_up_base(affine *out, const vector *v, int position)
 {
-    lane digit = lane_load_bytes(v->secret.base_digits[position]);
+    digit d = key_digit(&v->secret.keys, BASE_WIDTH, position);
     for (int i = 0; i < LIMBS; i++) {
-        lane_lookup(&out->x.limb[i], &out->y.limb[i], base_tables[position].limb[i], digit_index(digit));
+        lane_lookup(&out->x.limb[i], &out->y.limb[i], base_tables[position].limb[i], d.index);
     }
-    apply_sign(out, digit, false);
+    apply_sign(out, d.negative, false);
 }
 
 FUNCTION void pack_table(packed_table *out, const affine table[PEER_ENTRIES])
@@ -173,7 +168,7 @@ FUNCTION void pack_table(packed_table *out, const affine table[PEER_ENTRIES])
  * sum, so every other digit is negated to match. The sign of the result does not show in its x. */
 FUNCTION void look_up_peer(affine *out, const packed_table *table, const vector *v, int position)
 {
-    lane digit = lane_load_bytes(v->secret.peer_digits[position]);
+    digit d = key_digit(&v->secret.keys, PEER_WIDTH, position);
     fe found[PAIR_PARTS];
 
     UNROLLED
@@ -181,12 +176,12 @@ FUNCTION void look_up_peer(affine *out, const packed_table *table, const vector 
         found[part] = table->entry[0][part];
         UNROLLED
         for (uint64_t entry = 1; entry < PEER_ENTRIES; entry++) {
-            lane_mask wanted = lane_equal(digit_index(digit), lane_set(entry));
+            lane_mask wanted = lane_equal(d.index, lane_set(entry));
             fe_select(&found[part], wanted, &table->entry[entry][part], &found[part]);
         }
     }
     fe_unpack(&out->x, &out->y, found);
-    apply_sign(out, digit, position % 2);
+    apply_sign(out, d.negative, position % 2);
 }
 
 /* All vectors take each position together, so that its table is fetched once. */
@@ -205,24 +200,19 @@ FUNCTION void multiply_base(vector *vectors, size_t count)
     }
 }
 
-FUNCTION void multiply_peers(vector *vectors, packed_table *tables, size_t count)
+FUNCTION void multiply_peers(vector *v, packed_table *table)
 {
     affine entry;
-    for (size_t v = 0; v < count; v++) {
-        pack_table(&tables[v], vectors[v].table);
-        look_up_peer(&entry, &tables[v], &vectors[v], PEER_DIGITS - 1);
-        point_from_affine(&vectors[v].secret.shared, &entry);
-    }
+
+    pack_table(table, v->table);
+    look_up_peer(&entry, table, v, PEER_DIGITS - 1);
+    point_from_affine(&v->secret.shared, &entry);
     for (int position = PEER_DIGITS - 2; position >= 0; position--) {
         for (int i = 0; i < PEER_WIDTH; i++) {
-            for (size_t v = 0; v < count; v++) {
-                point_double_and_negate(&vectors[v].secret.shared);
-            }
+            point_double_and_negate(&v->secret.shared);
         }
-        for (size_t v = 0; v < count; v++) {
-            look_up_peer(&entry, &tables[v], &vectors[v], position);
-            point_add(&vectors[v].secret.shared, &entry);
-        }
+        look_up_peer(&entry, table, v, position);
+        point_add(&v->secret.shared, &entry);
     }
 }
 
@@ -233,8 +223,7 @@ FUNCTION void load_vector(vector *v, const pf_scalar *scalars, pf_agreement *con
     for (size_t l = 0; l < LANES; l++) {
         size_t source = l < count ? l : 0;
         peers[l] = agreements[source]->peer;
-        pf_scalar_recode(&scalars[source], PEER_WIDTH, &v->secret.peer_digits[0][l], LANES);
-        pf_scalar_recode(&scalars[source], BASE_WIDTH, &v->secret.base_digits[0][l], LANES);
+        key_set_lane(&v->secret.keys, l, &scalars[source]);
     }
     point_from_bytes(&v->table[0], peers);
 }
@@ -247,6 +236,7 @@ FUNCTION void store_vector(const vector *v, const fe z_inverse[2], pf_agreement 
     uint8_t x[LANES][FE_BYTES], y[LANES][FE_BYTES], secret[LANES][FE_BYTES];
 
     point_scale(&public_key, &v->secret.public_key.x, &v->secret.public_key.y, &z_inverse[0]);
+    apply_sign(&public_key, lane_load(v->secret.keys.negated), false);
     fe_sqr(&shared_x, &z_inverse[1]);
     fe_mul(&shared_x, &shared_x, &v->secret.shared.x);
     point_to_bytes(x, y, &public_key);
@@ -276,8 +266,8 @@ FUNCTION void agree(void *scratch, const pf_scalar *scalars, pf_agreement *const
         odd_multiples_finish(vectors[i].table, vectors[i].growth, PEER_ENTRIES, &work->z_inverse[i]);
     }
 
-    for (size_t i = 0; i < used; i += CHAINS) {
-        multiply_peers(&vectors[i], work->tables, MIN(used - i, CHAINS));
+    for (size_t i = 0; i < used; i++) {
+        multiply_peers(&vectors[i], &work->table);
     }
     multiply_base(vectors, used);
 
@@ -292,7 +282,6 @@ FUNCTION void agree(void *scratch, const pf_scalar *scalars, pf_agreement *const
     }
     explicit_bzero(work->z, 2 * used * sizeof(fe));
     explicit_bzero(work->z_inverse, 2 * used * sizeof(fe));
-    lane_wipe_registers();
 }
 
 #endif

@@ -166,7 +166,7 @@ FUNCTION void fe_mul_add_mul(fe *out, const fe *a, const fe *b, const fe *c, con
 /* ab + c^2 */
 FUNCTION void fe_mul_add_sqr(fe *out, const fe *a, const fe *b, const fe *c)
 {
-    two_products(out, (product){a, b, .square = false}, (product){c, c, .square = true});
+    two_products(out, (product){c, c, .square = true}, (product){a, b, .square = false});
 }
 
 INLINE void fe_mul(fe *out, const fe *a, const fe *b)

@@ -44,47 +44,43 @@ INLINE void fe_unpack(fe *a, fe *b, const fe pair[PAIR_PARTS])
     *b = pair[1];
 }
 
-/* Low and high halves are summed apart, which halves the chains of multiplications that wait for each other. */
+INLINE void add_multiple(lane *column, lane a, lane b)
+{
+    column[0] = lane_mul_low(column[0], a, b);
+    column[1] = lane_mul_high(column[1], a, b);
+}
+
 INLINE void add_product(lane column[2 * LIMBS], product term)
 {
     UNROLLED
-    for (int k = 0; k < 2 * LIMBS - 1; k++) {
-        lane low = lane_set(0);
-        lane high = lane_set(0);
+    for (int i = 0; i < LIMBS; i++) {
         UNROLLED
-        for (int i = 0; i < LIMBS; i++) {
-            int j = k - i;
-            if (j >= 0 && j < LIMBS && (!term.square || i < j)) {
-                low = lane_mul_low(low, term.a->limb[i], term.b->limb[j]);
-                high = lane_mul_high(high, term.a->limb[i], term.b->limb[j]);
+        for (int j = 0; j < LIMBS; j++) {
+            if (!term.square || i < j) {
+                add_multiple(&column[i + j], term.a->limb[i], term.b->limb[j]);
             }
         }
-        if (term.square) {
-            low = lane_add(low, low);
-            high = lane_add(high, high);
-        }
-        if (term.square && k % 2 == 0) {
-            low = lane_mul_low(low, term.a->limb[k / 2], term.a->limb[k / 2]);
-            high = lane_mul_high(high, term.a->limb[k / 2], term.a->limb[k / 2]);
-        }
-        column[k] = lane_add(column[k], low);
-        column[k + 1] = lane_add(column[k + 1], high);
     }
-}
-
-INLINE void add_multiple(lane *column, lane m, uint64_t constant)
-{
-    column[0] = lane_mul_low(column[0], m, lane_set(constant));
-    column[1] = lane_mul_high(column[1], m, lane_set(constant));
+    if (term.square) {
+        /* This doubles all that the columns hold, which is why only the first term may be a square. */
+        UNROLLED
+        for (int k = 1; k < 2 * LIMBS - 1; k++) {
+            column[k] = lane_add(column[k], column[k]);
+        }
+        UNROLLED
+        for (int i = 0; i < LIMBS; i++) {
+            add_multiple(&column[2 * i], term.a->limb[i], term.a->limb[i]);
+        }
+    }
 }
 
 /* Clears column[0] by adding m * p. As p = 2^256 - 2^224 + 2^192 + 2^96 - 1, m is the column's own low bits. */
 INLINE void clear_column(lane *column)
 {
     lane m = lane_factor(column[0]);
-    add_multiple(&column[1], m, UINT64_C(1) << (96 - LIMB_BITS));
-    add_multiple(&column[3], m, prime[3]);
-    add_multiple(&column[4], m, prime[4]);
+    add_multiple(&column[1], m, lane_set(UINT64_C(1) << (96 - LIMB_BITS)));
+    add_multiple(&column[3], m, lane_set(prime[3]));
+    add_multiple(&column[4], m, lane_set(prime[4]));
     column[1] = lane_add(column[1], lane_shr(column[0], LIMB_BITS));
 }
 

@@ -3,9 +3,9 @@
  *   batch.h                 the two scalar multiplications, for a whole batch
  *   curve.h                 points
  *   field.h                 numbers modulo p, with the multiplier of field29.h or field52.h
- *   lanes.h                 integer operations, supplied by avx2.c, ifma.c or portable.c
+ *   lanes.h                 integer operations, supplied by avx2.c, lanes512.h or portable.c
  *
- * Each of those three C files includes the layers above it, so all compile the same logic. docs/cryptography.md has
+ * Each kernel's C file includes all four, so all compile the same logic. docs/cryptography.md has
  * the design. Only this module, its tests and its benchmark include this header. */
 #ifndef PF_P256_KERNEL_H
 #define PF_P256_KERNEL_H
@@ -22,18 +22,16 @@ typedef struct {
     size_t scratch_size;
 
     /* Fills `public_key` and `secret` of 1 to PF_P256_BATCH agreements, whose peers must be valid. Leaves no secret in
-     * `scratch` or in vector registers; the stack is the caller's to wipe. */
+     * `scratch`; the registers and the stack are the caller's to wipe. */
     void (*agree)(void *scratch, const pf_scalar *scalars, pf_agreement *const *agreements, size_t count);
 } pf_kernel;
 
 extern const uint8_t pf_p256_generator[PF_P256_POINT_LEN];
 
-/* NULL if this CPU cannot run it. */
-const pf_kernel *pf_kernel_portable(void);
-const pf_kernel *pf_kernel_avx2(void);
-const pf_kernel *pf_kernel_ifma(void);
+/* Take these from pf_kernel_find(). All but the first exist only on x86-64. */
+extern const pf_kernel pf_kernel_portable, pf_kernel_avx2, pf_kernel_avx512, pf_kernel_ifma;
 
-/* The same by name. NULL also for PF_CRYPTO_AUTO and PF_CRYPTO_OPENSSL. */
+/* NULL if this CPU cannot run it, and for PF_CRYPTO_AUTO and PF_CRYPTO_OPENSSL. */
 const pf_kernel *pf_kernel_find(pf_crypto crypto);
 
 /* pf_p256_new() with the first of these kernels that passes its self-test. NULL entries are skipped. */

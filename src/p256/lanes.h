@@ -10,7 +10,7 @@
  *   lane_mask    a truth value for each lane
  *   lane_entry   an integer type that holds a limb, for tables that all lanes share
  *   INLINE       how to declare a function that must be inlined to keep its operands in registers
- *   FUNCTION     how to declare any other function that touches lanes
+ *   FUNCTION     how to declare any other function that touches lanes. Its alignment can be worth a tenth in speed
  *   UNROLLED     what to put before a loop that must be unrolled, for the same reason as INLINE
  *
  * The multiplications are declared by the field that needs them. No sum, difference or left shift ever wraps. */
@@ -32,7 +32,6 @@ typedef struct {
 
 INLINE lane lane_set(uint64_t value);
 INLINE lane lane_load(const uint64_t values[LANES]);
-INLINE lane lane_load_bytes(const uint8_t values[LANES]);
 INLINE void lane_store(uint64_t values[LANES], lane a);
 
 INLINE lane lane_add(lane a, lane b);
@@ -47,8 +46,6 @@ INLINE lane lane_select(lane_mask mask, lane if_true, lane if_false);
 /* The pair at `index` in each lane, reading the whole table. */
 INLINE void lane_lookup(lane *x, lane *y, const lane_block table[LOOKUP_ENTRIES / LANES], lane index);
 
-INLINE void lane_wipe_registers(void);
-
 /* A field element in each lane. */
 typedef struct fe fe;
 
@@ -56,7 +53,7 @@ typedef struct fe fe;
 typedef struct {
     const fe *a;
     const fe *b;
-    bool square; /* `b` is `a`, so half of the partial products are repeats */
+    bool square; /* `b` is `a`, so half of the partial products are repeats. Only for the first term */
 } product;
 
 #endif

@@ -2,11 +2,21 @@
  * that it ends up making: EC_POINT_mul() takes constant time when given a single scalar. */
 #include "p256/openssl.h"
 
+#include <string.h>
+
+#include <openssl/crypto.h>
 #include <openssl/ec.h>
 #include <openssl/obj_mac.h>
 
 #include "base/log.h"
 #include "base/mem.h"
+
+/* The blocks that OpenSSL 3 allocates to multiply a point other than the generator. */
+enum {
+    SCALAR_COPY_SIZE = 33,
+    TABLE_SIZE = (16 + 5) * 96 + 64, /* the five spare points end up holding the last entry that the key chose */
+    BLOCKS_TO_RECLAIM = 8,           /* one more than glibc keeps at hand for a size */
+};
 
 struct pf_p256_openssl {
     EC_GROUP *group;
@@ -41,10 +51,30 @@ void pf_p256_openssl_free(pf_p256_openssl *openssl)
     free(openssl);
 }
 
+/* OpenSSL frees those blocks without wiping them. Allocators give out first what was freed last, so asking for the same
+ * size gets them back. */
+static void wipe_freed(size_t size)
+{
+    void *blocks[BLOCKS_TO_RECLAIM];
+
+    for (size_t i = 0; i < PF_COUNT(blocks); i++) {
+        blocks[i] = pf_must(OPENSSL_malloc(size));
+        explicit_bzero(blocks[i], size);
+    }
+    for (size_t i = PF_COUNT(blocks); i-- > 0;) {
+        OPENSSL_free(blocks[i]);
+    }
+}
+
 static bool derive_secret(pf_p256_openssl *openssl, pf_agreement *agreement)
 {
-    return EC_POINT_oct2point(openssl->group, openssl->peer, agreement->peer, PF_P256_POINT_LEN, openssl->bn) &&
-           EC_POINT_mul(openssl->group, openssl->product, NULL, openssl->peer, openssl->scalar, openssl->bn) &&
+    bool multiplied =
+        EC_POINT_oct2point(openssl->group, openssl->peer, agreement->peer, PF_P256_POINT_LEN, openssl->bn) &&
+        EC_POINT_mul(openssl->group, openssl->product, NULL, openssl->peer, openssl->scalar, openssl->bn);
+
+    wipe_freed(SCALAR_COPY_SIZE);
+    wipe_freed(TABLE_SIZE);
+    return multiplied &&
            EC_POINT_get_affine_coordinates(openssl->group, openssl->product, openssl->x, NULL, openssl->bn) &&
            BN_bn2binpad(openssl->x, agreement->secret, PF_P256_SECRET_LEN) == PF_P256_SECRET_LEN;
 }

@@ -1,70 +1,43 @@
-/* Chooses a back end, feeds it batches, and keeps our own kernels under watch.
- *
- * A kernel is used only after it has matched OpenSSL in a self-test, and a sample of its work is then done again by
- * OpenSSL. One mismatch in that sample turns every thread to OpenSSL for the life of the process. */
+/* Chooses a back end, feeds it batches, and checks it as trust.h describes. */
 #include "p256/p256.h"
 
-#include <stdatomic.h>
 #include <string.h>
 
 #include <openssl/crypto.h>
 
-#include "base/log.h"
 #include "base/mem.h"
-#include "base/random.h"
 #include "p256/kernel.h"
 #include "p256/openssl.h"
+#include "p256/trust.h"
+#include "p256/wipe.h"
 
 enum {
     /* A vector costs the same however few of its lanes are filled, and about as much as one agreement by OpenSSL. */
     KERNEL_MIN_COUNT = 2,
-    SELF_TEST_COUNT = 9,     /* every lane of the widest kernel, and a second vector to share inversions with */
-    RECHECK_MEAN_GAP = 1024, /* agreements */
-    STACK_WIPE_SIZE = 16384,
+    /* Three vectors of eight, which share inversions. The second round has one less: every lane of the widest kernel.
+     */
+    SELF_TEST_COUNT = 17,
 };
 
 struct pf_p256 {
     pf_p256_openssl *openssl;
     const pf_kernel *kernel; /* NULL: OpenSSL does everything */
     void *scratch;
-    pf_prng sampler;
-    size_t until_recheck;
+    pf_spot_check spot_check;
     pf_scalar scalars[PF_P256_BATCH];
 };
 
-static atomic_bool kernels_distrusted;
-
-const char *pf_crypto_name(pf_crypto crypto)
-{
-    static const char *const names[] = {"auto", "openssl", "portable", "avx2", "ifma"};
-    return names[crypto];
-}
-
 const pf_kernel *pf_kernel_find(pf_crypto crypto)
 {
-    switch (crypto) {
-    case PF_CRYPTO_PORTABLE:
-        return pf_kernel_portable();
-    case PF_CRYPTO_AVX2:
-        return pf_kernel_avx2();
-    case PF_CRYPTO_IFMA:
-        return pf_kernel_ifma();
-    default:
-        return NULL;
-    }
-}
-
-bool pf_crypto_supported(pf_crypto crypto)
-{
-    return crypto == PF_CRYPTO_AUTO || crypto == PF_CRYPTO_OPENSSL || pf_kernel_find(crypto);
-}
-
-/* Zeroes the stack that the caller's callees have used. AddressSanitizer would move the array off the stack, and a
- * stack protector would keep it from the edge of the frame. */
-__attribute__((noinline, no_sanitize_address, no_stack_protector)) static void wipe_stack(void)
-{
-    uint8_t below[STACK_WIPE_SIZE];
-    explicit_bzero(below, sizeof below);
+    static const pf_kernel *const kernels[PF_CRYPTO_IFMA + 1] = {
+        [PF_CRYPTO_PORTABLE] = &pf_kernel_portable,
+#ifdef __x86_64__
+        [PF_CRYPTO_AVX2] = &pf_kernel_avx2,
+        [PF_CRYPTO_AVX512] = &pf_kernel_avx512,
+        [PF_CRYPTO_IFMA] = &pf_kernel_ifma,
+#endif
+    };
+    return pf_crypto_supported(crypto) ? kernels[crypto] : NULL;
 }
 
 static bool openssl_concurs(pf_p256 *p256, const pf_scalar *scalar, const pf_agreement *agreement)
@@ -85,13 +58,14 @@ static bool passes_self_test(pf_p256 *p256, const pf_kernel *kernel, void *scrat
     pf_agreement *batch[SELF_TEST_COUNT];
 
     for (size_t round = 0; round < PF_COUNT(rounds); round++) {
-        pf_scalars_draw(scalars, SELF_TEST_COUNT);
-        for (size_t i = 0; i < SELF_TEST_COUNT; i++) {
+        size_t count = SELF_TEST_COUNT - round;
+        pf_scalars_draw(scalars, count);
+        for (size_t i = 0; i < count; i++) {
             batch[i] = &rounds[round][i];
             batch[i]->peer = round == 0 ? pf_p256_generator : rounds[0][i].public_key;
         }
-        kernel->agree(scratch, scalars, batch, SELF_TEST_COUNT);
-        for (size_t i = 0; i < SELF_TEST_COUNT; i++) {
+        kernel->agree(scratch, scalars, batch, count);
+        for (size_t i = 0; i < count; i++) {
             if (!openssl_concurs(p256, &scalars[i], batch[i])) {
                 return false;
             }
@@ -109,26 +83,16 @@ static void try_kernel(pf_p256 *p256, const pf_kernel *kernel)
         p256->scratch = scratch;
         return;
     }
-    pf_log(PF_LOG_ERROR,
-           "CRYPTO FAULT: the %s back end disagreed with OpenSSL in its self-test and will not be used. "
-           "Please report this, with the CPU model and the compiler",
-           pf_crypto_name(kernel->crypto));
+    pf_self_test_failed(kernel->crypto, "key agreement");
     free(scratch);
-}
-
-/* The gap varies so that the sample falls on every lane, whatever the size of the batches. */
-static size_t next_gap(pf_p256 *p256)
-{
-    return 1 + pf_prng_next(&p256->sampler) % (2 * RECHECK_MEAN_GAP - 1);
 }
 
 pf_p256 *pf_p256_new_from(const pf_kernel *const *kernels, size_t count)
 {
     pf_p256 *p256 = PF_NEW(pf_p256);
     p256->openssl = pf_p256_openssl_new();
-    pf_random_bytes(&p256->sampler, sizeof p256->sampler);
-    p256->until_recheck = next_gap(p256);
-    for (size_t i = 0; i < count && !p256->kernel && !kernels_distrusted; i++) {
+    pf_spot_check_init(&p256->spot_check);
+    for (size_t i = 0; i < count && !p256->kernel && pf_kernels_trusted(); i++) {
         if (kernels[i]) {
             try_kernel(p256, kernels[i]);
         }
@@ -139,7 +103,8 @@ pf_p256 *pf_p256_new_from(const pf_kernel *const *kernels, size_t count)
 pf_p256 *pf_p256_new(pf_crypto wanted)
 {
     if (wanted == PF_CRYPTO_AUTO) {
-        const pf_kernel *fastest_first[] = {pf_kernel_ifma(), pf_kernel_avx2()};
+        const pf_kernel *fastest_first[] = {pf_kernel_find(PF_CRYPTO_IFMA), pf_kernel_find(PF_CRYPTO_AVX512),
+                                            pf_kernel_find(PF_CRYPTO_AVX2)};
         return pf_p256_new_from(fastest_first, PF_COUNT(fastest_first));
     }
     const pf_kernel *kernel = pf_kernel_find(wanted);
@@ -157,21 +122,16 @@ void pf_p256_free(pf_p256 *p256)
 
 pf_crypto pf_p256_backend(const pf_p256 *p256)
 {
-    return p256->kernel && !kernels_distrusted ? p256->kernel->crypto : PF_CRYPTO_OPENSSL;
+    return p256->kernel && pf_kernels_trusted() ? p256->kernel->crypto : PF_CRYPTO_OPENSSL;
 }
 
 static void recheck_sample(pf_p256 *p256, pf_agreement *const *batch, size_t count)
 {
-    for (; p256->until_recheck < count; p256->until_recheck += next_gap(p256)) {
-        size_t i = p256->until_recheck;
-        if (!openssl_concurs(p256, &p256->scalars[i], batch[i]) && !atomic_exchange(&kernels_distrusted, true)) {
-            pf_log(PF_LOG_ERROR,
-                   "CRYPTO FAULT: the %s back end disagreed with OpenSSL, which now takes over. Some earlier messages "
-                   "may have been unreadable. Please report this, with the CPU model and the compiler",
-                   pf_crypto_name(p256->kernel->crypto));
+    for (size_t i; pf_spot_check_pick(&p256->spot_check, count, &i);) {
+        if (!openssl_concurs(p256, &p256->scalars[i], batch[i])) {
+            pf_spot_check_failed(p256->kernel->crypto, "key agreement");
         }
     }
-    p256->until_recheck -= count;
 }
 
 static void agree_batch(pf_p256 *p256, pf_agreement *const *batch, size_t count, bool use_kernel)
@@ -212,9 +172,9 @@ void pf_p256_agree(pf_p256 *p256, pf_agreement *agreements, size_t count)
 {
     bool use_kernel = pf_p256_backend(p256) != PF_CRYPTO_OPENSSL;
     agree_all(p256, agreements, count, use_kernel);
-    if (use_kernel && kernels_distrusted) {
+    if (use_kernel && !pf_kernels_trusted()) {
         /* A fault was found meanwhile, by this thread or another. None of that work leaves, nor any of its keys. */
         agree_all(p256, agreements, count, false);
     }
-    wipe_stack();
+    pf_wipe_traces();
 }

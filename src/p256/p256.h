@@ -6,27 +6,13 @@
 #include <stddef.h>
 #include <stdint.h>
 
-#include "base/err.h"
+#include "p256/backend.h"
 
 enum {
     PF_P256_POINT_LEN = 65, /* uncompressed */
     PF_P256_SECRET_LEN = 32,
     PF_P256_BATCH = 64, /* callers who have this many at hand get the best speed; any count works */
 };
-
-typedef enum {
-    PF_CRYPTO_AUTO, /* the fastest that this CPU has and that passes its self-test */
-    PF_CRYPTO_OPENSSL,
-    PF_CRYPTO_PORTABLE, /* the vector back ends' logic in plain C: slow, and only for testing that logic anywhere */
-    PF_CRYPTO_AVX2,
-    PF_CRYPTO_IFMA,
-} pf_crypto;
-
-/* "auto", "openssl", "portable", "avx2", "ifma". */
-const char *pf_crypto_name(pf_crypto crypto);
-
-/* Whether this CPU can run it. */
-bool pf_crypto_supported(pf_crypto crypto);
 
 typedef struct {
     const uint8_t *peer;                   /* in: the subscriber's point */

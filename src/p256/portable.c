@@ -48,15 +48,6 @@ INLINE lane lane_load(const uint64_t values[LANES])
     return out;
 }
 
-INLINE lane lane_load_bytes(const uint8_t values[LANES])
-{
-    lane out;
-    for (int l = 0; l < LANES; l++) {
-        out.value[l] = values[l];
-    }
-    return out;
-}
-
 INLINE void lane_store(uint64_t values[LANES], lane a)
 {
     memcpy(values, a.value, sizeof a.value);
@@ -107,11 +98,17 @@ INLINE lane lane_shr(lane a, int bits)
     return out;
 }
 
+/* The hardware ignores all but the low 52 bits of each factor. So does this, or it would hide a missing carry. */
+static uint128 product52(uint64_t a, uint64_t b)
+{
+    return (uint128)(a & LIMB_MASK) * (b & LIMB_MASK);
+}
+
 INLINE lane lane_mul_low(lane sum, lane a, lane b)
 {
     lane out;
     for (int l = 0; l < LANES; l++) {
-        out.value[l] = sum.value[l] + (a.value[l] * b.value[l] & LIMB_MASK);
+        out.value[l] = sum.value[l] + ((uint64_t)product52(a.value[l], b.value[l]) & LIMB_MASK);
     }
     return out;
 }
@@ -120,14 +117,14 @@ INLINE lane lane_mul_high(lane sum, lane a, lane b)
 {
     lane out;
     for (int l = 0; l < LANES; l++) {
-        out.value[l] = sum.value[l] + (uint64_t)((uint128)a.value[l] * b.value[l] >> LIMB_BITS);
+        out.value[l] = sum.value[l] + (uint64_t)(product52(a.value[l], b.value[l]) >> LIMB_BITS);
     }
     return out;
 }
 
 INLINE lane lane_factor(lane a)
 {
-    return lane_and(a, lane_set(LIMB_MASK));
+    return a;
 }
 
 INLINE lane_mask lane_equal(lane a, lane b)
@@ -158,13 +155,4 @@ INLINE void lane_lookup(lane *x, lane *y, const lane_block table[LOOKUP_ENTRIES 
     }
 }
 
-INLINE void lane_wipe_registers(void)
-{
-    /* Plain C cannot name them. */
-}
-
-const pf_kernel *pf_kernel_portable(void)
-{
-    static const pf_kernel kernel = {PF_CRYPTO_PORTABLE, sizeof(workspace), agree};
-    return &kernel;
-}
+const pf_kernel pf_kernel_portable = {PF_CRYPTO_PORTABLE, sizeof(workspace), agree};

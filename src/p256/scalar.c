@@ -66,12 +66,9 @@ void pf_scalars_draw(pf_scalar *scalars, size_t count)
     }
 }
 
-/* For odd k, digit i is 2b + 1 - 2^width, where b is the `width` bits of k from bit width * i + 1. The top digit is
- * 2b + 1, since nothing above it lends the 2^width. */
-void pf_scalar_recode(const pf_scalar *scalar, unsigned width, uint8_t *digits, size_t stride)
+uint64_t pf_scalar_make_odd(const pf_scalar *scalar, uint64_t odd[WORDS])
 {
-    uint64_t k[WORDS + 1] = {0};
-    uint64_t opposite[WORDS];
+    uint64_t k[WORDS], opposite[WORDS];
 
     read_words(k, scalar);
     subtract(opposite, order, k);
@@ -79,16 +76,7 @@ void pf_scalar_recode(const pf_scalar *scalar, unsigned width, uint8_t *digits, 
     /* Hides from the compiler that this is all ones or all zeros, so that it cannot branch on it. */
     __asm__("" : "+r"(even));
     for (int i = 0; i < WORDS; i++) {
-        k[i] = htole64(k[i] ^ ((k[i] ^ opposite[i]) & even));
+        odd[i] = k[i] ^ ((k[i] ^ opposite[i]) & even);
     }
-
-    const uint8_t *bytes = (const uint8_t *)k;
-    uint64_t index_mask = (UINT64_C(1) << (width - 1)) - 1;
-    unsigned top = PF_SCALAR_DIGITS(width) - 1;
-    for (unsigned i = 0; i <= top; i++) {
-        unsigned start = width * i + 1;
-        uint64_t bits = (bytes[start / 8] | (uint64_t)bytes[start / 8 + 1] << 8) >> start % 8;
-        uint64_t negative = i < top ? (bits >> (width - 1) & 1) - 1 : 0;
-        digits[i * stride] = (uint8_t)(((bits ^ negative) & index_mask) << 1 | ((negative ^ even) & 1));
-    }
+    return even & 1;
 }

@@ -1,33 +1,23 @@
 #include "webpush/ece.h"
 
 #include <assert.h>
-#include <stdio.h>
-
-#include <openssl/core_names.h>
 
 #include "base/mem.h"
 #include "base/random.h"
+#include "p256/wipe.h"
 #include "webpush/ece_internal.h"
 
 static_assert(PF_ECE_HEADER_LEN + PF_MAX_PAYLOAD_LEN + 1 + PF_ECE_TAG_LEN == PF_MAX_BODY_LEN,
               "the largest payload fills the largest body");
-
-/* No input can make the cipher fail. If it does, the body holds plaintext, and nothing safe can follow. */
-static void require(bool cipher_worked)
-{
-    if (!cipher_worked) {
-        fputs("pushfan: OpenSSL's AES-128-GCM failed\n", stderr);
-        abort();
-    }
-}
 
 pf_ece *pf_ece_new(pf_crypto crypto)
 {
     pf_ece *ece = PF_NEW(pf_ece);
 
     ece->p256 = pf_p256_new(crypto);
-    ece->gcm = pf_must(EVP_CIPHER_CTX_new());
-    require(EVP_EncryptInit_ex2(ece->gcm, EVP_aes_128_gcm(), NULL, NULL, NULL));
+    crypto = pf_p256_backend(ece->p256);
+    pf_deriver_init(&ece->deriver, crypto, pf_hkdf_kernel_find(crypto));
+    ece->gcm = pf_gcm_new();
     return ece;
 }
 
@@ -35,7 +25,8 @@ void pf_ece_free(pf_ece *ece)
 {
     if (ece) {
         EC_GROUP_free(ece->group);
-        EVP_CIPHER_CTX_free(ece->gcm);
+        EVP_CIPHER_CTX_free(ece->decryption);
+        pf_gcm_free(ece->gcm);
         pf_p256_free(ece->p256);
         free(ece);
     }
@@ -88,35 +79,9 @@ static uint8_t *lay_out_aesgcm(const pf_sealing *sealing, size_t padding)
     return sealing->body;
 }
 
-/* In place, which is cheaper than one call into OpenSSL for each part of the record. The tag goes after it. */
-static void encrypt_record(pf_ece *ece, const pf_content_keys *keys, uint8_t *record, size_t len)
+static pf_key_material material_of(const pf_sealing *sealing, const pf_agreement *agreement, const uint8_t *salt)
 {
-    OSSL_PARAM tag[] = {OSSL_PARAM_octet_string(OSSL_CIPHER_PARAM_AEAD_TAG, record + len, PF_ECE_TAG_LEN),
-                        OSSL_PARAM_END};
-    int written;
-
-    require(EVP_EncryptInit_ex2(ece->gcm, NULL, keys->key, keys->nonce, NULL) &&
-            EVP_EncryptUpdate(ece->gcm, record, &written, record, (int)len) &&
-            EVP_EncryptFinal_ex(ece->gcm, record + len, &written) && EVP_CIPHER_CTX_get_params(ece->gcm, tag));
-}
-
-void pf_ece_seal_with(pf_ece *ece, pf_sealing *sealing, const pf_agreement *agreement, const uint8_t salt[PF_SALT_LEN])
-{
-    assert(sealing->payload.len <= PF_MAX_PAYLOAD_LEN);
-    sealing->ok = agreement->ok;
-    sealing->body_len = 0;
-    if (!sealing->ok) {
-        return;
-    }
-    memcpy(sealing->salt, salt, PF_SALT_LEN);
-    memcpy(sealing->public_key, agreement->public_key, PF_P256_POINT_LEN);
-    sealing->body_len = pf_ece_body_len(sealing->encoding, sealing->payload.len, sealing->pad_to);
-
-    size_t padding = padding_len(sealing->payload.len, sealing->pad_to);
-    uint8_t *record = sealing->encoding == PF_ENCODING_AESGCM ? lay_out_aesgcm(sealing, padding)
-                                                              : lay_out_aes128gcm(sealing, padding);
-    const uint8_t *tag = sealing->body + sealing->body_len - PF_ECE_TAG_LEN;
-    pf_key_material material = {
+    return (pf_key_material){
         .encoding = sealing->encoding,
         .secret = agreement->secret,
         .auth = sealing->auth,
@@ -124,38 +89,67 @@ void pf_ece_seal_with(pf_ece *ece, pf_sealing *sealing, const pf_agreement *agre
         .receiver_key = sealing->p256dh,
         .sender_key = agreement->public_key,
     };
+}
+
+static void write_body(pf_ece *ece, pf_sealing *sealing, const pf_key_material *material, const pf_content_keys *keys)
+{
+    assert(sealing->payload.len <= PF_MAX_PAYLOAD_LEN);
+    sealing->body_len = 0;
+    if (!sealing->ok) {
+        return;
+    }
+    memcpy(sealing->salt, material->salt, PF_SALT_LEN);
+    memcpy(sealing->public_key, material->sender_key, PF_P256_POINT_LEN);
+    sealing->body_len = pf_ece_body_len(sealing->encoding, sealing->payload.len, sealing->pad_to);
+
+    size_t padding = padding_len(sealing->payload.len, sealing->pad_to);
+    uint8_t *record = sealing->encoding == PF_ENCODING_AESGCM ? lay_out_aesgcm(sealing, padding)
+                                                              : lay_out_aes128gcm(sealing, padding);
+    const uint8_t *tag = sealing->body + sealing->body_len - PF_ECE_TAG_LEN;
+    /* In place, which is cheaper than one call into OpenSSL for each part of the record. */
+    pf_gcm_encrypt(ece->gcm, keys, record, (size_t)(tag - record));
+}
+
+void pf_ece_seal_with(pf_ece *ece, pf_sealing *sealing, const pf_agreement *agreement, const uint8_t salt[PF_SALT_LEN])
+{
+    pf_key_material material = material_of(sealing, agreement, salt);
     pf_content_keys keys;
 
+    sealing->ok = agreement->ok;
     pf_content_keys_derive(&material, &keys);
-    encrypt_record(ece, &keys, record, (size_t)(tag - record));
+    write_body(ece, sealing, &material, &keys);
     explicit_bzero(&keys, sizeof keys);
 }
 
-void pf_ece_forget_key(pf_ece *ece)
+/* Never inlined, so that all the work happens in the part of the stack that is wiped afterwards. */
+__attribute__((noinline)) static void seal_batch(pf_ece *ece, pf_sealing *sealings, size_t count)
 {
-    static const pf_content_keys blank;
-    require(EVP_EncryptInit_ex2(ece->gcm, NULL, blank.key, blank.nonce, NULL));
-}
+    pf_key_material materials[PF_P256_BATCH];
 
-static void seal_batch(pf_ece *ece, pf_sealing *sealings, size_t count)
-{
     for (size_t i = 0; i < count; i++) {
         ece->agreements[i].peer = sealings[i].p256dh;
+        materials[i] = material_of(&sealings[i], &ece->agreements[i], ece->salts[i]);
     }
-    pf_p256_agree(ece->p256, ece->agreements, count);
-    /* None is kept for a later call, so a fork cannot repeat one. */
-    pf_random_bytes(ece->salts, count * PF_SALT_LEN);
+    /* If a fault is found, the second turn is OpenSSL's alone, with new keys. */
+    do {
+        pf_p256_agree(ece->p256, ece->agreements, count);
+        /* None is kept for a later call, so a fork cannot repeat one. */
+        pf_random_bytes(ece->salts, count * PF_SALT_LEN);
+    } while (!pf_deriver_run(&ece->deriver, materials, ece->keys, count));
 
     for (size_t i = 0; i < count; i++) {
-        pf_ece_seal_with(ece, &sealings[i], &ece->agreements[i], ece->salts[i]);
+        sealings[i].ok = ece->agreements[i].ok;
+        write_body(ece, &sealings[i], &materials[i], &ece->keys[i]);
     }
     explicit_bzero(ece->agreements, count * sizeof ece->agreements[0]);
-    pf_ece_forget_key(ece);
+    explicit_bzero(ece->keys, count * sizeof ece->keys[0]);
+    pf_gcm_forget_key(ece->gcm);
 }
 
 void pf_ece_seal(pf_ece *ece, pf_sealing *sealings, size_t count)
 {
     for (size_t done = 0; done < count; done += PF_P256_BATCH) {
         seal_batch(ece, sealings + done, MIN(count - done, PF_P256_BATCH));
+        pf_wipe_traces();
     }
 }

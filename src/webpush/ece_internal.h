@@ -10,14 +10,14 @@
 #include <openssl/ec.h>
 #include <openssl/evp.h>
 
-#include "webpush/ece_keys.h"
+#include "webpush/ece_deriver.h"
+#include "webpush/ece_gcm.h"
 
 enum {
     PF_ECE_RS_AT = PF_SALT_LEN,
     PF_ECE_KEY_LEN_AT = PF_ECE_RS_AT + 4,
     PF_ECE_KEY_AT = PF_ECE_KEY_LEN_AT + 1,
     PF_ECE_HEADER_LEN = PF_ECE_KEY_AT + PF_P256_POINT_LEN,
-    PF_ECE_TAG_LEN = 16,
     PF_ECE_RECORD_SIZE = 4096,
     PF_ECE_LAST_RECORD = 2,
     PF_ECE_PAD_COUNT_LEN = 2,
@@ -25,16 +25,18 @@ enum {
 
 struct pf_ece {
     pf_p256 *p256;
-    EVP_CIPHER_CTX *gcm;
-    EC_GROUP *group; /* made by the first opening */
+    pf_deriver deriver;
+    pf_gcm *gcm;
     pf_agreement agreements[PF_P256_BATCH];
     uint8_t salts[PF_P256_BATCH][PF_SALT_LEN];
+    pf_content_keys keys[PF_P256_BATCH];
+
+    /* Made by the first opening. */
+    EC_GROUP *group;
+    EVP_CIPHER_CTX *decryption;
 };
 
 /* Seals with a given agreement and salt, as a test vector needs. Using either twice breaks the encryption. */
 void pf_ece_seal_with(pf_ece *ece, pf_sealing *sealing, const pf_agreement *agreement, const uint8_t salt[PF_SALT_LEN]);
-
-/* Overwrites the key that the cipher last used. */
-void pf_ece_forget_key(pf_ece *ece);
 
 #endif

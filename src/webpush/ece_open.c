@@ -55,9 +55,6 @@ static pf_err find_aesgcm_record(const pf_opening *opening, record *found, pf_wh
 /* False if `peer` is not an uncompressed point on the curve. */
 static bool agree(pf_ece *ece, const uint8_t *private_key, const uint8_t *peer, uint8_t secret[PF_P256_SECRET_LEN])
 {
-    if (!ece->group) {
-        ece->group = pf_must(EC_GROUP_new_by_curve_name(NID_X9_62_prime256v1));
-    }
     BN_CTX *scratch = pf_must(BN_CTX_new());
     BIGNUM *scalar = pf_must(BN_bin2bn(private_key, PF_P256_SECRET_LEN, NULL));
     BIGNUM *x = pf_must(BN_new());
@@ -88,6 +85,10 @@ static pf_err decrypt(pf_ece *ece, const pf_opening *opening, const record *from
     pf_content_keys keys;
     int written;
 
+    if (!ece->group) {
+        ece->group = pf_must(EC_GROUP_new_by_curve_name(NID_X9_62_prime256v1));
+        ece->decryption = pf_must(EVP_CIPHER_CTX_new());
+    }
     if (!agree(ece, opening->private_key, from->sender_key, secret)) {
         return pf_fail(why, PF_EINVAL, "the sender's public key is not an uncompressed point on P-256");
     }
@@ -102,11 +103,11 @@ static pf_err decrypt(pf_ece *ece, const pf_opening *opening, const record *from
     pf_content_keys_derive(&material, &keys);
     memcpy(tag, from->sealed + from->len, sizeof tag);
 
-    bool authentic = EVP_DecryptInit_ex2(ece->gcm, NULL, keys.key, keys.nonce, NULL) &&
-                     EVP_DecryptUpdate(ece->gcm, plain, &written, from->sealed, (int)from->len) &&
-                     EVP_CIPHER_CTX_ctrl(ece->gcm, EVP_CTRL_AEAD_SET_TAG, sizeof tag, tag) > 0 &&
-                     EVP_DecryptFinal_ex(ece->gcm, plain + from->len, &written) > 0;
-    pf_ece_forget_key(ece);
+    bool authentic = EVP_DecryptInit_ex2(ece->decryption, EVP_aes_128_gcm(), keys.key, keys.nonce, NULL) &&
+                     EVP_DecryptUpdate(ece->decryption, plain, &written, from->sealed, (int)from->len) &&
+                     EVP_CIPHER_CTX_ctrl(ece->decryption, EVP_CTRL_AEAD_SET_TAG, sizeof tag, tag) > 0 &&
+                     EVP_DecryptFinal_ex(ece->decryption, plain + from->len, &written) > 0;
+    EVP_CIPHER_CTX_reset(ece->decryption); /* wipes the key */
     explicit_bzero(&keys, sizeof keys);
     explicit_bzero(secret, sizeof secret);
     return authentic ? PF_OK

@@ -5,6 +5,7 @@
 
 #include "base/base64.h"
 #include "base/clock.h"
+#include "base/log.h"
 #include "base/mem.h"
 #include "webpush/ece.h"
 #include "webpush/vapid.h"
@@ -96,12 +97,45 @@ pf_err pf_subscription_keys_parse(const char *p256dh, const char *auth, pf_subsc
     return err ? err : decode_key("auth", auth, keys->auth, sizeof keys->auth, why);
 }
 
-pf_encryptor *pf_encryptor_new(void)
+static pf_encryptor *new_encryptor(pf_crypto crypto)
 {
     pf_encryptor *encryptor = PF_NEW(pf_encryptor);
 
-    encryptor->ece = pf_ece_new(PF_CRYPTO_AUTO);
+    encryptor->ece = pf_ece_new(crypto);
     return encryptor;
+}
+
+static pf_err choose_from_environment(pf_crypto *crypto, pf_why *why)
+{
+    const char *name = secure_getenv("PUSHFAN_CRYPTO");
+    pf_err err = pf_crypto_parse(name && name[0] ? name : "auto", crypto, why);
+
+    if (err) {
+        pf_why_prefix(why, "PUSHFAN_CRYPTO");
+    }
+    return err;
+}
+
+pf_err pf_encryptor_new_with(const char *backend, pf_encryptor **encryptor, pf_why *why)
+{
+    pf_crypto crypto;
+    pf_err err = backend ? pf_crypto_parse(backend, &crypto, why) : choose_from_environment(&crypto, why);
+
+    *encryptor = err ? NULL : new_encryptor(crypto);
+    return err;
+}
+
+pf_encryptor *pf_encryptor_new(void)
+{
+    pf_crypto crypto;
+    pf_why why;
+
+    /* A misspelt name was most likely meant to turn our own code off. */
+    if (choose_from_environment(&crypto, &why) != PF_OK) {
+        pf_log(PF_LOG_WARN, "%s. Using openssl", why.text);
+        crypto = PF_CRYPTO_OPENSSL;
+    }
+    return new_encryptor(crypto);
 }
 
 void pf_encryptor_free(pf_encryptor *encryptor)

@@ -10,7 +10,7 @@ import { decrypt, readToken, startPushService, subscription, subscriptions } fro
 import { byIndex, configFile, newVapidKey, send, startServer, vapid } from './lib/pushfan.mjs';
 
 const cpuFlags = readFileSync('/proc/cpuinfo', 'utf8');
-const BACK_ENDS = { openssl: true, portable: true, avx2: /\bavx2\b/.test(cpuFlags), ifma: /\bavx512ifma\b/.test(cpuFlags) };
+const BACK_ENDS = { openssl: true, portable: true, avx2: /\bavx2\b/.test(cpuFlags), avx512: /\bavx512f\b/.test(cpuFlags), ifma: /\bavx512ifma\b/.test(cpuFlags) };
 
 for (const [crypto, supported] of Object.entries(BACK_ENDS)) {
   test(`http_ece decrypts every push, each with its own key and salt (${crypto})`, { skip: !supported }, async (t) => {

@@ -49,17 +49,13 @@ static void open_as_record(pf_encoding encoding, pf_str record)
     size_t framing = encoding == PF_ENCODING_AESGCM ? PF_ECE_PAD_COUNT_LEN : 1;
     pf_sealing sealing = {p256dh, auth, {filler, record.len - framing}, 0, encoding, .body = body};
     pf_content_keys keys;
-    int len;
 
     /* This writes the header. The record is then replaced. */
     pf_ece_seal_with(ece, &sealing, &agreement, salt);
     pf_content_keys_derive(&(pf_key_material){encoding, agreement.secret, auth, salt, p256dh, agreement.public_key},
                            &keys);
     uint8_t *tag = body + sealing.body_len - PF_ECE_TAG_LEN;
-    EVP_EncryptInit_ex2(ece->gcm, NULL, keys.key, keys.nonce, NULL);
-    EVP_EncryptUpdate(ece->gcm, tag - record.len, &len, (const uint8_t *)record.ptr, (int)record.len);
-    EVP_EncryptFinal_ex(ece->gcm, tag, &len);
-    EVP_CIPHER_CTX_ctrl(ece->gcm, EVP_CTRL_AEAD_GET_TAG, PF_ECE_TAG_LEN, tag);
+    pf_gcm_encrypt(ece->gcm, &keys, memcpy(tag - record.len, record.ptr, record.len), record.len);
 
     pf_err err = open_body(encoding, (pf_str){(const char *)body, sealing.body_len});
     assert(err != PF_ECRYPTO);

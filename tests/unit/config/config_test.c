@@ -341,7 +341,7 @@ static const char *const mistakes[][2] = {
     {"listen: [a]", "listen: takes one value"},
     {"listen: 8030", "takes a host and a port"},
     {"store: mysql://db", "takes sqlite"},
-    {"crypto: fast", "takes auto, openssl, portable, avx2 or ifma"},
+    {"crypto: fast", "takes auto, openssl, portable, avx2, avx512 or ifma"},
     {"log: {level: loud}", "takes debug, info, warn or error"},
     {"retry: {max_attempts: 101}", "from 1 to 100"},
     {"retry: {max_attempts: 1.5}", "from 1 to 100"},

@@ -2,6 +2,7 @@
 
 #include <stdio.h>
 #include <string.h>
+#include <unistd.h>
 
 #include <openssl/obj_mac.h>
 
@@ -19,10 +20,8 @@ const EC_GROUP *p256_group(void)
 
 bool p256_runs_here(pf_crypto crypto)
 {
-    static bool told[PF_CRYPTO_IFMA + 1];
-    if (!pf_crypto_supported(crypto) && !told[crypto]) {
-        told[crypto] = true;
-        fprintf(stderr, "SKIPPED: the %s back end, which this CPU cannot run\n", pf_crypto_name(crypto));
+    if (!pf_crypto_supported(crypto)) {
+        skip_test("a test of the %s back end, which this CPU cannot run", pf_crypto_name(crypto));
     }
     return pf_crypto_supported(crypto);
 }
@@ -83,4 +82,24 @@ void *p256_scratch(const pf_kernel *kernel)
 {
     size_t size = roundup(kernel->scratch_size, (size_t)PF_KERNEL_ALIGNMENT);
     return memset(pf_must(aligned_alloc(PF_KERNEL_ALIGNMENT, size)), 0, size);
+}
+
+static FILE *log_file;
+static int real_stderr;
+
+void p256_capture_log(void)
+{
+    log_file = pf_must(tmpfile());
+    real_stderr = dup(STDERR_FILENO);
+    dup2(fileno(log_file), STDERR_FILENO);
+}
+
+void p256_assert_fault_logged(const char *part)
+{
+    char text[1024] = "";
+    dup2(real_stderr, STDERR_FILENO);
+    ck_assert_int_gt(pread(fileno(log_file), text, sizeof text - 1, 0), 0);
+    fclose(log_file);
+    assert_contains(text, "error CRYPTO FAULT: the ifma back end");
+    assert_contains(text, part);
 }

@@ -44,4 +44,8 @@ p256_point p256_multiply(const BIGNUM *k, const p256_point *point);
 /* Zeroed memory for a kernel. Release with free(). */
 void *p256_scratch(const pf_kernel *kernel);
 
+/* Between these two, a fault of the `ifma` back end must be logged, in words that include `part`. */
+void p256_capture_log(void);
+void p256_assert_fault_logged(const char *part);
+
 #endif

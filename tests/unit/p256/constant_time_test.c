@@ -1,6 +1,6 @@
 /* Runs itself again under Valgrind, with the scalars marked as undefined memory. Memcheck then reports any branch or
- * address that depends on them, in the machine code that ships. Valgrind has no AVX-512, so the twin stands in for
- * the IFMA kernel. */
+ * address that depends on them, in the machine code that ships. Valgrind has no AVX-512, so `avx2` and the twin
+ * stand in for those kernels. */
 #include <spawn.h>
 #include <stdio.h>
 #include <sys/wait.h>
@@ -11,6 +11,7 @@
 #include "base/mem.h"
 #include "p256/cases.h"
 #include "support/suite.h"
+#include "webpush/ece_deriver.h"
 
 enum {
     COUNT = 9 /* more than one vector, and the last part-filled */
@@ -53,6 +54,22 @@ START_TEST(no_branch_or_address_depends_on_a_scalar)
 }
 END_TEST
 
+START_TEST(no_branch_or_address_depends_on_a_secret_that_is_hashed)
+{
+    uint8_t secret[PF_P256_SECRET_LEN] = {0}, undefined_bits = 0;
+    const uint8_t *point = pf_p256_generator;
+    const pf_key_material *material = &(pf_key_material){PF_ENCODING_AES128GCM, secret, secret, point, point, point};
+    pf_content_keys *keys = &(pf_content_keys){0};
+    unsigned before = VALGRIND_COUNT_ERRORS;
+
+    VALGRIND_MAKE_MEM_UNDEFINED(secret, sizeof secret);
+    pf_hkdf_kernel_find(_i)->derive(&material, &keys, 1);
+    ck_assert_uint_eq(VALGRIND_COUNT_ERRORS, before);
+    (void)VALGRIND_GET_VBITS(keys->key, &undefined_bits, 1);
+    ck_assert(undefined_bits);
+}
+END_TEST
+
 static volatile uint8_t observable[256];
 static bool leak_by_branch;
 
@@ -87,6 +104,7 @@ START_TEST(the_checks_pass_under_valgrind)
     int status;
 
     setenv("CK_FORK", "no", 1);
+    unsetenv("TEST_TALLY");
     posix_spawn_file_actions_init(&actions);
     posix_spawn_file_actions_adddup2(&actions, fileno(output), STDERR_FILENO);
     ck_assert_msg(posix_spawnp(&pid, argv[0], &actions, NULL, argv, environ) == 0, "valgrind is not installed");
@@ -104,11 +122,12 @@ END_TEST
 void add_tests(TCase *tests)
 {
     if (P256_SANITIZED) {
-        fputs("SKIPPED: Valgrind cannot run a sanitized program\n", stderr);
-        exit(EXIT_SUCCESS);
+        skip_test("constant time, since Valgrind cannot run a sanitized program");
+        return;
     }
     if (RUNNING_ON_VALGRIND) {
         p256_add_for_each(tests, no_branch_or_address_depends_on_a_scalar, PF_CRYPTO_PORTABLE);
+        p256_add_for_each(tests, no_branch_or_address_depends_on_a_secret_that_is_hashed, PF_CRYPTO_AVX2);
         tcase_add_loop_test(tests, a_planted_branch_or_address_is_caught, 0, 2);
     } else {
         tcase_add_test(tests, the_checks_pass_under_valgrind);

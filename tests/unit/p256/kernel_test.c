@@ -36,28 +36,44 @@ static void start(int crypto)
     prng.state = setting("P256_SEED", 1);
 }
 
-static void run_kernel(size_t count)
+static void run_kernel(size_t first, size_t count)
 {
     pf_agreement *batch[PF_P256_BATCH] = {0};
     for (size_t i = 0; i < count; i++) {
-        results[i] = (pf_agreement){.peer = peers[i].bytes};
-        batch[i] = &results[i];
+        results[first + i] = (pf_agreement){.peer = peers[first + i].bytes};
+        batch[i] = &results[first + i];
     }
-    kernel->agree(scratch, scalars, batch, count);
+    kernel->agree(scratch, scalars + first, batch, count);
 }
 
-static void compare(size_t count)
+static void require_equal(const pf_agreement *expected, size_t count)
 {
-    run_kernel(count);
     for (size_t i = 0; i < count; i++) {
-        pf_agreement expected = {.peer = peers[i].bytes};
-        pf_p256_openssl_agree(openssl, &scalars[i], &expected);
-        if (memcmp(results[i].public_key, expected.public_key, PF_P256_POINT_LEN) != 0 ||
-            memcmp(results[i].secret, expected.secret, PF_P256_SECRET_LEN) != 0) {
+        if (memcmp(results[i].public_key, expected[i].public_key, PF_P256_POINT_LEN) != 0 ||
+            memcmp(results[i].secret, expected[i].secret, PF_P256_SECRET_LEN) != 0) {
             ck_abort_msg("%s differs at %zu of %zu: scalar %s, peer %s", pf_crypto_name(kernel->crypto), i, count,
                          OPENSSL_buf2hexstr(scalars[i].bytes, sizeof scalars[i]),
                          OPENSSL_buf2hexstr(peers[i].bytes, sizeof peers[i]));
         }
+    }
+}
+
+static void compare(size_t count)
+{
+    pf_agreement expected[PF_P256_BATCH];
+
+    for (size_t i = 0; i < count; i++) {
+        expected[i] = (pf_agreement){.peer = peers[i].bytes};
+        pf_p256_openssl_agree(openssl, &scalars[i], &expected[i]);
+    }
+    run_kernel(0, count);
+    require_equal(expected, count);
+    if (kernel->crypto == PF_CRYPTO_IFMA) {
+        /* One vector at a time, so that every case meets the narrow kernel as well. */
+        for (size_t first = 0; first < count; first += 8) {
+            run_kernel(first, MIN(count - first, 8));
+        }
+        require_equal(expected, count);
     }
 }
 
@@ -243,22 +259,22 @@ START_TEST(part_filled_batches_match_openssl)
 }
 END_TEST
 
+/* Odd and even numbers of vectors, which the IFMA kernel does at different widths. */
 START_TEST(scratch_memory_keeps_no_trace_of_the_scalars)
 {
     start(_i);
-    enum {
-        COUNT = 17
-    };
     fill_at_random();
-    run_kernel(COUNT);
-    void *before = memcpy(p256_scratch(kernel), scratch, kernel->scratch_size);
+    for (size_t count = 17; count <= 25; count += 8) {
+        run_kernel(0, count);
+        void *before = memcpy(p256_scratch(kernel), scratch, kernel->scratch_size);
 
-    for (size_t i = 0; i < COUNT; i++) {
-        scalars[i] = p256_random_scalar(&prng);
+        for (size_t i = 0; i < count; i++) {
+            scalars[i] = p256_random_scalar(&prng);
+        }
+        run_kernel(0, count);
+        ck_assert(memcmp(before, scratch, kernel->scratch_size) == 0);
+        free(before);
     }
-    run_kernel(COUNT);
-    ck_assert(memcmp(before, scratch, kernel->scratch_size) == 0);
-    free(before);
     finish();
 }
 END_TEST
@@ -281,8 +297,8 @@ void add_tests(TCase *tests)
         tcase_set_timeout(tests, 0);
     }
     for (int crypto = PF_CRYPTO_PORTABLE; crypto <= PF_CRYPTO_IFMA; crypto++) {
-        if ((!only || strcmp(only, pf_crypto_name(crypto)) == 0) && p256_runs_here(crypto)) {
-            for (size_t i = 0; i < PF_COUNT(all); i++) {
+        for (size_t i = 0; i < PF_COUNT(all) && (!only || strcmp(only, pf_crypto_name(crypto)) == 0); i++) {
+            if (p256_runs_here(crypto)) {
                 tcase_add_loop_test(tests, all[i], crypto, crypto + 1);
             }
         }

@@ -1,7 +1,3 @@
-#include <stdio.h>
-#include <ucontext.h>
-#include <unistd.h>
-
 #include "base/mem.h"
 #include "p256/cases.h"
 #include "support/suite.h"
@@ -103,46 +99,13 @@ START_TEST(a_bad_peer_spoils_no_other)
 }
 END_TEST
 
-static pf_p256 *on_other_stack;
-
-static void agree_on_other_stack(void)
-{
-    pf_p256_agree(on_other_stack, agreements, 9);
-}
-
-/* Two runs differ only in their keys, so whatever differs on the stack afterwards came from those. */
-START_TEST(the_stack_keeps_no_trace_of_the_keys)
-{
-    static uint8_t stack[1 << 18], first[sizeof stack];
-    static ucontext_t here, there;
-
-    on_other_stack = pf_p256_new(_i);
-    subscribe();
-    agree_on_other_stack();
-    getcontext(&there);
-    there.uc_stack = (stack_t){.ss_sp = stack, .ss_size = sizeof stack};
-    there.uc_link = &here;
-    for (int run = 0; run < 2; run++) {
-        memcpy(first, stack, sizeof stack);
-        memset(stack, 0, sizeof stack);
-        makecontext(&there, agree_on_other_stack, 0);
-        swapcontext(&here, &there);
-    }
-    for (size_t i = 0; i < sizeof stack; i++) {
-        if (first[i] != stack[i]) {
-            ck_abort_msg("the runs differ %zu bytes down the stack", sizeof stack - i);
-        }
-    }
-    pf_p256_free(on_other_stack);
-}
-END_TEST
-
 START_TEST(auto_takes_the_fastest_back_end_and_an_unsupported_one_gives_openssl)
 {
     pf_p256 *p256 = pf_p256_new(PF_CRYPTO_AUTO);
-    ck_assert_int_eq(pf_p256_backend(p256), pf_crypto_supported(PF_CRYPTO_IFMA)   ? PF_CRYPTO_IFMA
-                                            : pf_crypto_supported(PF_CRYPTO_AVX2) ? PF_CRYPTO_AVX2
-                                                                                  : PF_CRYPTO_OPENSSL);
+    ck_assert_int_eq(pf_p256_backend(p256), pf_crypto_supported(PF_CRYPTO_IFMA)     ? PF_CRYPTO_IFMA
+                                            : pf_crypto_supported(PF_CRYPTO_AVX512) ? PF_CRYPTO_AVX512
+                                            : pf_crypto_supported(PF_CRYPTO_AVX2)   ? PF_CRYPTO_AVX2
+                                                                                    : PF_CRYPTO_OPENSSL);
     pf_p256_free(p256);
 
     const pf_kernel *unsupported = NULL;
@@ -168,7 +131,7 @@ static void agree_with_fault(void *scratch, const pf_scalar *scalars, pf_agreeme
     faulty_calls++;
     sound_kernel->agree(scratch, scalars, batch, count);
     for (size_t i = 0; i < count; i++) {
-        batch[i]->secret[31] ^= fault == FAULT_SECRET || (fault == FAULT_LAST_LANE && i % 8 == 7);
+        batch[i]->secret[31] ^= fault == FAULT_SECRET || (fault == FAULT_LAST_LANE && count == 16 && i == 15);
         batch[i]->public_key[64] ^= fault == FAULT_PUBLIC_KEY;
     }
 }
@@ -176,39 +139,19 @@ static void agree_with_fault(void *scratch, const pf_scalar *scalars, pf_agreeme
 static const pf_kernel *faulty_kernel(void)
 {
     static pf_kernel kernel;
-    sound_kernel = pf_kernel_avx2() ? pf_kernel_avx2() : pf_kernel_portable();
+    sound_kernel = pf_kernel_find(pf_crypto_supported(PF_CRYPTO_AVX2) ? PF_CRYPTO_AVX2 : PF_CRYPTO_PORTABLE);
     kernel = (pf_kernel){PF_CRYPTO_IFMA, sound_kernel->scratch_size, agree_with_fault};
     return &kernel;
 }
 
-static FILE *log_file;
-static int real_stderr;
-
-static void capture_log(void)
-{
-    log_file = pf_must(tmpfile());
-    real_stderr = dup(STDERR_FILENO);
-    dup2(fileno(log_file), STDERR_FILENO);
-}
-
-static void assert_logged(const char *part)
-{
-    char text[1024] = "";
-    dup2(real_stderr, STDERR_FILENO);
-    ck_assert_int_gt(pread(fileno(log_file), text, sizeof text - 1, 0), 0);
-    fclose(log_file);
-    assert_contains(text, "error CRYPTO FAULT: the ifma back end");
-    assert_contains(text, part);
-}
-
 START_TEST(a_kernel_that_fails_its_self_test_is_passed_over)
 {
-    const pf_kernel *kernels[] = {faulty_kernel(), pf_kernel_portable()};
+    const pf_kernel *kernels[] = {faulty_kernel(), &pf_kernel_portable};
     fault = _i;
-    capture_log();
+    p256_capture_log();
     pf_p256 *alone = pf_p256_new_from(kernels, 1);
     pf_p256 *with_spare = pf_p256_new_from(kernels, 2);
-    assert_logged("self-test");
+    p256_assert_fault_logged("self-test");
 
     ck_assert_int_eq(pf_p256_backend(alone), PF_CRYPTO_OPENSSL);
     ck_assert_int_eq(pf_p256_backend(with_spare), PF_CRYPTO_PORTABLE);
@@ -243,11 +186,11 @@ START_TEST(a_later_fault_turns_the_process_to_openssl_and_its_batch_is_redone)
     subscribe();
 
     fault = _i;
-    capture_log();
+    p256_capture_log();
     for (size_t done = 0; done < LONGEST_GAP && pf_p256_backend(p256) != PF_CRYPTO_OPENSSL; done += COUNT - 1) {
         pf_p256_agree(p256, agreements, COUNT - 1);
     }
-    assert_logged("takes over");
+    p256_assert_fault_logged("takes over");
     ck_assert_int_eq(pf_p256_backend(p256), PF_CRYPTO_OPENSSL);
     assert_subscribers_agree(COUNT - 1);
 
@@ -268,9 +211,6 @@ void add_tests(TCase *tests)
     p256_add_for_each(tests, subscribers_derive_the_same_secret_whatever_the_count, PF_CRYPTO_OPENSSL);
     p256_add_for_each(tests, every_agreement_has_a_fresh_key, PF_CRYPTO_OPENSSL);
     p256_add_for_each(tests, a_bad_peer_spoils_no_other, PF_CRYPTO_OPENSSL);
-    if (!P256_SANITIZED) {
-        p256_add_for_each(tests, the_stack_keeps_no_trace_of_the_keys, PF_CRYPTO_OPENSSL);
-    }
     tcase_add_test(tests, auto_takes_the_fastest_back_end_and_an_unsupported_one_gives_openssl);
     tcase_add_test(tests, a_lone_agreement_goes_to_openssl);
     tcase_add_loop_test(tests, a_kernel_that_fails_its_self_test_is_passed_over, FAULT_SECRET, FAULT_LAST_LANE + 1);

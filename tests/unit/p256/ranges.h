@@ -56,12 +56,6 @@ INLINE lane lane_load(const uint64_t values[LANES])
     return out;
 }
 
-INLINE lane lane_load_bytes(const uint8_t values[LANES])
-{
-    (void)values;
-    return (lane){0, UINT8_MAX};
-}
-
 INLINE void lane_store(uint64_t values[LANES], lane a)
 {
     for (int l = 0; l < LANES; l++) {
@@ -119,19 +113,15 @@ INLINE void lane_lookup(lane *x, lane *y, const lane_block table[LOOKUP_ENTRIES 
     require_width(*y, LIMB_BITS);
 }
 
-INLINE void lane_wipe_registers(void)
-{
-    /* There are no secrets here. */
-}
-
 START_TEST(no_input_can_overflow_a_limb)
 {
     static workspace work;
-    static const pf_scalar scalars[PF_P256_BATCH];
+    pf_scalar scalars[PF_P256_BATCH];
     uint8_t largest[PF_P256_POINT_LEN];
     pf_agreement agreement = {.peer = memset(largest, 0xff, sizeof largest)};
     pf_agreement *batch[PF_P256_BATCH];
 
+    memset(scalars, 0xff, sizeof scalars);
     for (size_t i = 0; i < PF_P256_BATCH; i++) {
         batch[i] = &agreement;
     }

@@ -1,5 +1,7 @@
 #include <errno.h>
 #include <signal.h>
+#include <stdarg.h>
+#include <stdio.h>
 #include <stdlib.h>
 
 #include "support/suite.h"
@@ -8,6 +10,32 @@
 enum {
     TIMEOUT_S = 180
 };
+
+static int skipped;
+
+void skip_test(const char *format, ...)
+{
+    va_list args;
+
+    va_start(args, format);
+    fputs("SKIPPED: ", stderr);
+    vfprintf(stderr, format, args);
+    fputc('\n', stderr);
+    va_end(args);
+    skipped++;
+}
+
+/* scripts/test adds up the lines of this file. */
+static void add_to_tally(int run, int failed)
+{
+    const char *path = getenv("TEST_TALLY");
+    FILE *tally = path ? fopen(path, "ae") : NULL;
+
+    if (tally) {
+        fprintf(tally, "%d %d %d\n", run - failed, failed, skipped);
+        fclose(tally);
+    }
+}
 
 int main(void)
 {
@@ -21,7 +49,8 @@ int main(void)
     suite_add_tcase(suite, tests);
     SRunner *runner = srunner_create(suite);
     srunner_run_all(runner, CK_ENV);
-    bool passed = srunner_ntests_run(runner) > 0 && srunner_ntests_failed(runner) == 0;
+    int run = srunner_ntests_run(runner), failed = srunner_ntests_failed(runner);
     srunner_free(runner);
-    return passed ? EXIT_SUCCESS : EXIT_FAILURE;
+    add_to_tally(run, failed);
+    return run + skipped > 0 && failed == 0 ? EXIT_SUCCESS : EXIT_FAILURE;
 }

@@ -13,6 +13,7 @@ static pf_why why;
 
 static void set_up(void)
 {
+    unsetenv("PUSHFAN_CRYPTO");
     encryptor = pf_encryptor_new();
     assert_ok(pf_subscription_keys_parse(RFC_BROWSER_PUBLIC, RFC_AUTH "==", &keys, NULL));
     assert_ok(pf_key_generate(&key, NULL));
@@ -89,6 +90,55 @@ START_TEST(failures_in_a_batch_affect_no_other_message)
 }
 END_TEST
 
+static void check_backend(pf_encryptor *made, const char *expected)
+{
+    ck_assert_str_eq(pf_encryptor_backend(made), expected);
+    pf_encryptor_free(made);
+}
+
+START_TEST(a_call_chooses_the_back_end_whatever_the_variable_says)
+{
+    pf_encryptor *made = encryptor;
+
+    setenv("PUSHFAN_CRYPTO", "portable", 1);
+    for (pf_crypto crypto = PF_CRYPTO_OPENSSL; crypto <= PF_CRYPTO_IFMA; crypto++) {
+        pf_err err = pf_encryptor_new_with(pf_crypto_name(crypto), &made, &why);
+        if (pf_crypto_supported(crypto)) {
+            assert_ok(err);
+            check_backend(made, pf_crypto_name(crypto));
+        } else {
+            ck_assert(err == PF_EINVAL && !made);
+            assert_contains(why.text, "this CPU cannot run");
+        }
+    }
+    assert_ok(pf_encryptor_new_with("auto", &made, NULL));
+    check_backend(made, pf_encryptor_backend(encryptor));
+    ck_assert(pf_encryptor_new_with("fast", &made, &why) == PF_EINVAL && !made);
+    assert_contains(why.text, "must be auto, openssl");
+}
+END_TEST
+
+START_TEST(the_variable_chooses_the_back_end_and_a_wrong_name_gives_openssl)
+{
+    pf_encryptor *made;
+
+    setenv("PUSHFAN_CRYPTO", "", 1);
+    check_backend(pf_encryptor_new(), pf_encryptor_backend(encryptor));
+    setenv("PUSHFAN_CRYPTO", "OpenSSL", 1);
+    check_backend(pf_encryptor_new(), "openssl");
+    setenv("PUSHFAN_CRYPTO", "portable", 1);
+    check_backend(pf_encryptor_new(), "portable");
+    assert_ok(pf_encryptor_new_with(NULL, &made, NULL));
+    check_backend(made, "portable");
+
+    setenv("PUSHFAN_CRYPTO", "opensll", 1);
+    check_backend(pf_encryptor_new(), "openssl");
+    ck_assert_int_eq(pf_encryptor_new_with(NULL, &made, NULL), PF_EINVAL);
+    ck_assert_int_eq(pf_encryptor_new_with(NULL, &made, &why), PF_EINVAL);
+    assert_contains(why.text, "PUSHFAN_CRYPTO: ");
+}
+END_TEST
+
 START_TEST(bad_subscription_key_is_named)
 {
     char off_curve[] = RFC_BROWSER_PUBLIC;
@@ -152,6 +202,8 @@ void add_tests(TCase *tests)
     tcase_add_checked_fixture(tests, set_up, tear_down);
     tcase_add_test(tests, message_needs_exactly_its_padded_length_plus_the_overhead);
     tcase_add_test(tests, failures_in_a_batch_affect_no_other_message);
+    tcase_add_test(tests, a_call_chooses_the_back_end_whatever_the_variable_says);
+    tcase_add_test(tests, the_variable_chooses_the_back_end_and_a_wrong_name_gives_openssl);
     tcase_add_test(tests, bad_subscription_key_is_named);
     tcase_add_loop_test(tests, authorization_verifies_for_the_endpoint_origin, 0, 2);
     tcase_add_test(tests, bad_endpoint_or_option_is_refused);
