@@ -20,12 +20,14 @@ pf_err pf_api_new(const pf_services *services, pf_api **api, pf_why *why)
 {
     const pf_api_settings *settings = &services->config->api;
     pf_api *self = PF_NEW(pf_api);
+    static const char *const monitoring_paths[] = {"/healthz", "/readyz", "/metrics", NULL};
     pf_server_options options = {
         .listen = services->config->listen,
         .cert_file = settings->cert_file,
         .key_file = settings->key_file,
         .max_connections = settings->max_connections,
         .client_timeout_ms = settings->client_timeout_ms,
+        .always_served = monitoring_paths,
         .context = self,
         .on_request = pf_router_on_request,
     };

@@ -1,6 +1,7 @@
 #include "http_server/conn.h"
 
 #include "base/log.h"
+#include "http_server/admission.h"
 #include "http_server/protocol.h"
 #include "http_server/wake.h"
 
@@ -36,12 +37,7 @@ static void stop_serving(pf_server_conn *conn)
     if (was_serving) {
         conn->protocol->stop(conn);
     }
-    if (conn->admitted) {
-        conn->admitted = false;
-        conn->server->admitted_count--;
-        pf_list_remove(&conn->link);
-        pf_list_append(&conn->server->others, &conn->link);
-    }
+    pf_server_dismiss(conn);
 }
 
 void pf_server_conn_free(pf_server_conn *conn)
@@ -162,15 +158,9 @@ void pf_server_conn_open(pf_server *server, int fd)
     pf_list_init(&conn->exchanges);
     pf_list_init(&conn->due_exchanges);
 
-    conn->admitted = server->admitted_count < server->options.max_connections;
-    pf_list_append(conn->admitted ? &server->admitted : &server->others, &conn->link);
-    server->admitted_count += conn->admitted;
+    pf_server_admit_conn(conn);
     server->conn_count++;
     server->connections_opened++;
-    if (!conn->admitted) {
-        pf_log_repeated(PF_LOG_WARN, "connection limit", "refusing a client: %zu connections are open already",
-                        server->admitted_count);
-    }
     if (server->tls) {
         SSL *ssl = pf_must(SSL_new(server->tls));
         SSL_set_accept_state(ssl);

@@ -22,7 +22,8 @@ typedef struct {
     pf_list due_exchanges;
     uint64_t request_count;
     size_t preface_len; /* how much of HTTP/2's preface has matched */
-    bool admitted;      /* otherwise it is over the limit, and gets a 503 */
+    bool admitted;      /* it has a place: see admission.h */
+    uint64_t used_ms;   /* when it got that, or when a request last ended */
     bool retiring;
     bool peer_ended;
     bool end_with_reset; /* an orderly close would pass for the end of a response */

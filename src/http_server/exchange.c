@@ -5,6 +5,7 @@
 #include <stdio.h>
 
 #include "base/url.h"
+#include "http_server/admission.h"
 #include "http_server/protocol.h"
 #include "http_server/wake.h"
 
@@ -97,6 +98,7 @@ void pf_server_exchange_close(pf_server_exchange *exchange)
     pf_server *server = exchange->conn->server;
 
     pf_server_exchange_release(exchange);
+    pf_server_note_use(exchange->conn);
     pf_list_remove(&exchange->link);
     pf_list_remove(&exchange->due_link);
     if (server->spare_count < MAX_SPARES) {
@@ -223,10 +225,11 @@ void pf_server_exchange_announce(pf_server_exchange *exchange)
         request->authority = pf_header_find(request->headers, request->header_count, "host");
     }
 
-    if (!conn->admitted) {
+    bool has_path = split_target(request);
+    if (has_path ? !pf_server_admit_request(conn, request->path) : !conn->admitted) {
         pf_server_conn_retire(conn);
         respond_problem(request, 503, "the server has too many connections open", "1");
-    } else if (!split_target(request)) {
+    } else if (!has_path) {
         pf_exchange_respond_problem(request, 400, "the request target is not a path");
     } else if (expect.ptr && !pf_str_iis(expect, "100-continue")) {
         pf_exchange_respond_problem(request, 417, "the only expectation that can be met is 100-continue");

@@ -6,13 +6,13 @@
 
 #include "base/log.h"
 #include "base/url.h"
+#include "http_server/admission.h"
 #include "http_server/exchange.h"
 #include "http_server/tls.h"
 #include "http_server/wake.h"
 
 enum {
     ACCEPTS_PER_TURN = 64,
-    EXTRA_CONNECTIONS = 128, /* room beyond the limit, for those that linger or are being refused */
     CLOSING_TICK_MS = 20,
     LAST_WORDS_MS = 200, /* after the grace period, for what is already written to leave */
 };
@@ -37,7 +37,7 @@ static void on_acceptable(uv_poll_t *handle, int status, int events)
             }
             return;
         }
-        if (server->conn_count >= server->options.max_connections + EXTRA_CONNECTIONS) {
+        if (server->conn_count >= server->options.max_connections + PF_SERVER_EXTRA_CONNECTIONS) {
             pf_server_conn_free(conn_at(server->others.next));
         }
         /* With megabytes queued in the kernel, a slow reader would look like one that has stopped. */
@@ -61,7 +61,7 @@ static void on_wake(uv_idle_t *handle)
     }
 }
 
-/* `visit` may free its connection, or move it from the admitted to the others. */
+/* `visit` may free its connection, or move it to the end of either list. */
 static void each_conn(pf_server *server, void (*visit)(pf_server_conn *conn))
 {
     PF_LIST_EACH (link, &server->others) {
@@ -182,6 +182,7 @@ static pf_server_options with_defaults(const pf_server_options *given)
         .max_streams = given->max_streams ? given->max_streams : PF_SERVER_MAX_STREAMS,
         .client_timeout_ms = given->client_timeout_ms ? given->client_timeout_ms : PF_SERVER_CLIENT_TIMEOUT_MS,
         .idle_timeout_ms = given->idle_timeout_ms ? given->idle_timeout_ms : PF_SERVER_IDLE_TIMEOUT_MS,
+        .always_served = given->always_served,
         .context = given->context,
         .on_request = given->on_request,
     };

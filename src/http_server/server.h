@@ -54,6 +54,7 @@ typedef struct {
     unsigned max_streams;
     int64_t client_timeout_ms; /* for a handshake, a request's headers, and any stall that is the client's doing */
     int64_t idle_timeout_ms;
+    const char *const *always_served; /* optional and borrowed: paths, then NULL, that max_connections never refuses */
     void *context;
     void (*on_request)(void *context, pf_exchange *exchange); /* the headers have arrived */
 } pf_server_options;

@@ -4,6 +4,7 @@
  *   conn.c             a connection from accept to close, whatever its protocol
  *   http1.c, http2.c   turn bytes into the steps of an exchange, and a response into bytes
  *   exchange.c         what handlers see. It reaches its protocol through protocol.h
+ *   admission.c        gives connections their places
  *   wake.c             notes that a connection has something to do
  *
  * A handler's calls only record what is to happen and wake the connection. Handlers are called, and connections and
@@ -39,7 +40,8 @@ struct pf_server {
     uv_idle_cb run_due; /* for `waker` */
     void (*on_conn_freed)(pf_server *server);
 
-    pf_list admitted, others; /* connections; the others are over the limit or lingering, oldest first */
+    pf_list admitted; /* connections, least recently used first */
+    pf_list others;   /* those over the limit or lingering, oldest first */
     size_t admitted_count, conn_count;
     uint64_t connections_opened;
     pf_list due;

@@ -337,8 +337,8 @@ END_TEST
 
 START_TEST(connections_over_the_limit_get_503_until_there_is_room)
 {
-    begin((pf_server_options){.max_connections = 1}, GET("/hello"));
-    rig_expect(&client, "hello");
+    begin((pf_server_options){.max_connections = 1}, GET("/hold"));
+    rig_until(rig.held);
     rig_client extra = rig_connect();
     rig_client silent = rig_connect();
     rig_send(&extra, PF_STR(GET("/hello")));
@@ -348,11 +348,39 @@ START_TEST(connections_over_the_limit_get_503_until_there_is_room)
     rig_disconnect(&extra);
     rig_disconnect(&silent);
 
+    pf_exchange_pause(rig.held, false);
     rig_send(&client, PF_STR("GET / HTTP/1.0\r\n\r\n"));
     rig_read_to_end(&client);
     extra = rig_connect();
     rig_send(&extra, PF_STR(GET("/hello")));
     rig_expect(&extra, "hello");
+    rig_disconnect(&extra);
+    finish();
+}
+END_TEST
+
+START_TEST(the_connection_idle_longest_makes_room)
+{
+    begin((pf_server_options){.max_connections = 3}, GET("/hold"));
+    rig_until(rig.held);
+    rig_client first = rig_connect();
+    rig_client second = rig_connect();
+    rig_send(&second, PF_STR(GET("/hello")));
+    rig_expect(&second, "hello");
+    rig_send(&first, PF_STR(GET("/hello")));
+    rig_expect(&first, "hello");
+    rig_run_for(1100);
+
+    rig_client extra = rig_connect();
+    rig_send(&extra, PF_STR(GET("/hello")));
+    ck_assert_ptr_null(strstr(rig_expect(&extra, "hello"), "connection: close"));
+    rig_read_to_end(&second);
+    rig_send(&first, PF_STR(GET("/echo?q=3")));
+    rig_expect(&first, "q=3");
+    pf_exchange_pause(rig.held, false);
+    rig_expect(&client, "released");
+    rig_disconnect(&first);
+    rig_disconnect(&second);
     rig_disconnect(&extra);
     finish();
 }
@@ -430,6 +458,7 @@ void add_tests(TCase *tests)
     tcase_add_test(tests, silent_and_idle_connections_are_closed_without_a_word);
     tcase_add_test(tests, a_half_closed_client_is_answered_and_one_that_left_is_noticed);
     tcase_add_test(tests, connections_over_the_limit_get_503_until_there_is_room);
+    tcase_add_test(tests, the_connection_idle_longest_makes_room);
     tcase_add_test(tests, without_descriptors_it_neither_spins_nor_loses_a_client);
     tcase_add_test(tests, closing_lets_exchanges_end_within_the_grace);
 }

@@ -356,6 +356,8 @@ START_TEST(a_connection_over_the_limit_gets_503)
     call refused = {0};
     begin((pf_server_options){.max_connections = 1});
     rig_client first = client;
+    rig_send(&first, PF_STR("GET /hold HTTP/1.1\r\nHost: a\r\n\r\n"));
+    rig_until(rig.held);
     client = rig_connect();
     submit(&refused, "GET", "/hello", NULL, NULL);
     expect(&refused, 503, "too many connections");
