@@ -8,6 +8,8 @@ enum {
     DEFAULT_PAGE_JOBS = 50,
     MAX_PAGE_JOBS = 1000,
     JOBS_PER_READ = 64,
+    JOBS_PER_TASK = 1024,
+    MAX_JOBS_SEARCHED = 64 * JOBS_PER_TASK,
 };
 
 static void on_job_stored(pf_api_request *request)
@@ -66,50 +68,78 @@ void pf_route_show(pf_api_request *request)
     }
 }
 
-/* Listing. A job is large in memory and small as JSON, so it is rendered where it is read. */
+/* Listing. A job is large in memory and small as JSON, so it is rendered where it is read. For a key that sees only
+ * some identities, many may have to be read to fill a page. That is done in short tasks, and at last given up, with a
+ * cursor from which to go on. */
+
+typedef struct {
+    pf_buf json;
+    pf_page_cursor cursor; /* the last job passed */
+    size_t room;
+    size_t searched;
+    bool more; /* a job follows that the page has no room for */
+    bool ended;
+} listing;
+
+static void add_if_visible(const pf_api_request *request, const pf_job *job)
+{
+    listing *self = request->state;
+
+    if (pf_api_request_may_use(request, job->spec.identity)) {
+        self->more = self->room == 0;
+        if (self->more) {
+            return;
+        }
+        pf_render_job(&self->json, job);
+        self->room--;
+    }
+    self->cursor.key = job->seq;
+}
 
 static pf_err run_list(pf_api_request *request, pf_store *store, pf_why *why)
 {
-    const pf_query *query = &request->query;
-    const pf_job_state *state = query->given & PF_PARAM_STATE ? &query->state : NULL;
-    pf_buf *json = request->state;
+    const pf_job_state *state = request->query.given & PF_PARAM_STATE ? &request->query.state : NULL;
+    listing *self = request->state;
     pf_job *jobs = pf_realloc(NULL, JOBS_PER_READ, sizeof *jobs);
-    size_t room = query->limit ? query->limit : DEFAULT_PAGE_JOBS;
-    pf_page_cursor cursor = {.key = query->cursor.key};
-    bool more = false;
-    size_t count;
-    pf_err err;
+    size_t stop = self->searched + JOBS_PER_TASK;
+    pf_err err = PF_OK;
 
-    pf_json_open(json, NULL, '{');
-    pf_json_open(json, "jobs", '[');
-    do {
-        count = MIN(room + 1, JOBS_PER_READ);
-        err = pf_store_job_list(store, cursor.key, state, jobs, &count, why);
-        more = count > room;
-        for (size_t i = 0; !err && i < count && room > 0; i++, room--) {
-            pf_render_job(json, &jobs[i]);
-            cursor.key = jobs[i].seq;
+    while (!err && !self->more && !self->ended && self->searched < stop) {
+        size_t asked = request->grant->identity_count > 0 ? JOBS_PER_READ : MIN(self->room + 1, JOBS_PER_READ);
+        size_t count = asked;
+        err = pf_store_job_list(store, self->cursor.key, state, jobs, &count, why);
+        for (size_t i = 0; !err && i < count && !self->more; i++) {
+            add_if_visible(request, &jobs[i]);
         }
-    } while (!err && !more && count == JOBS_PER_READ);
+        self->searched += count;
+        self->ended = count < asked && !self->more;
+    }
     free(jobs);
-
-    char text[PF_PAGE_CURSOR_SIZE];
-    pf_json_close(json, ']');
-    pf_json_text(json, "next_cursor", more ? pf_page_cursor_format(cursor, text) : NULL);
-    pf_json_close(json, '}');
     return err;
 }
 
 static void on_listed(pf_api_request *request)
 {
-    if (!pf_api_request_fail_if_task_failed(request)) {
-        pf_api_request_reply_json(request, request->state);
+    listing *self = request->state;
+    char text[PF_PAGE_CURSOR_SIZE];
+
+    if (pf_api_request_fail_if_task_failed(request)) {
+        return;
     }
+    if (!self->more && !self->ended && self->searched < MAX_JOBS_SEARCHED) {
+        pf_api_request_store(request, false, run_list, on_listed);
+        return;
+    }
+    pf_json_close(&self->json, ']');
+    pf_json_text(&self->json, "next_cursor", self->ended ? NULL : pf_page_cursor_format(self->cursor, text));
+    pf_json_close(&self->json, '}');
+    pf_api_request_reply_json(request, &self->json);
 }
 
 static void free_list(pf_api_request *request)
 {
-    pf_buf_deinit(request->state);
+    listing *self = request->state;
+    pf_buf_deinit(&self->json);
 }
 
 void pf_route_list(pf_api_request *request)
@@ -119,7 +149,12 @@ void pf_route_list(pf_api_request *request)
                               MAX_PAGE_JOBS);
         return;
     }
-    request->state = PF_NEW(pf_buf);
+    listing *self = PF_NEW(listing);
+    self->cursor.key = request->query.cursor.key;
+    self->room = request->query.limit ? request->query.limit : DEFAULT_PAGE_JOBS;
+    pf_json_open(&self->json, NULL, '{');
+    pf_json_open(&self->json, "jobs", '[');
+    request->state = self;
     request->on_free = free_list;
     pf_api_request_store(request, false, run_list, on_listed);
 }

@@ -1,7 +1,9 @@
 #include "api/new_job.h"
 
+#include <inttypes.h>
 #include <stdio.h>
 
+#include "api/render.h"
 #include "api/wait.h"
 
 static bool is_usable_key(pf_str key)
@@ -106,12 +108,36 @@ static void reply_replayed(pf_api_request *request)
     reply(request, true);
 }
 
+static void log_accepted(const pf_api_request *request)
+{
+    const pf_job *job = &request->job;
+    pf_buf line = {0};
+
+    pf_render_job_title(&line, job);
+    pf_buf_printf(&line, " accepted: %s, total %" PRIu64 ", identity %s",
+                  job->spec.draft                  ? "draft"
+                  : job->state == PF_JOB_SCHEDULED ? "scheduled"
+                                                   : "started",
+                  job->total, job->spec.identity);
+    if (job->spec.retry_of[0]) {
+        pf_buf_printf(&line, ", retry of %s", job->spec.retry_of);
+    }
+    if (request->grant->name) {
+        pf_buf_printf(&line, ", API key %s", request->grant->name);
+    }
+    pf_log(PF_LOG_INFO, "%s", pf_buf_text(&line));
+    pf_buf_deinit(&line);
+}
+
 void pf_new_job_accept(const pf_new_job *self, pf_api_request *request)
 {
     const pf_job *job = &request->job;
     bool replayed = self->idempotency.replayed;
 
-    request->api->counters.jobs_submitted += !replayed;
+    if (!replayed) {
+        request->api->counters.jobs_submitted++;
+        log_accepted(request);
+    }
     if (!request->exchange) {
         return;
     }

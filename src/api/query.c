@@ -26,15 +26,43 @@ static bool parse_state(pf_str value, pf_query *query)
     return pf_job_state_parse(value, &query->state);
 }
 
+bool pf_statuses_parse(pf_str names, unsigned *statuses)
+{
+    *statuses = 0;
+    do {
+        pf_status status;
+        if (!pf_status_parse(pf_str_trim(pf_str_cut(&names, ',')), &status)) {
+            return false;
+        }
+        *statuses |= 1U << status;
+    } while (names.ptr);
+    return true;
+}
+
+void pf_statuses_format(unsigned statuses, pf_buf *out)
+{
+    for (pf_status status = 0; status < PF_STATUS_COUNT; status++) {
+        if (statuses & 1U << status) {
+            pf_buf_printf(out, "%s%s", pf_status_name(status), statuses >> status > 1 ? "," : "");
+        }
+    }
+}
+
 static bool parse_status(pf_str value, pf_query *query)
 {
-    return pf_status_parse(value, &query->status);
+    return pf_statuses_parse(value, &query->statuses);
 }
 
 static bool parse_format(pf_str value, pf_query *query)
 {
     query->csv = pf_str_is(value, "csv");
     return query->csv || pf_str_is(value, "ndjson");
+}
+
+static bool parse_page_format(pf_str value, pf_query *query)
+{
+    query->json = pf_str_is(value, "json");
+    return query->json || parse_format(value, query);
 }
 
 static bool parse_limit(pf_str value, pf_query *query)
@@ -79,8 +107,9 @@ static const parameter parameters[] = {
     {PF_PARAM_WAIT, "wait", parse_wait, "a number of seconds"},
     {PF_PARAM_STATE, "state", parse_state, "draft, scheduled, running, done or cancelled"},
     {PF_PARAM_STATUS, "status", parse_status,
-     "pending, accepted, gone, invalid, rejected, failed, expired or cancelled"},
+     "pending, accepted, gone, invalid, rejected, failed, expired or cancelled, or several with commas between them"},
     {PF_PARAM_FORMAT, "format", parse_format, "ndjson or csv"},
+    {PF_PARAM_PAGE_FORMAT, "format", parse_page_format, "ndjson, json or csv"},
     {PF_PARAM_LIMIT, "limit", parse_limit, "a whole number from 1 to 10000 for results, or to 1000 for jobs"},
     {PF_PARAM_CURSOR, "cursor", parse_cursor, "the cursor that the previous page gave"},
 };

@@ -11,6 +11,7 @@ typedef enum {
     PF_PARAM_FORMAT = 1 << 3,
     PF_PARAM_LIMIT = 1 << 4,
     PF_PARAM_CURSOR = 1 << 5,
+    PF_PARAM_PAGE_FORMAT = 1 << 15, /* `format`, which may also be json */
 } pf_param;
 
 enum {
@@ -29,8 +30,8 @@ typedef struct {
     unsigned given; /* of pf_param; what was not given is zero */
     int64_t wait_ms;
     pf_job_state state;
-    pf_status status;
-    bool csv;
+    unsigned statuses; /* a bit for each pf_status */
+    bool csv, json;
     size_t limit;
     pf_page_cursor cursor;
 } pf_query;
@@ -38,6 +39,10 @@ typedef struct {
 /* PF_EINVAL for a bad value, and for a parameter that is repeated or not among `allowed`: a misspelt status filter
  * must not give every subscriber to a script that deletes what it gets. A longer wait than the limit is cut to it. */
 PF_MUST_USE pf_err pf_query_parse(pf_str text, unsigned allowed, pf_query *query, pf_why *why);
+
+/* Statuses by name, with commas between them, as a bit for each. */
+bool pf_statuses_parse(pf_str names, unsigned *statuses);
+void pf_statuses_format(unsigned statuses, pf_buf *out);
 
 const char *pf_page_cursor_format(pf_page_cursor cursor, char out[PF_PAGE_CURSOR_SIZE]);
 

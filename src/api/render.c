@@ -1,6 +1,7 @@
 #include "api/render.h"
 
 #include "base/json_write.h"
+#include "intake/job_document.h"
 
 static void add_counts(pf_buf *out, const pf_tally *tally)
 {
@@ -59,6 +60,9 @@ void pf_render_job(pf_buf *out, const pf_job *job)
     pf_json_uint(out, "total", job->total);
     add_counts(out, &job->tally);
     add_reasons(out, &job->tally);
+    pf_json_text(out, "name", spec->name[0] ? spec->name : NULL);
+    pf_json_text(out, "retry_of", spec->retry_of[0] ? spec->retry_of : NULL);
+    pf_job_document_write_message(out, &spec->message);
     pf_json_text(out, "identity", spec->identity);
     pf_json_text(out, "priority", pf_priority_name(spec->priority));
     if (spec->rate > 0) {
@@ -75,6 +79,14 @@ void pf_render_job(pf_buf *out, const pf_job *job)
     pf_json_time(out, "finished_at", job->finished_ms);
     add_warnings(out, job);
     pf_json_close(out, '}');
+}
+
+void pf_render_job_title(pf_buf *out, const pf_job *job)
+{
+    pf_buf_printf(out, "job %s", job->id);
+    if (job->spec.name[0]) {
+        pf_buf_printf(out, " \"%s\"", job->spec.name);
+    }
 }
 
 /* This runs for every message, so names are written as literals, with no look for characters to escape. */

@@ -5,8 +5,11 @@
 #include "store/batch.h"
 #include "store/job.h"
 
-/* Adds the job as one JSON value. Never the payload. */
+/* Adds the job as one JSON value. Never its webhook_url, which may hold a secret. */
 void pf_render_job(pf_buf *out, const pf_job *job);
+
+/* For the log: "job ID", and its name if it has one. */
+void pf_render_job_title(pf_buf *out, const pf_job *job);
 
 /* Adds the result of row `i` as one line of NDJSON. */
 void pf_render_result(pf_buf *out, const pf_batch *batch, uint32_t i);

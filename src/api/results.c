@@ -6,10 +6,12 @@
  * slow clients cannot keep them waiting. */
 #include "api/render.h"
 #include "api/routes.h"
+#include "base/json_write.h"
 
 enum {
     BATCHES_PER_READ = 8,
     MAX_PAGE_BYTES = 8 * 1024 * 1024,
+    DEFAULT_JSON_PAGE_ROWS = 1000,
     FEW_ROWS = 200,
 };
 
@@ -35,9 +37,13 @@ static void free_download(pf_api_request *request)
 static pf_head head_of(const pf_api_request *request, pf_buf *disposition)
 {
     pf_head head = {.code = 200, .type = "application/x-ndjson"};
-    if (request->query.csv) {
-        const char *name = request->query.given & PF_PARAM_STATUS ? pf_status_name(request->query.status) : "results";
-        pf_buf_printf(disposition, "attachment; filename=\"%s-%s.csv\"", request->job.id, name);
+    if (request->query.json) {
+        head.type = "application/json";
+    } else if (request->query.csv) {
+        pf_buf_printf(disposition, "attachment; filename=\"%s-%s", request->job.id,
+                      request->query.statuses ? "" : "results");
+        pf_statuses_format(request->query.statuses, disposition);
+        pf_buf_add_text(disposition, ".csv\"");
         head.type = "text/csv; charset=utf-8";
         head.headers[0] = (pf_header){PF_STR("content-disposition"), pf_buf_str(disposition)};
     }
@@ -58,12 +64,19 @@ static void reply_page(pf_api_request *request, const pf_page_cursor *next)
         pf_api_request_add_prefix(request, &link);
         pf_buf_printf(&link, "/v1/jobs/%s/results?limit=%zu&cursor=%s", request->job.id, query->limit,
                       pf_page_cursor_format(*next, cursor));
-        if (query->given & PF_PARAM_STATUS) {
-            pf_buf_printf(&link, "&status=%s", pf_status_name(query->status));
+        if (query->statuses) {
+            pf_buf_add_text(&link, "&status=");
+            pf_statuses_format(query->statuses, &link);
         }
-        pf_buf_printf(&link, "%s>; rel=\"next\"", query->csv ? "&format=csv" : "");
+        pf_buf_printf(&link, "%s>; rel=\"next\"", query->csv ? "&format=csv" : query->json ? "&format=json" : "");
         head.headers[1] = (pf_header){PF_STR("link"), pf_buf_str(&link)};
         head.headers[2] = (pf_header){PF_STR("pushfan-next-cursor"), pf_str_of(cursor)};
+    }
+    if (query->json) {
+        self->text.len -= self->rows > 0;
+        pf_json_close(&self->text, ']');
+        pf_json_text(&self->text, "next_cursor", next ? cursor : NULL);
+        pf_buf_add_text(&self->text, "}\n");
     }
     pf_api_request_reply(request, &head, pf_buf_str(&self->text));
     pf_buf_deinit(&link);
@@ -97,12 +110,15 @@ static bool render(pf_api_request *request, const pf_batch *batch, pf_page_curso
     download *self = request->state;
 
     for (uint32_t i = batch->id == query->cursor.key ? query->cursor.row : 0; i < batch->count; i++) {
-        if ((query->given & PF_PARAM_STATUS) && batch->outcomes[i].status != query->status) {
+        if (query->statuses && !(query->statuses & 1U << batch->outcomes[i].status)) {
             continue;
         }
         if (query->limit && (self->rows == query->limit || self->text.len >= MAX_PAGE_BYTES)) {
             *next = (pf_page_cursor){batch->id, i};
             return false;
+        }
+        if (query->json && self->rows > 0) {
+            self->text.ptr[self->text.len - 1] = ','; /* in place of the line's end */
         }
         (query->csv ? pf_render_csv_result : pf_render_result)(&self->text, batch, i);
         self->rows++;
@@ -112,11 +128,11 @@ static bool render(pf_api_request *request, const pf_batch *batch, pf_page_curso
 
 static pf_err run_read(pf_api_request *request, pf_store *store, pf_why *why)
 {
-    const pf_status *status = request->query.given & PF_PARAM_STATUS ? &request->query.status : NULL;
     download *self = request->state;
     size_t count = BATCHES_PER_READ;
 
-    pf_err err = pf_store_read(store, request->job.seq, self->after_id, status, self->batches, &count, why);
+    pf_err err =
+        pf_store_read(store, request->job.seq, self->after_id, request->query.statuses, self->batches, &count, why);
     self->next = 0;
     self->count = err ? 0 : count;
     return err;
@@ -180,8 +196,10 @@ static void on_drain(pf_exchange *exchange)
  */
 static bool wants_few(const pf_query *query, const pf_job *job)
 {
-    bool counted = job->finished_ms && (query->given & PF_PARAM_STATUS);
-    uint64_t rows = counted ? pf_tally_count(&job->tally, query->status) : job->total;
+    uint64_t rows = job->total;
+    for (pf_status status = 0; job->finished_ms && query->statuses && status < PF_STATUS_COUNT; status++) {
+        rows -= query->statuses & 1U << status ? 0 : pf_tally_count(&job->tally, status);
+    }
     return (query->limit && query->limit <= FEW_ROWS) || (rows <= FEW_ROWS && job->state != PF_JOB_DRAFT);
 }
 
@@ -194,6 +212,9 @@ static void on_job_read(pf_api_request *request)
     self->after_id = MAX(request->query.cursor.key - 1, 0);
     if (request->query.csv) {
         pf_render_csv_header(&self->text);
+    } else if (request->query.json) {
+        request->query.limit = request->query.limit ? request->query.limit : DEFAULT_JSON_PAGE_ROWS;
+        pf_buf_add_text(&self->text, "{\"results\":[");
     }
     request->state = self;
     request->on_free = free_download;

@@ -37,6 +37,9 @@ void pf_route_start(pf_api_request *request);
 void pf_route_cancel(pf_api_request *request);
 void pf_route_delete(pf_api_request *request);
 
+/* retry.c */
+void pf_route_retry(pf_api_request *request);
+
 /* results.c */
 void pf_route_results(pf_api_request *request);
 

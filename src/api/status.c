@@ -65,7 +65,8 @@ static void add_counters(pf_buf *json, const pf_counters *counters)
     pf_json_close(json, '}');
 }
 
-static void add_origin(pf_buf *json, const pf_origin_stats *origin)
+/* Its health concerns all who send to it, but its traffic is that of every identity together. */
+static void add_origin(pf_buf *json, const pf_origin_stats *origin, bool with_traffic)
 {
     static const char *const protocols[] = {[PF_PROTOCOL_HTTP1] = "http/1.1", [PF_PROTOCOL_HTTP2] = "h2"};
     const pf_histogram *latency = &origin->counters.request_latency;
@@ -78,16 +79,30 @@ static void add_origin(pf_buf *json, const pf_origin_stats *origin)
     pf_json_text(json, "origin", origin->origin);
     pf_json_text(json, "state", pf_origin_state_name(origin->state));
     pf_json_text(json, "protocol", protocols[origin->protocol]);
-    pf_json_uint(json, "connections", origin->connections);
-    pf_json_uint(json, "in_flight", origin->in_flight);
-    pf_json_uint(json, "queued", origin->queued);
     pf_json_double(json, "rate_limit", origin->rate_limit > 0 ? origin->rate_limit : NAN);
     pf_json_time(json, "paused_until", origin->paused_until_ms);
-    pf_json_time(json, "token_expires_at", origin->token_expires_ms);
     pf_json_text(json, "last_fault", pf_reason_name(origin->last_fault));
     pf_json_double(json, "mean_latency_ms", timed ? latency->sum_s * 1000 / (double)timed : NAN);
-    add_counters(json, &origin->counters);
+    if (with_traffic) {
+        pf_json_uint(json, "connections", origin->connections);
+        pf_json_uint(json, "in_flight", origin->in_flight);
+        pf_json_uint(json, "queued", origin->queued);
+        pf_json_time(json, "token_expires_at", origin->token_expires_ms);
+        add_counters(json, &origin->counters);
+    }
     pf_json_close(json, '}');
+}
+
+static bool is_used_by(const pf_api_request *request, const pf_origin_stats *origin)
+{
+    const pf_grant *grant = request->grant;
+    bool used = grant->identity_count == 0;
+
+    for (size_t i = 0; !used && i < grant->identity_count; i++) {
+        used = pf_keyring_has_token(request->api->services->keyring, pf_str_of(grant->identities[i]),
+                                    pf_str_of(origin->origin));
+    }
+    return used;
 }
 
 void pf_route_origins(pf_api_request *request)
@@ -98,11 +113,14 @@ void pf_route_origins(pf_api_request *request)
     pf_engine_stats(request->api->services->engine, &stats);
     pf_json_open(&json, NULL, '{');
     pf_json_open(&json, "origins", '[');
-    for (size_t i = 0; i < MIN(stats.origin_count, MAX_ORIGINS_SHOWN); i++) {
-        add_origin(&json, &stats.origins[i]);
+    size_t total = 0;
+    for (size_t i = 0; i < stats.origin_count; i++) {
+        if (is_used_by(request, &stats.origins[i]) && ++total <= MAX_ORIGINS_SHOWN) {
+            add_origin(&json, &stats.origins[i], request->grant->identity_count == 0);
+        }
     }
     pf_json_close(&json, ']');
-    pf_json_uint(&json, "total", stats.origin_count);
+    pf_json_uint(&json, "total", total);
     pf_json_close(&json, '}');
     pf_stats_deinit(&stats);
     pf_api_request_reply_json(request, &json);

@@ -58,6 +58,8 @@ static void begin_import(pf_api_request *request)
         .spec = self->creating ? &self->job.spec : NULL,
         .max_bytes = services->config->api.max_body_bytes,
         .charset = self->upload.charset,
+        .allowed_identities = request->grant->identities,
+        .allowed_identity_count = request->grant->identity_count,
         .context = request,
         .on_resume = on_resume,
         .adopt = adopt,

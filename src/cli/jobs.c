@@ -1,6 +1,8 @@
 #include <inttypes.h>
 #include <unistd.h>
 
+#include "api/query.h"
+#include "base/json_write.h"
 #include "base/mem.h"
 #include "cli/commands.h"
 #include "cli/progress.h"
@@ -61,7 +63,9 @@ static void print_row(const pf_json *json)
     for (pf_status status = PF_INVALID; status < PF_STATUS_COUNT; status++) {
         others += pf_tally_count(&job.tally, status);
     }
-    printf("%11s\n", pf_count_text(others, text));
+    printf("%11s  ", pf_count_text(others, text));
+    print_member(json, "name", 0);
+    putchar('\n');
 }
 
 static void print_job(const pf_args *args, const pf_json *json)
@@ -74,6 +78,9 @@ static void print_job(const pf_args *args, const pf_json *json)
     }
     pf_remote_job_read(json, &job);
     print_heading(json);
+    if (pf_json_get_str(json, "name").len > 0) {
+        print_member(json, "name", 0);
+    }
     pf_summary_print(stdout, &job.tally, 0);
 }
 
@@ -102,7 +109,7 @@ static int list(const pf_args *args, pf_remote *remote, const void *context)
             return fail(args, &why);
         }
         if (!cursor[0] && !wants_json(args)) {
-            printf("%-28s%-11s%-26s%11s%11s%11s%11s\n", "ID", "STATE", "CREATED", "PENDING", "ACCEPTED", "GONE",
+            printf("%-28s%-11s%-26s%11s%11s%11s%11s  NAME\n", "ID", "STATE", "CREATED", "PENDING", "ACCEPTED", "GONE",
                    "OTHER");
         }
         const pf_json *jobs = pf_json_get(page, "jobs");
@@ -115,20 +122,21 @@ static int list(const pf_args *args, pf_remote *remote, const void *context)
     return PF_EXIT_OK;
 }
 
-static pf_err wait_if_asked(const pf_args *args, pf_remote *remote, pf_remote_job *job, pf_why *why)
+static pf_err wait_if_asked(const pf_args *args, pf_remote *remote, const char *id, pf_remote_job *job, pf_why *why)
 {
-    pf_str_copy(job->id, sizeof job->id, pf_str_of(args->operands[0]));
+    pf_str_copy(job->id, sizeof job->id, pf_str_of(id));
     return pf_arg(args, "wait") ? pf_remote_follow(remote, false, job, why) : PF_OK;
 }
 
+/* `context` is the job's id. */
 static int show(const pf_args *args, pf_remote *remote, const void *context)
 {
     pf_remote_job job = {0};
     pf_json *reply = NULL;
     pf_why why;
 
-    (void)context;
-    if (wait_if_asked(args, remote, &job, &why) || pf_remote_job_call(remote, "GET", job.id, "", &reply, &why)) {
+    if (wait_if_asked(args, remote, context, &job, &why) ||
+        pf_remote_job_call(remote, "GET", job.id, "", &reply, &why)) {
         return fail(args, &why);
     }
     print_job(args, reply);
@@ -136,41 +144,89 @@ static int show(const pf_args *args, pf_remote *remote, const void *context)
     return pf_arg(args, "wait") ? pf_summary_exit_status(&job.tally) : PF_EXIT_OK;
 }
 
+/* Reads --status into `names`, which stays empty without it. False after reporting a bad value. */
+static bool read_statuses(const pf_args *args, pf_buf *names)
+{
+    const char *given = pf_arg(args, "status");
+    unsigned statuses = 0;
+
+    if (given && !pf_statuses_parse(pf_str_of(given), &statuses)) {
+        pf_refuse(args, "--status takes pending, accepted, gone, invalid, rejected, failed, expired or cancelled, or "
+                        "several with commas between them");
+        return false;
+    }
+    pf_statuses_format(statuses, names);
+    return true;
+}
+
 static int results(const pf_args *args, pf_remote *remote, const void *context)
 {
-    const char *status_name = pf_arg(args, "status");
     pf_remote_job job = {0};
-    pf_status status;
+    pf_buf statuses = {0};
     bool csv;
     pf_why why;
 
     (void)context;
-    if (!pf_arg_wants_csv(args, &csv)) {
+    if (!pf_arg_wants_csv(args, &csv) || !read_statuses(args, &statuses)) {
         return PF_EXIT_NOT_STARTED;
     }
-    if (status_name && !pf_status_parse(pf_str_of(status_name), &status)) {
-        return pf_refuse(args,
-                         "--status takes pending, accepted, gone, invalid, rejected, failed, expired or cancelled");
-    }
-    if (wait_if_asked(args, remote, &job, &why) ||
-        pf_remote_print_results(remote, job.id, status_name ? pf_status_name(status) : NULL, csv, &why)) {
-        return fail(args, &why);
-    }
-    return PF_EXIT_OK;
+    bool failed = wait_if_asked(args, remote, args->operands[0], &job, &why) ||
+                  pf_remote_print_results(remote, job.id, statuses.len ? pf_buf_text(&statuses) : NULL, csv, &why);
+    pf_buf_deinit(&statuses);
+    return failed ? fail(args, &why) : PF_EXIT_OK;
 }
 
-static int cancel(const pf_args *args, pf_remote *remote, const void *context)
+/* `context` is what follows the job's path, such as "/cancel". */
+static int act(const pf_args *args, pf_remote *remote, const void *context)
 {
     pf_json *reply = NULL;
     pf_why why;
 
-    (void)context;
-    if (pf_remote_job_call(remote, "POST", args->operands[0], "/cancel", &reply, &why)) {
+    if (pf_remote_job_call(remote, "POST", args->operands[0], context, &reply, &why)) {
         return fail(args, &why);
     }
     print_job(args, reply);
     pf_json_free(reply);
     return PF_EXIT_OK;
+}
+
+static int erase(const pf_args *args, pf_remote *remote, const void *context)
+{
+    pf_why why;
+
+    (void)context;
+    return pf_remote_job_call(remote, "DELETE", args->operands[0], "", NULL, &why) ? fail(args, &why) : PF_EXIT_OK;
+}
+
+static int retry(const pf_args *args, pf_remote *remote, const void *context)
+{
+    pf_buf statuses = {0};
+    pf_buf body = {0};
+    pf_json *reply = NULL;
+    pf_remote_job job;
+    pf_why why;
+
+    (void)context;
+    if (!read_statuses(args, &statuses)) {
+        return PF_EXIT_NOT_STARTED;
+    }
+    pf_json_open(&body, NULL, '{');
+    pf_json_text(&body, "status", statuses.len ? pf_buf_text(&statuses) : NULL);
+    pf_json_close(&body, '}');
+    pf_remote_call call = {
+        .method = "POST", .path = "/retry", .body = pf_buf_str(&body), .content_type = "application/json"};
+    pf_err err = pf_remote_call_job(remote, call, args->operands[0], &reply, &why);
+    pf_buf_deinit(&statuses);
+    pf_buf_deinit(&body);
+    if (err) {
+        return fail(args, &why);
+    }
+    pf_remote_job_read(reply, &job);
+    if (!pf_arg(args, "wait")) {
+        print_job(args, reply);
+    }
+    pf_json_free(reply);
+    return pf_arg(args, "wait") ? show(args, remote, job.id) : PF_EXIT_OK;
 }
 
 static int run_list(const pf_args *args)
@@ -180,7 +236,7 @@ static int run_list(const pf_args *args)
 
 static int run_show(const pf_args *args)
 {
-    return pf_remote_command(args, show, NULL);
+    return pf_remote_command(args, show, args->operands[0]);
 }
 
 static int run_results(const pf_args *args)
@@ -190,7 +246,22 @@ static int run_results(const pf_args *args)
 
 static int run_cancel(const pf_args *args)
 {
-    return pf_remote_command(args, cancel, NULL);
+    return pf_remote_command(args, act, "/cancel");
+}
+
+static int run_start(const pf_args *args)
+{
+    return pf_remote_command(args, act, "/start");
+}
+
+static int run_retry(const pf_args *args)
+{
+    return pf_remote_command(args, retry, NULL);
+}
+
+static int run_delete(const pf_args *args)
+{
+    return pf_remote_command(args, erase, NULL);
 }
 
 /* clang-format off */
@@ -211,13 +282,18 @@ static const pf_flag list_flags[] = {
 };
 static const pf_flag show_flags[] = {WAIT_FLAG, JSON_FLAG, SERVER_FLAGS, {0}};
 static const pf_flag results_flags[] = {
-    {"status", "STATUS", "Only rows with this status, such as gone", NULL},
+    {"status", "STATUS", "Only rows with this status, such as gone or failed,expired", NULL},
     {"format", "FORMAT", "Either ndjson (default) or csv", NULL},
     WAIT_FLAG,
     SERVER_FLAGS,
     {0},
 };
-static const pf_flag cancel_flags[] = {JSON_FLAG, SERVER_FLAGS, {0}};
+static const pf_flag action_flags[] = {JSON_FLAG, SERVER_FLAGS, {0}};
+
+static const pf_flag retry_flags[] = {
+    {"status", "STATUS", "The rows to send to (default failed,expired)", NULL}, WAIT_FLAG, JSON_FLAG, SERVER_FLAGS, {0},
+};
+static const pf_flag delete_flags[] = {SERVER_FLAGS, {0}};
 
 #define TAKES_ID .operands = "ID", .min_operands = 1, .max_operands = 1
 
@@ -227,12 +303,23 @@ static const pf_command *const subcommands[] = {
     &(pf_command){
         .name = "results", TAKES_ID, .summary = "Print a job's results", .flags = results_flags, .run = run_results},
     &(pf_command){
-        .name = "cancel", TAKES_ID, .summary = "Cancel a job's unsent rows", .flags = cancel_flags, .run = run_cancel},
+        .name = "cancel", TAKES_ID, .summary = "Cancel a job's unsent rows", .flags = action_flags, .run = run_cancel},
+    &(pf_command){.name = "start", TAKES_ID, .summary = "Start a draft", .flags = action_flags, .run = run_start},
+    &(pf_command){.name = "retry",
+                  TAKES_ID,
+                  .summary = "Send a finished job again, to the rows that it missed",
+                  .flags = retry_flags,
+                  .run = run_retry},
+    &(pf_command){.name = "delete",
+                  TAKES_ID,
+                  .summary = "Stop a job, and erase it and its results",
+                  .flags = delete_flags,
+                  .run = run_delete},
     NULL,
 };
 
 const pf_command pf_jobs_command = {
     .name = "jobs",
-    .summary = "List, show or cancel the jobs on a running server",
+    .summary = "Work with the jobs on a running server",
     .subcommands = subcommands,
 };

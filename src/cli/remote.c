@@ -268,6 +268,11 @@ static pf_err call_job(pf_remote *remote, pf_remote_call call, const char *id, b
     return err;
 }
 
+pf_err pf_remote_call_job(pf_remote *remote, pf_remote_call call, const char *id, pf_json **reply, pf_why *why)
+{
+    return call_job(remote, call, id, NULL, reply, why);
+}
+
 pf_err pf_remote_job_call(pf_remote *remote, const char *method, const char *id, const char *suffix, pf_json **reply,
                           pf_why *why)
 {
@@ -276,7 +281,7 @@ pf_err pf_remote_job_call(pf_remote *remote, const char *method, const char *id,
 
 pf_err pf_remote_print_results(pf_remote *remote, const char *id, const char *status, bool csv, pf_why *why)
 {
-    char suffix[64];
+    char suffix[128];
     snprintf(suffix, sizeof suffix, "/results?format=%s%s%s", csv ? "csv" : "ndjson", status ? "&status=" : "",
              status ? status : "");
     return call_job(remote, (pf_remote_call){.method = "GET", .path = suffix}, id, on_results, NULL, why);

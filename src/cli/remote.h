@@ -42,6 +42,10 @@ PF_MUST_USE pf_err pf_remote_json(pf_remote *remote, const pf_remote_call *call,
 PF_MUST_USE pf_err pf_remote_job_call(pf_remote *remote, const char *method, const char *id, const char *suffix,
                                       pf_json **reply, pf_why *why);
 
+/* Any call on a job: the `path` is what follows the job's own. */
+PF_MUST_USE pf_err pf_remote_call_job(pf_remote *remote, pf_remote_call call, const char *id, pf_json **reply,
+                                      pf_why *why);
+
 void pf_remote_job_read(const pf_json *json, pf_remote_job *job);
 
 /* Makes a draft, uploads `upload`'s body to it, and starts it. On failure the draft is deleted. */
@@ -52,7 +56,7 @@ PF_MUST_USE pf_err pf_remote_submit(pf_remote *remote, const pf_job_spec *spec, 
  * Ctrl-C cancels the job and the wait goes on. */
 PF_MUST_USE pf_err pf_remote_follow(pf_remote *remote, bool cancel_on_interrupt, pf_remote_job *job, pf_why *why);
 
-/* Copies a job's results to standard output. `status` is the name of one, or NULL for all. */
+/* Copies a job's results to standard output. `status` names one or more, or NULL for all. */
 PF_MUST_USE pf_err pf_remote_print_results(pf_remote *remote, const char *id, const char *status, bool csv,
                                            pf_why *why);
 

@@ -59,6 +59,9 @@ static pf_err read_spec(const pf_args *args, pf_job_spec *spec, pf_why *why)
     if (!err && (value = pf_str_of(pf_arg(args, "priority"))).ptr) {
         err = pf_priority_parse(value, &spec->priority, why);
     }
+    if (!err) {
+        err = pf_job_spec_set_name(spec, pf_str_of(pf_arg(args, "name")), why);
+    }
     if (!err && (value = pf_str_of(pf_arg(args, "identity"))).ptr &&
         !pf_str_copy(spec->identity, sizeof spec->identity, value)) {
         err = pf_fail(why, PF_EINVAL, "identity: a name has at most %d characters", PF_IDENTITY_SIZE - 1);
@@ -137,6 +140,7 @@ static const pf_flag flags[] = {
     {"dry-run", NULL, "Check the file and send nothing", NULL},
     {"server", "URL", "Hand the job to a running server, and follow it", NULL},
     {"token-file", "FILE", "The server's API token (or set PUSHFAN_TOKEN)", NULL},
+    {"name", "TEXT", "On a server: a label for the job", NULL},
     {"priority", "LEVEL", "On a server: high, normal or low", NULL},
     {0},
 };

@@ -33,7 +33,11 @@ static int submit_and_follow(const pf_args *args, pf_remote *remote, const void 
     snprintf(content_type, sizeof content_type, "application/octet-stream%s%s", request->charset ? "; charset=" : "",
              request->charset ? request->charset : "");
     pf_remote_call upload = {.content_type = content_type, .read_body = read_input, .context = &source};
-    if (pf_remote_submit(remote, &request->spec, &upload, &job, &why)) {
+    pf_job_spec spec = request->spec;
+    if (!pf_arg(args, "identity")) {
+        spec.identity[0] = '\0'; /* the default depends on the API key */
+    }
+    if (pf_remote_submit(remote, &spec, &upload, &job, &why)) {
         return source.err ? pf_refuse(args, "%s: %s", request->name, source.why.text) : pf_refuse(args, "%s", why.text);
     }
     pf_log(PF_LOG_INFO, "started job %s", job.id);

@@ -235,7 +235,7 @@ static void read_unread(pf_importer *importer)
 static void end_input(pf_importer *importer)
 {
     pf_why why;
-    pf_err err = pf_reader_finish(importer->reader, &why);
+    pf_err err = importer->options.rows_given ? PF_OK : pf_reader_finish(importer->reader, &why);
 
     if (err != PF_OK) {
         fail(importer, err, &why);
@@ -296,6 +296,8 @@ pf_importer *pf_importer_new(const pf_importer_options *options)
         .max_bytes = options->max_bytes,
         .charset = options->charset,
         .for_list = options->for_list,
+        .allowed_identities = options->allowed_identities,
+        .allowed_identity_count = options->allowed_identity_count,
         .on_row = on_row,
         .context = importer,
     });
@@ -310,7 +312,7 @@ bool pf_importer_feed(pf_importer *importer, pf_str chunk)
     if (importer->phase != READING) {
         return false;
     }
-    if (importer->unread.len == 0 && can_read(importer)) {
+    if (chunk.len > 0 && importer->unread.len == 0 && can_read(importer)) {
         read_some(importer, &chunk);
     }
     pf_buf_add_str(&importer->unread, chunk);
@@ -320,6 +322,15 @@ bool pf_importer_feed(pf_importer *importer, pf_str chunk)
         advance_later(importer);
     }
     return !importer->paused;
+}
+
+void pf_importer_add(pf_importer *importer, pf_row row, const char *origin)
+{
+    if (importer->phase == READING) {
+        row.index = importer->rows;
+        pf_row_limit_identity(&row, importer->options.allowed_identities, importer->options.allowed_identity_count);
+        on_row(importer, &row, row.defect == PF_REASON_NONE ? origin : "");
+    }
 }
 
 void pf_importer_finish(pf_importer *importer)

@@ -13,6 +13,9 @@ typedef struct {
     uint64_t max_bytes;
     const char *charset;
     bool for_list;
+    char *const *allowed_identities;
+    size_t allowed_identity_count;
+    bool rows_given; /* the input is not text, but comes through pf_importer_add() */
     void *context;
 
     /* Feeding may go on. */
@@ -30,6 +33,10 @@ pf_importer *pf_importer_new(const pf_importer_options *options);
 
 /* Takes all of `chunk`. False asks the caller to pause until on_resume or on_done. */
 bool pf_importer_feed(pf_importer *importer, pf_str chunk);
+
+/* With `rows_given`: takes a row that has been checked before, and numbers it. After some, feeding nothing tells
+ * whether to pause. */
+void pf_importer_add(pf_importer *importer, pf_row row, const char *origin);
 
 /* The input is complete. */
 void pf_importer_finish(pf_importer *importer);

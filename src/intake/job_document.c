@@ -12,6 +12,7 @@
 typedef enum {
     MESSAGE,
     SUBSCRIPTIONS,
+    NAME,
     IDENTITY,
     PRIORITY,
     SEND_AT,
@@ -44,6 +45,7 @@ static const struct {
 } members[MEMBER_COUNT] = {
     [MESSAGE] = {"message", BIT(PF_JSON_OBJECT), "an object, such as {\"payload\": \"Hello\"}"},
     [SUBSCRIPTIONS] = {"subscriptions", BIT(PF_JSON_ARRAY), "an array"},
+    [NAME] = {"name", BIT(PF_JSON_STRING), "a string"},
     [IDENTITY] = {"identity", BIT(PF_JSON_STRING), "the name of an identity, as a string"},
     [PRIORITY] = {"priority", BIT(PF_JSON_STRING), "\"high\", \"normal\" or \"low\""},
     [SEND_AT] = {"send_at", BIT(PF_JSON_STRING) | BIT(PF_JSON_NUMBER),
@@ -91,8 +93,9 @@ static pf_err refuse_name(pf_str name, bool in_message, pf_why *why)
                    pf_buf_text(&shown), members[nearest].name, place);
     } else {
         pf_why_set(why, "the %s has no member \"%s\"; it takes %s", in_message ? "message" : "job", pf_buf_text(&shown),
-                   in_message ? "payload, payload_base64, ttl, urgency, topic, encoding and pad_to"
-                              : "message, subscriptions, identity, priority, send_at, rate, webhook_url and draft");
+                   in_message
+                       ? "payload, payload_base64, ttl, urgency, topic, encoding and pad_to"
+                       : "message, subscriptions, name, identity, priority, send_at, rate, webhook_url and draft");
     }
     pf_buf_deinit(&shown);
     return PF_EINVAL;
@@ -191,6 +194,8 @@ static pf_err set_scalar(pf_job_spec *spec, member which, pf_json_type type, pf_
     case DRAFT:
         spec->draft = pf_str_is(text, "true");
         break;
+    case NAME:
+        return pf_job_spec_set_name(spec, text, why);
     case PRIORITY:
         return pf_priority_parse(text, &spec->priority, why);
     case WEBHOOK_URL:
@@ -297,10 +302,12 @@ void pf_job_document_deinit(pf_job_document *document)
     pf_buf_deinit(&document->payload);
 }
 
-static void write_message(pf_buf *out, const pf_message *message)
+void pf_job_document_write_message(pf_buf *out, const pf_message *message)
 {
     pf_json_open(out, members[MESSAGE].name, '{');
-    if (message->has_payload) {
+    if (message->has_payload && pf_utf8_valid(pf_message_payload(message))) {
+        pf_json_str(out, members[PAYLOAD].name, pf_message_payload(message));
+    } else if (message->has_payload) {
         char encoded[PF_BASE64_SIZE(PF_MAX_PAYLOAD_LEN)];
         pf_base64_encode(encoded, message->payload, message->payload_len);
         pf_json_text(out, members[PAYLOAD_BASE64].name, encoded);
@@ -324,8 +331,13 @@ static void write_message(pf_buf *out, const pf_message *message)
 void pf_job_document_write(pf_buf *out, const pf_job_spec *spec)
 {
     pf_json_open(out, NULL, '{');
-    write_message(out, &spec->message);
-    pf_json_text(out, members[IDENTITY].name, spec->identity);
+    pf_job_document_write_message(out, &spec->message);
+    if (spec->name[0]) {
+        pf_json_text(out, members[NAME].name, spec->name);
+    }
+    if (spec->identity[0]) {
+        pf_json_text(out, members[IDENTITY].name, spec->identity);
+    }
     pf_json_text(out, members[PRIORITY].name, pf_priority_name(spec->priority));
     if (spec->send_at_ms != 0) {
         pf_json_time(out, members[SEND_AT].name, spec->send_at_ms);

@@ -8,6 +8,9 @@
 /* Adds `spec` as one JSON object, which reads back the same. It has no "subscriptions". */
 void pf_job_document_write(pf_buf *out, const pf_job_spec *spec);
 
+/* Adds its member "message" alone. */
+void pf_job_document_write_message(pf_buf *out, const pf_message *message);
+
 /* Checks a document's events into a spec. Start with everything but `spec` zeroed. */
 typedef struct {
     pf_job_spec *spec;

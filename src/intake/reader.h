@@ -23,10 +23,16 @@ typedef struct {
     const char *charset; /* the code page of text that does not mark its own encoding, or NULL; see text.h */
     /* The rows go to a list: they get every field of pf_row, and one that has opted out is PF_ROW_GONE, not settled. */
     bool for_list;
+    /* If there are any, a row that names another identity of its own is invalid. Borrowed. */
+    char *const *allowed_identities;
+    size_t allowed_identity_count;
     /* Each row, good or bad, in order. `origin` is pf_origin's text, or "" for a bad row. Both last for the call. */
     void (*on_row)(void *context, const pf_row *row, const char *origin);
     void *context;
 } pf_reader_options;
+
+/* Makes `row` invalid if it names an identity that is not among these, of which there may be none for any. */
+void pf_row_limit_identity(pf_row *row, char *const *allowed, size_t count);
 
 typedef struct pf_reader pf_reader;
 

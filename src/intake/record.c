@@ -328,7 +328,9 @@ static void report(pf_record *record, layer chosen, bool readable, pf_why *why)
         row = pf_row_invalid(values, defect, pf_str_of(why->text));
     }
     row.index = record->index++;
-    record->options->on_row(record->options->context, &row, defect == PF_REASON_NONE ? record->space.origin.text : "");
+    pf_row_limit_identity(&row, record->options->allowed_identities, record->options->allowed_identity_count);
+    record->options->on_row(record->options->context, &row,
+                            row.defect == PF_REASON_NONE ? record->space.origin.text : "");
 }
 
 void pf_record_end(pf_record *record)

@@ -248,6 +248,23 @@ pf_reason pf_row_check(const pf_value *values, pf_row_space *space, pf_row *row,
     return PF_REASON_NONE;
 }
 
+void pf_row_limit_identity(pf_row *row, char *const *allowed, size_t count)
+{
+    bool fine = count == 0 || row->identity.len == 0 || row->defect != PF_REASON_NONE;
+    for (size_t i = 0; !fine && i < count; i++) {
+        fine = pf_str_is(row->identity, allowed[i]);
+    }
+    if (!fine) {
+        *row = (pf_row){
+            .index = row->index,
+            .id = row->id,
+            .endpoint = row->endpoint,
+            .defect = PF_REASON_UNKNOWN_IDENTITY,
+            .defect_text = PF_STR("the row names an identity that this API key may not use"),
+        };
+    }
+}
+
 static pf_str clipped(const pf_value *value, size_t max_len)
 {
     return value->type == PF_JSON_ARRAY ? (pf_str){0} : (pf_str){value->text.ptr, MIN(value->text.len, max_len)};

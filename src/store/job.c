@@ -11,6 +11,21 @@ void pf_job_spec_init(pf_job_spec *spec)
     pf_message_init(&spec->message);
 }
 
+pf_err pf_job_spec_set_name(pf_job_spec *spec, pf_str name, pf_why *why)
+{
+    size_t chars = 0;
+    for (pf_str rest = name; rest.len > 0; chars++) {
+        size_t len = pf_utf8_char_len(rest);
+        if (len == 0 || (uint8_t)rest.ptr[0] < ' ' || rest.ptr[0] == 0x7f || chars == PF_MAX_JOB_NAME_CHARS) {
+            return pf_fail(why, PF_EINVAL, "name must be one line of text, of at most %d characters",
+                           PF_MAX_JOB_NAME_CHARS);
+        }
+        rest = pf_str_skip(rest, len);
+    }
+    pf_str_copy(spec->name, sizeof spec->name, name);
+    return PF_OK;
+}
+
 uint64_t pf_tally_count(const pf_tally *tally, pf_status status)
 {
     uint64_t count = 0;

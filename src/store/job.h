@@ -8,6 +8,7 @@
 
 enum {
     PF_JOB_ID_SIZE = 27,
+    PF_MAX_JOB_NAME_CHARS = 200,
     PF_WEBHOOK_URL_SIZE = 2049
 };
 
@@ -35,6 +36,8 @@ typedef struct {
     double rate;        /* messages a second; 0 for no limit */
     char webhook_url[PF_WEBHOOK_URL_SIZE];
     bool draft;
+    char name[4 * PF_MAX_JOB_NAME_CHARS + 1]; /* UTF-8; empty for none */
+    char retry_of[PF_JOB_ID_SIZE];            /* the job whose rows these were, or empty */
     bool pause_on_trouble; /* it pauses itself when an origin rejects everything, or calls everything gone */
 } pf_job_spec;
 
@@ -58,6 +61,9 @@ typedef struct {
 
 /* The default message, identity and priority. */
 void pf_job_spec_init(pf_job_spec *spec);
+
+/* Checks a user's value. */
+PF_MUST_USE pf_err pf_job_spec_set_name(pf_job_spec *spec, pf_str name, pf_why *why);
 
 uint64_t pf_tally_count(const pf_tally *tally, pf_status status);
 

@@ -74,11 +74,11 @@ static pf_err conclude(pf_store *store, int64_t job_seq, pf_err err, pf_batch **
     return err;
 }
 
-pf_err pf_store_read(pf_store *store, int64_t job_seq, int64_t after_id, const pf_status *status, pf_batch **batches,
+pf_err pf_store_read(pf_store *store, int64_t job_seq, int64_t after_id, unsigned statuses, pf_batch **batches,
                      size_t *count, pf_why *why)
 {
     pf_changes_settle(store);
-    int64_t wanted = status ? 1 << *status : -1;
+    int64_t wanted = statuses ? (int64_t)statuses : -1;
     size_t max = *count;
     int64_t last_id;
     pf_err err;

@@ -30,6 +30,8 @@ typedef struct {
 /* In order of tag. A tag is never used again for something else. False, 0 and "" are not stored. */
 static const optional_field optional_fields[] = {
     {1, FIELD_BOOL, MEMBER(pause_on_trouble)},
+    {10, FIELD_TEXT, MEMBER(name)},
+    {11, FIELD_TEXT, MEMBER(retry_of)},
 };
 
 static void pack_optional(const pf_job_spec *spec, const optional_field *field, pf_buf *out)

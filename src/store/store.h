@@ -89,9 +89,9 @@ PF_MUST_USE pf_err pf_store_job_list(pf_store *store, int64_t before_seq, const 
 
 /* Results. The caller frees the batches. `*count` is in and out; fewer than asked may come, and 0 means the end. */
 
-/* A job's batches with ids above `after_id`, in order. With `status`, batches that have no such row may be skipped.
- * PF_ENOTFOUND if the job has been erased. */
-PF_MUST_USE pf_err pf_store_read(pf_store *store, int64_t job_seq, int64_t after_id, const pf_status *status,
+/* A job's batches with ids above `after_id`, in order. `statuses` has a bit for each that is wanted, or is 0
+ * for all; batches that have no such row may be skipped. PF_ENOTFOUND if the job has been erased. */
+PF_MUST_USE pf_err pf_store_read(pf_store *store, int64_t job_seq, int64_t after_id, unsigned statuses,
                                  pf_batch **batches, size_t *count, pf_why *why);
 
 /* Removes batches that have no pending row, for a caller that reports results once, as they come. */

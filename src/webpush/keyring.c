@@ -274,6 +274,15 @@ void pf_keyring_set(pf_keyring *keyring, const pf_identity *identities, size_t c
     pthread_mutex_unlock(&keyring->lock);
 }
 
+bool pf_keyring_has_token(pf_keyring *keyring, pf_str identity, pf_str origin)
+{
+    pthread_mutex_lock(&keyring->lock);
+    const signer *owner = pf_map_get(&keyring->by_name, identity);
+    bool found = owner && pf_map_get(&owner->tokens, origin);
+    pthread_mutex_unlock(&keyring->lock);
+    return found;
+}
+
 bool pf_keyring_has(pf_keyring *keyring, pf_str name)
 {
     pthread_mutex_lock(&keyring->lock);

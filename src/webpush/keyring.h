@@ -45,6 +45,9 @@ void pf_keyring_set(pf_keyring *keyring, const pf_identity *identities, size_t c
 
 bool pf_keyring_has(pf_keyring *keyring, pf_str name);
 
+/* Whether a token is cached for this identity and origin, which shows that the one has lately sent to the other. */
+bool pf_keyring_has_token(pf_keyring *keyring, pf_str identity, pf_str origin);
+
 /* Gives a reference to the token for this identity and origin, first signing and verifying a new one if none is
  * current at `now_ms`. PF_ENOTFOUND for an unknown identity. The cache is bounded. */
 PF_MUST_USE pf_err pf_keyring_token(pf_keyring *keyring, pf_str identity, const pf_origin *origin, int64_t now_ms,

@@ -54,7 +54,7 @@ test('every operation and every kind of error is as described', async (t) => {
   assert.match(description.openapi, /^3\.1\./);
 
   const message = { payload: { title: 'Hi' }, ttl: 600, urgency: 'very-low', topic: 'a', encoding: 'aes128gcm', pad_to: 3900 };
-  const body = jobFor(service, 4, { message, identity: 'default', priority: 'high', rate: 1000, draft: true, webhook_url: receiver.url });
+  const body = jobFor(service, 4, { name: 'News', message, identity: 'default', priority: 'high', rate: 1000, draft: true, webhook_url: receiver.url });
   const key = { 'idempotency-key': 'one' };
   const { id } = await check(server, 202, 'post /v1/jobs', { body, headers: key });
   await check(server, 202, 'post /v1/jobs', { body: jobFor(service, 1, { send_at: '2099-01-01T00:00:00Z' }) });
@@ -63,7 +63,8 @@ test('every operation and every kind of error is as described', async (t) => {
   await check(server, 200, 'post /v1/jobs/{id}/start', { id });
   const job = await check(server, 200, 'get /v1/jobs/{id}', { id, query: '?wait=120' });
   assert.equal(job.reasons.length >= 4 && job.warnings.length > 0, true, JSON.stringify(job));
-  for (const query of ['', '?format=csv', '?limit=2']) await check(server, 200, 'get /v1/jobs/{id}/results', { id, query });
+  for (const query of ['', '?format=csv', '?limit=2', '?format=json&limit=2']) await check(server, 200, 'get /v1/jobs/{id}/results', { id, query });
+  await check(server, 202, 'post /v1/jobs/{id}/retry', { id, query: '?wait=120', body: { status: ['gone'] } });
   const running = await check(server, 202, 'post /v1/jobs', { body: jobFor(held, 1) });
   await until(async () => (await check(server, 200, 'get /v1/origins')).total === 2);
   for (const query of ['', '?limit=1']) await check(server, 200, 'get /v1/jobs', { query });

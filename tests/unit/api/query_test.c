@@ -11,11 +11,11 @@ static pf_query parse(const char *text)
 
 START_TEST(every_parameter_is_read)
 {
-    pf_query query = parse("wait=1.5&state=done&&status=%67one&format=csv&limit=10000&cursor=7-999&");
+    pf_query query = parse("wait=1.5&state=done&&status=%67one,failed&format=csv&limit=10000&cursor=7-999&");
 
     ck_assert_int_eq(query.wait_ms, 1500);
     ck_assert_int_eq(query.state, PF_JOB_DONE);
-    ck_assert_int_eq(query.status, PF_GONE);
+    ck_assert_uint_eq(query.statuses, 1U << PF_GONE | 1U << PF_FAILED);
     ck_assert(query.csv);
     ck_assert_uint_eq(query.limit, 10000);
     ck_assert_int_eq(query.cursor.key, 7);
@@ -56,6 +56,7 @@ static const struct {
     {"wait=100000000000000000000000000000000", "wait must be"},
     {"state=finished", "state must be"},
     {"status=", "status must be"},
+    {"status=gone,", "status must be"},
     {"status=gone%00", "status must be"},
     {"status=gone&status=failed", "status is given twice"},
     {"format=xml", "format must be"},

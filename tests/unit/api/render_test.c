@@ -63,7 +63,7 @@ END_TEST
 START_TEST(a_job_shows_all_counts_and_advice_but_no_secret)
 {
     pf_job job = {.id = "j1", .state = PF_JOB_SCHEDULED, .spec = default_spec(), .total = 5, .started_ms = 1000};
-    assert_ok(pf_message_set_payload(&job.spec.message, PF_STR("secret"), NULL));
+    assert_ok(pf_message_set_payload(&job.spec.message, PF_STR("hello"), NULL));
     strcpy(job.spec.webhook_url, "https://hooks.example/secret");
     job.spec.send_at_ms = 1000;
     job.tally.rows[PF_ACCEPTED][PF_REASON_NONE] = 2;
@@ -77,6 +77,7 @@ START_TEST(a_job_shows_all_counts_and_advice_but_no_secret)
                     "\"gone\":0,\"invalid\":0,\"rejected\":3,\"failed\":0,\"expired\":0,\"cancelled\":0},"
                     "\"reasons\":[{\"status\":\"rejected\",\"reason\":\"key_mismatch\",\"count\":3,\"advice\":\"");
     assert_contains(text, "\"send_at\":\"1970-01-01T00:00:01.000Z\",\"created_at\":null,\"started_at\":null");
+    assert_contains(text, "\"message\":{\"payload\":\"hello\",\"ttl\":86400}");
     ck_assert_ptr_null(strstr(text, "secret"));
     pf_json *tree;
     assert_ok(pf_json_parse(pf_buf_str(&out), &tree, NULL));

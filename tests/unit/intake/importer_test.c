@@ -150,7 +150,7 @@ static pf_err run_audit(pf_task *task, pf_store *store)
     for (int64_t after = 0;;) {
         pf_batch *batches[64];
         size_t count = PF_COUNT(batches);
-        pf_err err = pf_store_read(store, run.job.seq, after, NULL, batches, &count, &task->why);
+        pf_err err = pf_store_read(store, run.job.seq, after, 0, batches, &count, &task->why);
         if (err != PF_OK || count == 0) {
             return err;
         }

@@ -157,7 +157,7 @@ uint64_t results_with(pf_store *store, const pf_job *job, pf_status status)
     for (int64_t after_id = 0;;) {
         pf_batch *batches[2];
         size_t count = PF_COUNT(batches);
-        DO(store, pf_store_read(store, job->seq, after_id, &status, batches, &count, &store_why));
+        DO(store, pf_store_read(store, job->seq, after_id, 1U << status, batches, &count, &store_why));
         if (count == 0) {
             return found;
         }

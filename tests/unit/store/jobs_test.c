@@ -269,7 +269,7 @@ START_TEST(a_deleted_job_vanishes_at_once_and_its_bytes_with_the_sweep)
     ck_assert(!exists(store, &job));
     pf_batch *batch;
     size_t count = 1;
-    ck_assert_int_eq(TRY(store, pf_store_read(store, job.seq, 0, NULL, &batch, &count, &store_why)), PF_ENOTFOUND);
+    ck_assert_int_eq(TRY(store, pf_store_read(store, job.seq, 0, 0, &batch, &count, &store_why)), PF_ENOTFOUND);
     ck_assert_ptr_null(lease_batch(store, &job).batch);
     ck_assert(renew_one(store, held).lost);
     ck_assert(!accept_rows(store, held, 1, true));

@@ -184,7 +184,7 @@ START_TEST(a_damaged_batch_does_not_block_the_next)
 
     pf_batch *batches[2];
     size_t count = 2;
-    ck_assert_int_eq(TRY(store, pf_store_read(store, job.seq, 0, NULL, batches, &count, &store_why)), PF_EINVAL);
+    ck_assert_int_eq(TRY(store, pf_store_read(store, job.seq, 0, 0, batches, &count, &store_why)), PF_EINVAL);
     ck_assert_uint_eq(count, 0);
 }
 END_TEST
@@ -299,7 +299,7 @@ static int64_t work_of_hot_paths(pf_store *store, const pf_job *big_job)
     assert_ok(pf_store_job_get(store, job.id, &job, NULL));
     pf_batch *batch;
     count = 1;
-    assert_ok(pf_store_read(store, job.seq, 0, NULL, &batch, &count, NULL));
+    assert_ok(pf_store_read(store, job.seq, 0, 0, &batch, &count, NULL));
     pf_batch_free(batch);
     if (!pf_store_shared(store)) {
         assert_ok(pf_store_take_finished(store, big_job->seq, &batch, &count, NULL));
