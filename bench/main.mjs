@@ -5,6 +5,7 @@ import { parseArgs } from 'node:util';
 import { run } from '../tests/e2e/lib/process.mjs';
 import { withScope } from './rig.mjs';
 import { comparison } from './scenarios/comparison.mjs';
+import { browsers, deliveryAccuracy, ntfyCapacity, searchAccuracy } from './scenarios/delivery.mjs';
 import { loadAccuracy, sinkCapacity } from './scenarios/harness.mjs';
 import { profile } from './scenarios/profile.mjs';
 import { distance, headline, keyAgreement, memory, workers } from './scenarios/sending.mjs';
@@ -25,6 +26,10 @@ const SCENARIOS = {
   store: storeCeiling,
   sink: sinkCapacity,
   load: loadAccuracy,
+  delivery: deliveryAccuracy,
+  capacity: searchAccuracy,
+  browsers,
+  ntfy: ntfyCapacity,
 };
 
 const USAGE = `usage: bench/run [SCENARIO... | all] [--scale X] [--runs N] [--chart FILE] [--peer NAME=PROGRAM]...

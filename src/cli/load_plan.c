@@ -14,6 +14,7 @@ enum {
     DEFAULT_DRAIN_MS = 10000,
     DEFAULT_BROWSERS = 100,
     MAX_BROWSERS = 1000000,
+    MAX_LATE_START_MS = 60000, /* any later, and the zone or the date is more likely wrong */
     SEARCH_FIRST_RATE = 100,
     SEARCH_TRIAL_MS = 5000,
     SEARCH_WARMUP_MS = 1000,
@@ -76,7 +77,7 @@ static bool read_start(const pf_args *args, int64_t *start_at_ms)
     int64_t now_ms = pf_wall_ms();
     char now[PF_TIME_TEXT_SIZE];
 
-    if (text && (!pf_rfc3339_parse(pf_str_of(text), start_at_ms) || *start_at_ms < now_ms)) {
+    if (text && (!pf_rfc3339_parse(pf_str_of(text), start_at_ms) || *start_at_ms < now_ms - MAX_LATE_START_MS)) {
         pf_refuse(args, "--start-at takes a time that is still to come, with its zone; it is now %s",
                   pf_rfc3339_format(now_ms, now));
         return false;

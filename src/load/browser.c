@@ -40,14 +40,18 @@ void pf_browser_disconnect(pf_browser *browser)
     }
     browser->dial = NULL;
     browser->websocket = NULL;
+    browser->shaking_hands = false;
 }
 
 static void on_end(void *context, const char *cause)
 {
     pf_browser *self = context;
+    const char *advice = self->shaking_hands ? service_of(self)->dialect->advice : NULL;
+    pf_why why;
 
+    pf_why_set(&why, "%s%s%s", cause, advice ? ". " : "", advice ? advice : "");
     pf_browser_disconnect(self);
-    self->shared->on_disconnected(self, cause);
+    self->shared->on_disconnected(self, why.text);
 }
 
 static void send_out(pf_browser *self)
@@ -142,6 +146,7 @@ static void on_open(void *context)
     pf_browser *self = context;
     const pf_dialect *dialect = service_of(self)->dialect;
 
+    self->shaking_hands = false;
     if (dialect->add_greeting) {
         self->shared->out.len = 0;
         dialect->add_greeting(&self->registration, &self->shared->out);
@@ -171,6 +176,7 @@ static void on_dialled(void *context, const pf_dial_result *result)
         plan->headers,
         plan->header_count,
     };
+    self->shaking_hands = true;
     self->websocket = pf_websocket_connect(result->sock, &request, &events, self);
 }
 

@@ -28,6 +28,7 @@ struct pf_browser {
     pf_absence absence; /* its owner's to set */
     pf_dial *dial;
     pf_websocket *websocket;
+    bool shaking_hands;
 };
 
 /* `browser` is zeroed. It gets keys of its own, so a push that reaches the wrong browser does not decrypt. */

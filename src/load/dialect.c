@@ -147,7 +147,12 @@ static void mozilla_add_acknowledgement(const pf_json *message, bool decrypted, 
 }
 
 static const pf_dialect mozilla = {
-    "push-notification", true, mozilla_add_target, mozilla_add_greeting, mozilla_hear, mozilla_add_acknowledgement,
+    .subprotocol = "push-notification",
+    .relays_headers = true,
+    .add_target = mozilla_add_target,
+    .add_greeting = mozilla_add_greeting,
+    .hear = mozilla_hear,
+    .add_acknowledgement = mozilla_add_acknowledgement,
 };
 
 /* ntfy, as a UnifiedPush distributor uses it. There is no registering or acknowledging: the subscriber makes up a
@@ -205,7 +210,12 @@ static pf_err ntfy_hear(const pf_receiver_service *service, pf_registration *reg
     return PF_OK;
 }
 
-static const pf_dialect ntfy = {.add_target = ntfy_add_target, .hear = ntfy_hear};
+static const pf_dialect ntfy = {
+    .advice = "ntfy does not say why: check the login, and its visitor-subscription-limit (30 unless set), "
+              "visitor-request-limit-exempt-hosts and global-topic-limit",
+    .add_target = ntfy_add_target,
+    .hear = ntfy_hear,
+};
 
 pf_err pf_receiver_service_parse(pf_receiver_service *service, pf_str url, pf_why *why)
 {

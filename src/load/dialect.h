@@ -40,6 +40,7 @@ typedef struct {
 /* What these add to `out` is sent, unless it is nothing. */
 typedef struct pf_dialect {
     const char *subprotocol; /* or NULL */
+    const char *advice;      /* for when the service does not accept the WebSocket, or NULL */
     bool relays_headers;     /* which aesgcm needs */
     void (*add_target)(const pf_receiver_service *service, pf_registration *registration, pf_buf *out);
     void (*add_greeting)(const pf_registration *registration, pf_buf *out); /* optional */

@@ -57,8 +57,8 @@ static void add_figures(const pf_load_result *result, pf_buf *out)
     const pf_delivery_counts *delivery = &counts->delivery;
     const char *const sending[][2] = {
         {"Sent", PF_FIGURE(count, counts->sent)},
-        {"Sent a second", PF_FIGURE(count, pf_load_sent_rate(&result->total))},
-        {"Accepted a second", PF_FIGURE(count, pf_load_accepted_rate(&result->total))},
+        {"Sent/s", PF_FIGURE(count, pf_load_sent_rate(&result->total))},
+        {"Accepted/s", PF_FIGURE(count, pf_load_accepted_rate(&result->total))},
         {"Median", PF_FIGURE(ms, pf_latency_quantile_ms(&counts->latency, 0.5))},
         {"p99", PF_FIGURE(ms, pf_latency_quantile_ms(&counts->latency, 0.99))},
         {"Slowest", PF_FIGURE(ms, pf_latency_quantile_ms(&counts->latency, 1))},
@@ -172,8 +172,7 @@ static void add_timeline_charts(const pf_load_result *result, pf_buf *out)
         {"Errors a second", .series = {{"not accepted", "bad"}}},
         {"Time to delivery", .y_kind = PF_AXIS_LOG_MS,
          .series = {{"p50", "first"}, {"p99", "second"}, {"max", "faint"}}},
-        {"Faults of delivery, so far",
-         .series = {{"lost or late", "bad"}, {"repeated", "second"}, {"undecryptable", "first"}}},
+        {"Faults so far", .series = {{"lost or late", "bad"}, {"repeated", "second"}, {"undecryptable", "first"}}},
     };
     double accepted = 0;
     double received = 0;

@@ -163,8 +163,7 @@ static bool wait_for_start(run *self)
     char time[PF_TIME_TEXT_SIZE];
 
     if (at_ms > 0 && left_ms < 0) {
-        pf_log(PF_LOG_WARN, "getting ready took until %s after --start-at; starting now",
-               pf_duration_format(-left_ms, time));
+        pf_log(PF_LOG_WARN, "starting now, %s after --start-at", pf_duration_format(-left_ms, time));
     } else if (at_ms > 0) {
         pf_log(PF_LOG_INFO, "ready; starting in %s", pf_duration_format(left_ms, time));
     }

@@ -7,25 +7,14 @@ import { setTimeout as pause } from 'node:timers/promises';
 import { pathToFileURL } from 'node:url';
 
 import { authority } from './lib/certificates.mjs';
-import { newGate } from './lib/checks.mjs';
+import { newGate, tally } from './lib/checks.mjs';
 import { launchChromium } from './lib/chromium.mjs';
 import { startNginx } from './lib/judges.mjs';
+import { begin, finish, load, target, words } from './lib/load.mjs';
 import { freePort, ndjson, PUSHFAN, pushfan, start, tempDir, tempFile, until } from './lib/process.mjs';
 import { decrypt, readToken, startPushService, subscription, subscriptions } from './lib/push-service.mjs';
 import { configFile, vapid } from './lib/pushfan.mjs';
 import { startTcp } from './lib/raw-service.mjs';
-
-const words = (text) => text.split(' ').filter(Boolean);
-const target = (service) => ['--target', `${service.origin}/push/{n}`];
-const begin = (...args) => start(PUSHFAN, ['load', '--json', '--ca-file', authority.ca, '--drain', '100s', ...args.flat()]);
-
-async function finish(running) {
-  const status = await running.wait();
-  assert.notEqual(running.stdout, '', running.stderr);
-  return { status, stderr: running.stderr, ...JSON.parse(running.stdout) };
-}
-
-const load = (service, flags, ...more) => finish(begin(target(service), words(flags), more));
 
 for (const [protocol, logged, length] of [
   ['http2', 'HTTP/2.0', '--requests 1000'],
@@ -116,6 +105,7 @@ test('refusals neither slow the load nor bring retries, unless those are asked f
   const service = await startPushService(t, { answer: (push) => (push.n % 2 ? { code: 429, headers: { 'retry-after': 3600 } } : 503) });
   const result = await load(service, '--rate 1000 --requests 400');
   assert.deepEqual([result.codes, service.pushes.length], [{ 429: 200, 503: 200 }, 400]);
+  assert.deepEqual([result.status, result.checks, result.accepted_rate], [1, { accepted: false }, 0]);
 
   const flaky = await startPushService(t, { answer: (push) => (push.attempt === 1 ? 503 : 201) });
   const retried = await load(flaky, '--requests 20 --max-attempts 2 --config', configFile());
@@ -135,6 +125,18 @@ test('subscriptions are used in turn, with the configured key, and can decrypt w
 
   const guarded = await finish(begin('--subscriptions', file, '--requests', 4));
   assert.deepEqual([guarded.status, guarded.reasons], [1, { blocked_address: 4 }]);
+});
+
+test('headers are added to those configured, and sizes keep to their weights', async (t) => {
+  const service = await startPushService(t);
+  const config = configFile({ origins: { [service.origin]: { headers: { 'x-kept': 'yes', 'x-tenant': 'old' } } } });
+  await load(service, '--requests 20 --payload-size 0:1,100:7,3993:2 --config', config, '--header', 'X-Tenant: new', '--header', 'Authorization: Bearer tk');
+  assert.deepEqual(tally(service.pushes, (push) => push.body.length), { 0: 2, 203: 14, 4096: 4 });
+  assert.deepEqual(tally(service.pushes, ({ headers }) => [headers['x-kept'], headers['x-tenant'], headers.authorization].join()), { 'yes,new,Bearer tk': 20 });
+
+  const file = tempFile('keyless.ndjson', ndjson([{ endpoint: `${service.origin}/push/1` }, subscription(service.origin, 2)]));
+  const mixed = await finish(begin('--subscriptions', file, '--config', configFile(), '--requests', 2));
+  assert.deepEqual([mixed.accepted, mixed.errors], [1, 1]);
 });
 
 test('public services are refused without the flag', async (t) => {
@@ -161,6 +163,9 @@ test('an unreachable or untrusted target ends the run and says why', async (t) =
   const { status, stdout } = await pushfan(['load', ...target(await startPushService(t)), ...words('--rate 50 --duration 1h')]);
   assert.equal(status, 1);
   assert.match(stdout, /tls × \d+: .*certificate/);
+
+  const untrusted = await finish(start(PUSHFAN, ['load', '--json', ...target(await startPushService(t))]));
+  assert.deepEqual([Object.keys(untrusted.reasons), untrusted.bottleneck], [['tls'], null]);
 });
 
 for (const pace of ['', '--rate 100']) {
@@ -220,6 +225,15 @@ test('mistakes in the flags stop it before anything is sent', async (t) => {
     ['--rate 0', /--rate takes/],
     ['--duration 0', /--duration/],
     ['--payload-size 3994', /0 to 3993/],
+    ['--payload-size 10:0,20', /whole weights/],
+    ['--header TTL:5', /ttl: pushfan controls/],
+    ['--header secret', /takes "Name: value"\n/],
+    ['--header a:1 --header A:2', /given twice/],
+    ['--start-at 2020-01-01T00:00:00Z', /still to come/],
+    ['--browsers 5', /needs --receivers/],
+    ['--max-lost 1%', /needs a run with --receivers/],
+    ['--find-capacity --steps 1,2', /cannot go with --steps/],
+    ['merge a.json', /but not --target/],
     ['--protocol h3', /auto, http1 or http2/],
     ['--max-error-rate 5', /such as 1% or 0\.01/],
     ['--report missing/report.html', /cannot write/],

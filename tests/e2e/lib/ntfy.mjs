@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 
-import { freePort, portIsOpen, ROOT, start, tempFile, until } from './process.mjs';
+import { freePort, portIsOpen, ROOT, start, tempDir, tempFile, until } from './process.mjs';
 
 const NTFY = process.env.NTFY ?? join(ROOT, 'build-tools/ntfy');
 
@@ -18,13 +18,22 @@ export const UNLIMITED = {
 };
 
 /** Runs ntfy over plain HTTP until the test `t` ends. `settings` are keys of its server.yml. */
-export async function startNtfy(t, settings = {}) {
+export async function startNtfy(t, settings = {}, launcher = []) {
   const port = await freePort();
   const origin = `http://127.0.0.1:${port}`;
-  const config = { 'listen-http': `127.0.0.1:${port}`, 'base-url': origin, 'enable-metrics': true, ...settings };
+  const config = {
+    'listen-http': `127.0.0.1:${port}`,
+    'base-url': origin,
+    'enable-metrics': true,
+    // Its default cache, in memory, answers 500 when two pushes come at once.
+    'cache-file': join(tempDir(), 'cache.db'),
+    'cache-startup-queries': 'pragma journal_mode = WAL; pragma synchronous = normal;',
+    ...settings,
+  };
   // Its variables would override the file.
   const env = Object.fromEntries(Object.keys(process.env).filter((name) => name.startsWith('NTFY_')).map((name) => [name]));
-  const running = start(NTFY, ['serve', '--config', tempFile('server.yml', config)], { env });
+  const [program, ...args] = [...launcher, NTFY, 'serve', '--config', tempFile('server.yml', config)];
+  const running = start(program, args, { env });
   t.after(() => running.stop());
   await until(async () => running.over || (await portIsOpen(port)), 'ntfy to listen');
   assert.ok(!running.over, running.stderr);

@@ -173,6 +173,9 @@ START_TEST(the_generator_is_blamed_only_when_it_falls_behind)
     ck_assert_pstr_eq(verdict(50000, 40000, behind), "configured_rate");
     behind.state = PF_ORIGIN_DOWN;
     ck_assert_pstr_eq(verdict(50000, 40000, behind), NULL);
+    behind.connections = 0;
+    ck_assert_pstr_eq(verdict(50000, 0, behind), NULL);
+    ck_assert_pstr_eq(verdict(50000, 0, (pf_origin_stats){.queued = 500}), "connecting");
 }
 END_TEST
 
