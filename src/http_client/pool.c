@@ -1,8 +1,8 @@
-/* A pool is a list of lines, oldest first. A line is one permit from the budget, and with it a dial or a connection.
+/* A pool is a list of slots, oldest first. A slot is one permit from the budget, and with it a dial or a connection.
  *
  * Events only take notes and put the pool's review on the defer queue, behind that turn's replies. The review clears
  * away what has closed, tells the owner, and dials if there is demand and no room. A pool with demand is therefore
- * always waiting on something with a deadline: a line, its own timer, or its place in the budget's queue.
+ * always waiting on something with a deadline: a slot, its own timer, or its place in the budget's queue.
  *
  * A setback is a failed dial, or a connection that the peer ends before its first reply. After one, the pool dials
  * singly and with growing pauses, until a new connection has carried a reply.
@@ -26,7 +26,7 @@ enum {
     MAX_PAUSE_MS = 10000,    /* while other connections carry on */
     MAX_LONE_PAUSE_MS = 200, /* with none, the owner hears of failures and sets the pace */
     BUDGET_RETRY_MS = 250,
-    STALL_MS = 1000, /* of silence, after which a line with no room is not expected to have any soon */
+    STALL_MS = 1000, /* of silence, after which a slot with no room is not expected to have any soon */
     /* A connection that has carried this many replies is likely to be used again, so is idle only after a lull. */
     WELL_USED_REPLIES = 16,
     LULL_MS = 500,
@@ -42,7 +42,7 @@ typedef struct {
     pf_conn *conn;
     size_t room;      /* its share of the pool's */
     uint64_t replies; /* as last seen */
-} line;
+} slot;
 
 struct pf_pool {
     pf_client *client;
@@ -52,20 +52,20 @@ struct pf_pool {
     pf_tls_session session;
     unsigned rotation;
 
-    pf_list lines;
-    size_t line_count;
+    pf_list slots;
+    size_t slot_count;
     bool at_cap;     /* as of the last review */
-    pf_list *cursor; /* no line before it has room */
+    pf_list *cursor; /* no slot before it has room */
     size_t room, demand;
     bool room_grew;
     pf_protocol protocol;
-    size_t streams_per_line; /* as last seen; 0 until then */
+    size_t streams_per_slot; /* as last seen; 0 until then */
     uint64_t connections_opened;
 
     bool answered_since_dial;
     unsigned setbacks;
     uint64_t setback_ms;
-    pf_fault fault; /* to report if no line is left */
+    pf_fault fault; /* to report if no slot is left */
     pf_why why;
 
     pf_deferred review;
@@ -80,35 +80,35 @@ static void review_later(pf_pool *pool)
     pf_defer(&pool->client->deferred, &pool->review);
 }
 
-static void set_room(line *l, size_t room)
+static void set_room(slot *s, size_t room)
 {
-    pf_pool *pool = l->pool;
-    if (room > l->room) {
+    pf_pool *pool = s->pool;
+    if (room > s->room) {
         pool->room_grew = true;
-        pool->cursor = pool->lines.next;
+        pool->cursor = pool->slots.next;
     }
-    pool->room = pool->room - l->room + room;
-    l->room = room;
+    pool->room = pool->room - s->room + room;
+    s->room = room;
 }
 
-static void remove_line(line *l)
+static void remove_slot(slot *s)
 {
-    pf_pool *pool = l->pool;
-    set_room(l, 0);
-    if (l->dial) {
-        pf_dial_cancel(l->dial);
+    pf_pool *pool = s->pool;
+    set_room(s, 0);
+    if (s->dial) {
+        pf_dial_cancel(s->dial);
     }
-    if (l->verifier) {
-        l->verifier->free(l->verifier);
+    if (s->verifier) {
+        s->verifier->free(s->verifier);
     }
-    if (l->conn) {
-        pf_conn_free(l->conn);
+    if (s->conn) {
+        pf_conn_free(s->conn);
     }
-    pf_budget_release(&pool->client->budget, &l->permit);
-    pf_list_remove(&l->link);
-    pool->line_count--;
-    pool->cursor = pool->lines.next;
-    free(l);
+    pf_budget_release(&pool->client->budget, &s->permit);
+    pf_list_remove(&s->link);
+    pool->slot_count--;
+    pool->cursor = pool->slots.next;
+    free(s);
 }
 
 static void note_setback(pf_pool *pool, pf_fault fault, const char *text, bool conclusive)
@@ -129,48 +129,48 @@ static void note_setback(pf_pool *pool, pf_fault fault, const char *text, bool c
 
 static void on_change(void *context)
 {
-    line *l = context;
-    pf_pool *pool = l->pool;
-    const pf_conn *conn = l->conn;
+    slot *s = context;
+    pf_pool *pool = s->pool;
+    const pf_conn *conn = s->conn;
 
-    if (l->replies == 0 && conn->replies > 0) {
+    if (s->replies == 0 && conn->replies > 0) {
         pool->setbacks = 0;
         /* A TLS 1.3 ticket follows the handshake, and has come by now. */
         if (pool->origin.tls) {
             pf_tls_session_save(&pool->session, pf_socket_ssl(conn->sock));
         }
     }
-    pool->answered_since_dial |= l->replies != conn->replies;
-    if (l->replies != conn->replies && l->permit.use == PF_SOCKET_BUSY) {
-        pf_budget_mark(&pool->client->budget, &l->permit, PF_SOCKET_BUSY);
+    pool->answered_since_dial |= s->replies != conn->replies;
+    if (s->replies != conn->replies && s->permit.use == PF_SOCKET_BUSY) {
+        pf_budget_mark(&pool->client->budget, &s->permit, PF_SOCKET_BUSY);
     }
-    l->replies = conn->replies;
+    s->replies = conn->replies;
     if (conn->state == PF_CONN_OPEN && conn->limit > 0) {
-        pool->streams_per_line = conn->limit;
+        pool->streams_per_slot = conn->limit;
     }
-    set_room(l, l->suspended ? 0 : pf_conn_room(conn));
+    set_room(s, s->suspended ? 0 : pf_conn_room(conn));
     review_later(pool);
 }
 
 static void on_trust(void *context, pf_trust trust)
 {
-    line *l = context;
-    l->suspended = trust != PF_TRUST_HELD;
+    slot *s = context;
+    s->suspended = trust != PF_TRUST_HELD;
     if (trust == PF_TRUST_LOST) {
-        pf_conn_retire(l->conn);
+        pf_conn_retire(s->conn);
     }
-    on_change(l);
+    on_change(s);
 }
 
 static void on_dialled(void *context, const pf_dial_result *result)
 {
-    line *l = context;
-    pf_pool *pool = l->pool;
+    slot *s = context;
+    pf_pool *pool = s->pool;
 
-    l->dial = NULL;
+    s->dial = NULL;
     if (result->fault != PF_FAULT_NONE) {
         note_setback(pool, result->fault, result->text, true);
-        remove_line(l);
+        remove_slot(s);
         review_later(pool);
         return;
     }
@@ -178,34 +178,34 @@ static void on_dialled(void *context, const pf_dial_result *result)
     pf_conn_options options = {
         .origin = &pool->origin,
         .max_streams = max_streams > 0 ? max_streams : DEFAULT_MAX_STREAMS,
-        .context = l,
+        .context = s,
         .on_change = on_change,
     };
-    l->conn = pf_conn_new(pool->client, result->sock, result->protocol, &options);
+    s->conn = pf_conn_new(pool->client, result->sock, result->protocol, &options);
     pool->protocol = result->protocol;
     pool->connections_opened++;
-    on_change(l);
+    on_change(s);
 }
 
 static void give_way(pf_socket_permit *permit)
 {
-    line *l = PF_CONTAINER(permit, line, permit);
-    if (l->conn->in_flight > 0) {
-        pf_conn_retire(l->conn);
+    slot *s = PF_CONTAINER(permit, slot, permit);
+    if (s->conn->in_flight > 0) {
+        pf_conn_retire(s->conn);
     } else {
-        review_later(l->pool);
-        remove_line(l);
+        review_later(s->pool);
+        remove_slot(s);
     }
 }
 
-static void add_line(pf_pool *pool)
+static void add_slot(pf_pool *pool)
 {
-    line *l = PF_NEW(line);
-    l->pool = pool;
-    l->permit.give_way = give_way;
-    pf_budget_take(&pool->client->budget, &l->permit);
-    pf_list_append(&pool->lines, &l->link);
-    pool->line_count++;
+    slot *s = PF_NEW(slot);
+    s->pool = pool;
+    s->permit.give_way = give_way;
+    pf_budget_take(&pool->client->budget, &s->permit);
+    pf_list_append(&pool->slots, &s->link);
+    pool->slot_count++;
     pool->answered_since_dial = false;
 
     pf_dial_options options = {
@@ -213,20 +213,20 @@ static void add_line(pf_pool *pool)
         .purpose = PF_DIAL_PUSH,
         .rotation = pool->rotation++,
         .session = &pool->session,
-        .context = l,
+        .context = s,
         .on_done = on_dialled,
     };
     pf_trust_source *trust = pool->route->trust;
     if (trust && pf_dial_screen(pool->client->network, &options, NULL) == PF_FAULT_NONE) {
-        l->verifier = trust->dial(trust, pool->client, &options, on_trust);
+        s->verifier = trust->dial(trust, pool->client, &options, on_trust);
     } else {
-        l->dial = pf_dial_start(pool->client, &options);
+        s->dial = pf_dial_start(pool->client, &options);
     }
 }
 
 static void on_granted(pf_claim *claim)
 {
-    add_line(PF_CONTAINER(claim, pf_pool, claim));
+    add_slot(PF_CONTAINER(claim, pf_pool, claim));
 }
 
 static void on_timer(uv_timer_t *timer)
@@ -234,55 +234,55 @@ static void on_timer(uv_timer_t *timer)
     review_later(timer->data);
 }
 
-static size_t max_lines(const pf_pool *pool)
+static size_t max_slots(const pf_pool *pool)
 {
     const pf_pool_options *options = &pool->options;
     return MAX(pool->protocol == PF_PROTOCOL_HTTP1 ? options->max_http1_connections : options->max_http2_connections,
                1);
 }
 
-/* How many more lines the cap allows. A service may end every connection after a thousand requests, and then one in a
- * thousand that stalls would fill the cap in seconds. So lines that have worked and are closing count only for the
+/* How many more slots the cap allows. A service may end every connection after a thousand requests, and then one in a
+ * thousand that stalls would fill the cap in seconds. So slots that have worked and are closing count only for the
  * streams that they still hold. */
-static size_t lines_allowed(const pf_pool *pool)
+static size_t slots_allowed(const pf_pool *pool)
 {
     size_t counted = 0;
     size_t last_streams = 0;
-    PF_LIST_EACH (link, &pool->lines) {
-        const pf_conn *conn = PF_CONTAINER(link, line, link)->conn;
+    PF_LIST_EACH (link, &pool->slots) {
+        const pf_conn *conn = PF_CONTAINER(link, slot, link)->conn;
         if (conn && conn->state == PF_CONN_DRAINING && conn->replies > 0) {
             last_streams += conn->in_flight;
         } else {
             counted++;
         }
     }
-    counted += last_streams / MAX(pool->streams_per_line, 1);
-    return max_lines(pool) - MIN(counted, max_lines(pool));
+    counted += last_streams / MAX(pool->streams_per_slot, 1);
+    return max_slots(pool) - MIN(counted, max_slots(pool));
 }
 
 /* How many dials the demand calls for. */
-static size_t lines_needed(const pf_pool *pool)
+static size_t slots_needed(const pf_pool *pool)
 {
     if (pool->demand == 0 || pool->room > 0) {
         return 0;
     }
     size_t coming = 0;
-    PF_LIST_EACH (link, &pool->lines) {
-        const line *l = PF_CONTAINER(link, line, link);
-        coming += !l->conn || (l->conn->state <= PF_CONN_OPEN && (l->conn->limit == 0 || l->suspended));
+    PF_LIST_EACH (link, &pool->slots) {
+        const slot *s = PF_CONTAINER(link, slot, link);
+        coming += !s->conn || (s->conn->state <= PF_CONN_OPEN && (s->conn->limit == 0 || s->suspended));
     }
     size_t needed = 1;
-    if (pool->streams_per_line > 0 && pool->setbacks == 0) {
-        needed = MIN((pool->demand - 1) / pool->streams_per_line + 1, MAX_DIALS);
+    if (pool->streams_per_slot > 0 && pool->setbacks == 0) {
+        needed = MIN((pool->demand - 1) / pool->streams_per_slot + 1, MAX_DIALS);
     }
     return needed - MIN(needed, coming);
 }
 
-/* Whether the pool is as badly off as one with no line, though its origin works. */
+/* Whether the pool is as badly off as one with no slot, though its origin works. */
 static bool only_stalls_left(const pf_pool *pool)
 {
-    PF_LIST_EACH (link, &pool->lines) {
-        const pf_conn *conn = PF_CONTAINER(link, line, link)->conn;
+    PF_LIST_EACH (link, &pool->slots) {
+        const pf_conn *conn = PF_CONTAINER(link, slot, link)->conn;
         const pf_call *oldest = conn ? pf_conn_oldest_call(conn) : NULL;
         if (!oldest || uv_now(pool->client->loop) < MAX(oldest->sent_ms, conn->heard_ms) + STALL_MS) {
             return false;
@@ -297,24 +297,24 @@ static uint64_t pause_left_ms(const pf_pool *pool)
         return 0;
     }
     uint64_t pause_ms = (uint64_t)FIRST_PAUSE_MS << MIN(pool->setbacks - 1, 16);
-    uint64_t until_ms = pool->setback_ms + MIN(pause_ms, pool->line_count > 0 ? MAX_PAUSE_MS : MAX_LONE_PAUSE_MS);
+    uint64_t until_ms = pool->setback_ms + MIN(pause_ms, pool->slot_count > 0 ? MAX_PAUSE_MS : MAX_LONE_PAUSE_MS);
     return until_ms - MIN(until_ms, uv_now(pool->client->loop));
 }
 
 static void grow(pf_pool *pool)
 {
     pf_budget *budget = &pool->client->budget;
-    size_t allowed = lines_allowed(pool);
-    size_t wanted = allowed > 0 ? lines_needed(pool) : 0;
+    size_t allowed = slots_allowed(pool);
+    size_t wanted = allowed > 0 ? slots_needed(pool) : 0;
     uint64_t wait_ms = wanted > 0 ? pause_left_ms(pool) : 0;
 
     pool->at_cap = allowed == 0;
     for (wanted = MIN(wanted, allowed); wanted > 0 && wait_ms == 0; wanted--) {
-        bool spare = pool->line_count > 0 && pf_budget_spare(budget);
-        if (!spare && pool->line_count > 0 && !only_stalls_left(pool)) {
+        bool spare = pool->slot_count > 0 && pf_budget_spare(budget);
+        if (!spare && pool->slot_count > 0 && !only_stalls_left(pool)) {
             wait_ms = BUDGET_RETRY_MS;
         } else if (spare || pf_budget_claim(budget, &pool->claim)) {
-            add_line(pool);
+            add_slot(pool);
         } else {
             return;
         }
@@ -324,27 +324,27 @@ static void grow(pf_pool *pool)
     }
 }
 
-static void remove_closed_lines(pf_pool *pool)
+static void remove_closed_slots(pf_pool *pool)
 {
-    PF_LIST_EACH (link, &pool->lines) {
-        line *l = PF_CONTAINER(link, line, link);
-        const pf_conn *conn = l->conn;
+    PF_LIST_EACH (link, &pool->slots) {
+        slot *s = PF_CONTAINER(link, slot, link);
+        const pf_conn *conn = s->conn;
         if (conn && conn->state == PF_CONN_CLOSED) {
             bool ended_by_peer = conn->fault != PF_FAULT_NONE && conn->fault != PF_FAULT_TIMEOUT;
             if (ended_by_peer && (conn->replies == 0 || !conn->opened)) {
                 note_setback(pool, conn->fault, conn->why.text, !conn->opened);
             }
-            remove_line(l);
+            remove_slot(s);
         }
     }
 }
 
 /* Only after the owner has had its chance to submit, so that no connection is taken away unused. */
-static void mark_lines(pf_pool *pool)
+static void mark_slots(pf_pool *pool)
 {
-    PF_LIST_EACH (link, &pool->lines) {
-        line *l = PF_CONTAINER(link, line, link);
-        const pf_conn *conn = l->conn;
+    PF_LIST_EACH (link, &pool->slots) {
+        slot *s = PF_CONTAINER(link, slot, link);
+        const pf_conn *conn = s->conn;
         if (!conn || conn->state != PF_CONN_OPEN || conn->limit == 0) {
             continue;
         }
@@ -354,8 +354,8 @@ static void mark_lines(pf_pool *pool)
             use = PF_SOCKET_BUSY;
             uv_timer_start(&pool->timer, on_timer, LULL_MS, 0);
         }
-        if (use != l->permit.use) {
-            pf_budget_mark(&pool->client->budget, &l->permit, use);
+        if (use != s->permit.use) {
+            pf_budget_mark(&pool->client->budget, &s->permit, use);
         }
     }
 }
@@ -363,20 +363,20 @@ static void mark_lines(pf_pool *pool)
 static void review(pf_deferred *task)
 {
     pf_pool *pool = PF_CONTAINER(task, pf_pool, review);
-    remove_closed_lines(pool);
+    remove_closed_slots(pool);
 
     pf_fault fault = pool->fault;
     bool offer = pool->room_grew && pool->room > 0;
     pool->fault = PF_FAULT_NONE;
     pool->room_grew = false;
-    if (fault != PF_FAULT_NONE && pool->line_count == 0 && pool->demand > 0) {
+    if (fault != PF_FAULT_NONE && pool->slot_count == 0 && pool->demand > 0) {
         pool->demand = 0;
         pool->options.on_unreachable(pool->options.context, fault, pool->why.text);
     } else if (offer) {
         pool->options.on_room(pool->options.context);
     }
     if (!pool->closed) {
-        mark_lines(pool);
+        mark_slots(pool);
         grow(pool);
     }
 }
@@ -389,8 +389,8 @@ pf_pool *pf_pool_new(pf_client *client, const pf_origin *origin, const pf_pool_o
     pool->options = *options;
     pool->route = pf_network_route(client->network, origin);
     pf_random_bytes(&pool->rotation, sizeof pool->rotation); /* so that the workers start at different addresses */
-    pf_list_init(&pool->lines);
-    pool->cursor = &pool->lines;
+    pf_list_init(&pool->slots);
+    pool->cursor = &pool->slots;
     pf_deferred_init(&pool->review, review);
     pf_list_init(&pool->claim.link);
     pool->claim.on_granted = on_granted;
@@ -403,8 +403,8 @@ void pf_pool_close(pf_pool *pool)
 {
     pool->closed = true;
     pf_budget_withdraw(&pool->claim);
-    PF_LIST_EACH (link, &pool->lines) {
-        remove_line(PF_CONTAINER(link, line, link));
+    PF_LIST_EACH (link, &pool->slots) {
+        remove_slot(PF_CONTAINER(link, slot, link));
     }
     pf_deferred_cancel(&pool->review);
     pf_tls_session_clear(&pool->session);
@@ -433,15 +433,15 @@ size_t pf_pool_room(const pf_pool *pool)
 void pf_pool_submit(pf_pool *pool, pf_request *request)
 {
     assert(pool->room > 0);
-    while (PF_CONTAINER(pool->cursor, line, link)->room == 0) {
+    while (PF_CONTAINER(pool->cursor, slot, link)->room == 0) {
         pool->cursor = pool->cursor->next;
     }
-    line *l = PF_CONTAINER(pool->cursor, line, link);
-    if (l->permit.use == PF_SOCKET_IDLE) {
-        pf_budget_mark(&pool->client->budget, &l->permit, PF_SOCKET_BUSY);
+    slot *s = PF_CONTAINER(pool->cursor, slot, link);
+    if (s->permit.use == PF_SOCKET_IDLE) {
+        pf_budget_mark(&pool->client->budget, &s->permit, PF_SOCKET_BUSY);
     }
-    pf_conn_submit(l->conn, request, NULL);
-    set_room(l, l->room - 1);
+    pf_conn_submit(s->conn, request, NULL);
+    set_room(s, s->room - 1);
     if (pool->room == 0 && pool->demand > 0) {
         pf_defer(&pool->client->deferred, &pool->review);
     }
@@ -450,8 +450,8 @@ void pf_pool_submit(pf_pool *pool, pf_request *request)
 pf_pool_stats pf_pool_get_stats(const pf_pool *pool)
 {
     pf_pool_stats stats = {.protocol = pool->protocol, .connections_opened = pool->connections_opened};
-    PF_LIST_EACH (link, &pool->lines) {
-        const pf_conn *conn = PF_CONTAINER(link, line, link)->conn;
+    PF_LIST_EACH (link, &pool->slots) {
+        const pf_conn *conn = PF_CONTAINER(link, slot, link)->conn;
         if (conn && conn->state != PF_CONN_CLOSED) {
             stats.connections++;
             stats.in_flight += conn->in_flight;
