@@ -49,6 +49,10 @@ jobs:
   draft_ttl: 24h              # since a draft's last upload
   max_backlog: 200000000      # pending rows; 0 for no limit
 
+lists:
+  prune_min_age: 10m          # a subscription registered more recently is not pruned
+  keep_gone: 30d              # one that has gone can be restored for this long
+
 network:
   # ca_file: ca.pem           # trusted besides the system's store
   allow_private: false        # endpoints come from strangers, so loopback and private addresses are refused

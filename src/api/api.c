@@ -38,6 +38,7 @@ pf_err pf_api_new(const pf_services *services, pf_api **api, pf_why *why)
     }
     self->services = services;
     self->auth = pf_auth_new(settings);
+    self->history = pf_history_new(services);
     pf_api_hold(self);
     pf_list_init(&self->awaited);
     init_semaphore(&self->large_uploads, MAX_LARGE_UPLOADS, "too many large uploads are in progress");
@@ -89,6 +90,8 @@ static void on_server_closed(void *context)
 {
     pf_api *api = context;
     api->server = NULL;
+    pf_history_close(api->history);
+    api->history = NULL;
     pf_api_release(api);
 }
 

@@ -132,6 +132,30 @@ static void add_serving(pf_buf *out, const pf_snapshot *snapshot)
     add(metric, "outcome=\"abandoned\"", (double)snapshot->webhooks->abandoned);
 }
 
+static void add_lists(pf_buf *out, const pf_snapshot *snapshot)
+{
+    add(describe(out, "list_subscriptions_created_total", "counter", "Subscriptions that this node added to lists."),
+        "", (double)snapshot->api->subscriptions_created);
+    add(describe(out, "list_pruned_total", "counter", "Subscriptions that this node pruned."), "",
+        (double)snapshot->list_upkeep.pruned);
+    add(describe(out, "list_pruning_refused_total", "counter",
+                 "Origins that called too much of a job gone to be believed."),
+        "", (double)snapshot->list_upkeep.spared_origins);
+
+    const pf_list_sizes *sizes = snapshot->lists;
+    if (!sizes || sizes->count == 0) {
+        return;
+    }
+    family metric = describe(out, "list_subscriptions", "gauge", "Subscriptions in the list, by state.");
+    for (size_t i = 0; i < sizes->count; i++) {
+        char list[LABELS_SIZE];
+        char text[LABELS_SIZE];
+        label(list, "", "list", sizes->lists[i].name);
+        add(metric, label(text, list, "state", "active"), (double)sizes->lists[i].active);
+        add(metric, label(text, list, "state", "gone"), (double)sizes->lists[i].gone);
+    }
+}
+
 static bool take_label(pf_origin_labels *labels, const pf_origin_stats *stats)
 {
     pf_origin origin;
@@ -241,5 +265,6 @@ void pf_metrics_render(pf_buf *out, const pf_snapshot *snapshot, pf_origin_label
     add_node(out, snapshot);
     add_sending(out, snapshot);
     add_serving(out, snapshot);
+    add_lists(out, snapshot);
     add_origins(out, &snapshot->engine, labels);
 }

@@ -8,17 +8,30 @@
 enum {
     PF_HTTP_CODE_LIMIT = 600,
     PF_LABELS_PER_KIND = 25,
+    PF_MAX_LIST_LABELS = 100,
 };
 
 typedef struct {
     uint64_t responses[PF_HTTP_CODE_LIMIT];
     uint64_t jobs_submitted;
+    uint64_t subscriptions_created;
 } pf_api_counters;
+
+/* The first lists, by name. */
+typedef struct {
+    struct {
+        char name[PF_LIST_NAME_SIZE];
+        uint64_t active, gone;
+    } lists[PF_MAX_LIST_LABELS];
+    size_t count;
+} pf_list_sizes;
 
 typedef struct {
     bool ready;
     bool store_up;
-    const pf_backlog *backlog; /* NULL if it could not be read */
+    const pf_backlog *backlog;  /* NULL if it could not be read */
+    const pf_list_sizes *lists; /* likewise */
+    pf_list_upkeep_counts list_upkeep;
     uint64_t tokens_signed;
     pf_stats engine;
     const pf_api_counters *api;

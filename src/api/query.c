@@ -5,7 +5,6 @@
 
 #include "base/clock.h"
 #include "base/mem.h"
-#include "store/batch.h"
 
 static bool parse_wait(pf_str value, pf_query *query)
 {
@@ -90,6 +89,39 @@ static bool parse_cursor(pf_str value, pf_query *query)
     return true;
 }
 
+static bool parse_seen_within(pf_str value, pf_query *query)
+{
+    return pf_duration_parse(value, &query->seen_within_ms);
+}
+
+static bool parse_list_state(pf_str value, pf_query *query)
+{
+    query->list_state = pf_str_is(value, "active") ? PF_ROW_ACTIVE
+                        : pf_str_is(value, "gone") ? PF_ROW_GONE
+                                                   : PF_ROW_STATE_UNSET;
+    return query->list_state || pf_str_is(value, "any");
+}
+
+static bool parse_list_cursor(pf_str value, pf_query *query)
+{
+    return value.len == 0 ||
+           (!pf_list_name_check(value, NULL) && pf_str_copy(query->after_list, sizeof query->after_list, value));
+}
+
+static bool parse_as(pf_str value, pf_query *query)
+{
+    query->as_registration = pf_str_is(value, "registration");
+    return query->as_registration || pf_str_is(value, "import");
+}
+
+void pf_query_decode_text(pf_str value, pf_buf *out)
+{
+    while (value.ptr) {
+        pf_url_decode(pf_str_cut(&value, '+'), out);
+        pf_buf_add(out, " ", value.ptr != NULL);
+    }
+}
+
 const char *pf_page_cursor_format(pf_page_cursor cursor, char out[PF_PAGE_CURSOR_SIZE])
 {
     snprintf(out, PF_PAGE_CURSOR_SIZE, "%" PRId64 "-%" PRIu32, cursor.key, cursor.row);
@@ -99,7 +131,7 @@ const char *pf_page_cursor_format(pf_page_cursor cursor, char out[PF_PAGE_CURSOR
 typedef struct {
     pf_param bit;
     const char *name;
-    bool (*parse)(pf_str value, pf_query *query);
+    bool (*parse)(pf_str value, pf_query *query); /* NULL for one that is kept as it came */
     const char *takes;
 } parameter;
 
@@ -112,6 +144,13 @@ static const parameter parameters[] = {
     {PF_PARAM_PAGE_FORMAT, "format", parse_page_format, "ndjson, json or csv"},
     {PF_PARAM_LIMIT, "limit", parse_limit, "a whole number from 1 to 10000 for results, or to 1000 for jobs"},
     {PF_PARAM_CURSOR, "cursor", parse_cursor, "the cursor that the previous page gave"},
+    {PF_PARAM_USER, "user", NULL, NULL},
+    {PF_PARAM_TAGS, "tags", NULL, NULL},
+    {PF_PARAM_ENDPOINT, "endpoint", NULL, NULL},
+    {PF_PARAM_SEEN_WITHIN, "seen_within", parse_seen_within, "a duration, such as 90d"},
+    {PF_PARAM_LIST_STATE, "state", parse_list_state, "active, gone or any"},
+    {PF_PARAM_LIST_CURSOR, "cursor", parse_list_cursor, "the cursor that the previous page gave"},
+    {PF_PARAM_AS, "as", parse_as, "import or registration"},
 };
 
 static pf_err refuse_name(pf_str name, unsigned allowed, pf_why *why)
@@ -146,6 +185,12 @@ static pf_err parse_pair(pf_str pair, unsigned allowed, pf_query *query, pf_why 
         return pf_fail(why, PF_EINVAL, "%s is given twice", param->name);
     }
     query->given |= param->bit;
+    if (!param->parse) {
+        *(param->bit == PF_PARAM_USER   ? &query->user
+          : param->bit == PF_PARAM_TAGS ? &query->tags
+                                        : &query->endpoint) = pair;
+        return PF_OK;
+    }
 
     pf_buf value = {0};
     pf_url_decode(pair, &value);

@@ -2,6 +2,7 @@
 #ifndef PF_API_QUERY_H
 #define PF_API_QUERY_H
 
+#include "store/batch.h"
 #include "store/job.h"
 
 typedef enum {
@@ -12,6 +13,15 @@ typedef enum {
     PF_PARAM_LIMIT = 1 << 4,
     PF_PARAM_CURSOR = 1 << 5,
     PF_PARAM_PAGE_FORMAT = 1 << 15, /* `format`, which may also be json */
+
+    /* Those of lists. */
+    PF_PARAM_USER = 1 << 16,
+    PF_PARAM_TAGS = 1 << 17,
+    PF_PARAM_ENDPOINT = 1 << 18,
+    PF_PARAM_SEEN_WITHIN = 1 << 19,
+    PF_PARAM_LIST_STATE = 1 << 20,
+    PF_PARAM_LIST_CURSOR = 1 << 21,
+    PF_PARAM_AS = 1 << 22,
 } pf_param;
 
 enum {
@@ -34,6 +44,12 @@ typedef struct {
     bool csv, json;
     size_t limit;
     pf_page_cursor cursor;
+
+    pf_str user, tags, endpoint; /* still encoded; they point into the text that was parsed */
+    int64_t seen_within_ms;
+    pf_row_state list_state; /* unset for any */
+    char after_list[PF_LIST_NAME_SIZE];
+    bool as_registration;
 } pf_query;
 
 /* PF_EINVAL for a bad value, and for a parameter that is repeated or not among `allowed`: a misspelt status filter
@@ -43,6 +59,9 @@ PF_MUST_USE pf_err pf_query_parse(pf_str text, unsigned allowed, pf_query *query
 /* Statuses by name, with commas between them, as a bit for each. */
 bool pf_statuses_parse(pf_str names, unsigned *statuses);
 void pf_statuses_format(unsigned statuses, pf_buf *out);
+
+/* Adds a value as a form would have sent it, with "+" for a space. */
+void pf_query_decode_text(pf_str value, pf_buf *out);
 
 const char *pf_page_cursor_format(pf_page_cursor cursor, char out[PF_PAGE_CURSOR_SIZE]);
 

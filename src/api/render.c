@@ -1,5 +1,6 @@
 #include "api/render.h"
 
+#include "base/csv_cell.h"
 #include "base/json_write.h"
 #include "intake/job_document.h"
 
@@ -119,57 +120,10 @@ void pf_render_result(pf_buf *out, const pf_batch *batch, uint32_t i)
     pf_buf_add_text(out, "}\n");
 }
 
-/* Where a spreadsheet may begin a cell. In many locales it splits at semicolons, and then overlooks our quotes. */
-static bool splits_cells(char c)
-{
-    return c == ';' || c == '\t' || c == '\r' || c == '\n';
-}
-
-static bool starts_formula(pf_str text)
-{
-    size_t at = 0;
-    while (at < text.len && (text.ptr[at] == ' ' || text.ptr[at] == '"')) {
-        at++;
-    }
-    return at < text.len && text.ptr[at] != '\0' && strchr("=+-@", text.ptr[at]);
-}
-
-static bool is_plain_cell(pf_str text)
-{
-    bool plain = true;
-    for (size_t i = 0; i < text.len; i++) {
-        uint8_t c = (uint8_t)text.ptr[i];
-        plain &= c >= ' ' && c < 0x7f && c != '"' && c != ',' && c != ';';
-    }
-    return plain && !starts_formula(text);
-}
-
-/* RFC 4180 quoting, and an apostrophe before whatever could be run as a formula. */
 static void add_cell(pf_buf *out, pf_str text)
 {
     pf_buf_add_char(out, ',');
-    if (is_plain_cell(text)) {
-        pf_buf_add_str(out, text);
-        return;
-    }
-    pf_buf_add_char(out, '"');
-    bool escape = starts_formula(text) || text.ptr[0] == '\t' || text.ptr[0] == '\r';
-    while (text.len > 0) {
-        char c = text.ptr[0];
-        if (escape) {
-            pf_buf_add_char(out, '\'');
-        }
-        if (c == '"') {
-            pf_buf_add_char(out, '"');
-        }
-        /* Spreadsheets drop control characters, which could bare a formula behind one. */
-        size_t len = (uint8_t)c < ' ' && !splits_cells(c) ? 0 : pf_utf8_char_len(text);
-        pf_buf_add_str(out, len ? (pf_str){text.ptr, len} : PF_STR("\xef\xbf\xbd"));
-        len = len ? len : 1;
-        text = pf_str_skip(text, len);
-        escape = splits_cells(c) && starts_formula(text);
-    }
-    pf_buf_add_char(out, '"');
+    pf_csv_add_cell(out, text);
 }
 
 void pf_render_csv_header(pf_buf *out)

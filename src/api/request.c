@@ -212,17 +212,34 @@ static void on_task_done(pf_task *task)
     pf_api_request_release(request);
 }
 
-void pf_api_request_store(pf_api_request *request, bool durable,
-                          pf_err (*run)(pf_api_request *request, pf_store *store, pf_why *why),
-                          pf_api_request_step on_stored)
+static void post_task(pf_api_request *request, pf_task task,
+                      pf_err (*run)(pf_api_request *request, pf_store *store, pf_why *why),
+                      pf_api_request_step on_stored)
 {
     const pf_services *services = request->api->services;
 
     request->run = run;
     request->on_stored = on_stored;
-    request->task = (pf_task){.run = run_task, .done = on_task_done, .reply_to = services->mailbox, .durable = durable};
+    request->task = task;
+    request->task.run = run_task;
+    request->task.done = on_task_done;
+    request->task.reply_to = services->mailbox;
     pf_api_request_hold(request);
     pf_store_thread_post(services->store_thread, &request->task);
+}
+
+void pf_api_request_store(pf_api_request *request, bool durable,
+                          pf_err (*run)(pf_api_request *request, pf_store *store, pf_why *why),
+                          pf_api_request_step on_stored)
+{
+    post_task(request, (pf_task){.durable = durable}, run, on_stored);
+}
+
+void pf_api_request_store_alone(pf_api_request *request,
+                                pf_err (*run)(pf_api_request *request, pf_store *store, pf_why *why),
+                                pf_api_request_step on_stored)
+{
+    post_task(request, (pf_task){.durable = true, .alone = true}, run, on_stored);
 }
 
 pf_err pf_api_request_read_job(pf_api_request *request, pf_store *store, pf_why *why)

@@ -69,6 +69,11 @@ void pf_api_request_store(pf_api_request *request, bool durable,
                           pf_err (*run)(pf_api_request *request, pf_store *store, pf_why *why),
                           pf_api_request_step on_stored);
 
+/* The same, durable, and in a transaction of its own: for a `run` that locks a list. */
+void pf_api_request_store_alone(pf_api_request *request,
+                                pf_err (*run)(pf_api_request *request, pf_store *store, pf_why *why),
+                                pf_api_request_step on_stored);
+
 /* A `run` that reads the job of the path into `job`. */
 pf_err pf_api_request_read_job(pf_api_request *request, pf_store *store, pf_why *why);
 

@@ -43,12 +43,30 @@ void pf_route_retry(pf_api_request *request);
 /* results.c */
 void pf_route_results(pf_api_request *request);
 
+/* lists.c */
+void pf_route_lists(pf_api_request *request);
+void pf_route_list_put(pf_api_request *request);
+void pf_route_list_show(pf_api_request *request);
+void pf_route_list_delete(pf_api_request *request);
+
+/* list_import.c */
+void pf_route_list_import(pf_api_request *request);
+
+/* list_export.c */
+void pf_route_list_export(pf_api_request *request);
+void pf_route_list_count(pf_api_request *request);
+
+/* list_change.c */
+void pf_route_list_patch(pf_api_request *request);
+void pf_route_list_erase(pf_api_request *request);
+
 /* status.c */
 void pf_route_health(pf_api_request *request);
 void pf_route_ready(pf_api_request *request);
 void pf_route_identities(pf_api_request *request);
 void pf_route_origins(pf_api_request *request);
 void pf_route_stats(pf_api_request *request);
+void pf_route_history(pf_api_request *request);
 void pf_route_metrics(pf_api_request *request);
 
 /* files.c: the embedded files, all under one route. */

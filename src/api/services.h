@@ -4,7 +4,8 @@
 
 #include "config/config.h"
 #include "dispatch/engine.h"
-#include "store/thread.h"
+#include "store/list_upkeep.h"
+#include "store/list_writer.h"
 
 typedef struct {
     bool enabled; /* there is a secret to sign with. Without one, what is due is left in the store */
@@ -17,6 +18,8 @@ typedef struct {
     pf_mailbox *mailbox;
     const pf_config *config; /* as it was at the start */
     pf_store_thread *store_thread;
+    pf_list_writer *list_writer;
+    pf_list_upkeep *list_upkeep;
     pf_keyring *keyring;
     pf_engine *engine;
     const pf_webhook_status *webhooks;

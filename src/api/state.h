@@ -3,6 +3,7 @@
 #define PF_API_STATE_H
 
 #include "api/auth.h"
+#include "api/history.h"
 #include "api/metrics.h"
 #include "base/map.h"
 #include "http_server/server.h"
@@ -37,6 +38,7 @@ typedef struct pf_api {
 
     pf_api_counters counters;
     pf_origin_labels labels;
+    pf_history *history; /* NULL once the listener has closed */
 
     void (*on_closed)(void *context);
     void *context;

@@ -150,6 +150,15 @@ static void reply_stats(pf_api_request *request, const pf_snapshot *snapshot)
     pf_api_request_reply_json(request, &json);
 }
 
+void pf_route_history(pf_api_request *request)
+{
+    pf_buf json = {0};
+    pf_json_open(&json, NULL, '{');
+    pf_history_render(request->api->history, &json);
+    pf_json_close(&json, '}');
+    pf_api_request_reply_json(request, &json);
+}
+
 static void reply_metrics(pf_api_request *request, const pf_snapshot *snapshot)
 {
     pf_buf text = {0};
@@ -163,6 +172,7 @@ static void reply_metrics(pf_api_request *request, const pf_snapshot *snapshot)
 
 typedef struct {
     pf_backlog backlog;
+    pf_list_sizes lists; /* for metrics only */
     void (*reply)(pf_api_request *request, const pf_snapshot *snapshot);
 } survey;
 
@@ -178,6 +188,8 @@ static void conclude(pf_api_request *request, bool backlog_known)
         .ready = !pf_api_unready_reason(request->api),
         .store_up = backlog_known && pf_store_thread_healthy(services->store_thread),
         .backlog = backlog_known ? &self->backlog : NULL,
+        .lists = backlog_known ? &self->lists : NULL,
+        .list_upkeep = pf_list_upkeep_counted(services->list_upkeep),
         .tokens_signed = pf_keyring_tokens_signed(services->keyring),
         .api = &request->api->counters,
         .webhooks = services->webhooks,
@@ -190,10 +202,22 @@ static void conclude(pf_api_request *request, bool backlog_known)
     pf_stats_deinit(&snapshot.engine);
 }
 
+static void add_list_size(void *context, const pf_list_info *list)
+{
+    pf_list_sizes *sizes = context;
+    memcpy(sizes->lists[sizes->count].name, list->name, sizeof list->name);
+    sizes->lists[sizes->count].active = list->active;
+    sizes->lists[sizes->count++].gone = list->gone;
+}
+
 static pf_err run_backlog(pf_api_request *request, pf_store *store, pf_why *why)
 {
     survey *self = request->state;
-    return pf_store_backlog(store, &self->backlog, why);
+    pf_err err = pf_store_backlog(store, &self->backlog, why);
+    if (!err && self->reply == reply_metrics) {
+        err = pf_lists_each(store, "", PF_MAX_LIST_LABELS, add_list_size, &self->lists, why);
+    }
+    return err;
 }
 
 static void on_backlog_read(pf_api_request *request)

@@ -265,10 +265,6 @@ static int run_delete(const pf_args *args)
 }
 
 /* clang-format off */
-#define SERVER_FLAGS \
-    {"server", "URL", "The server (or set PUSHFAN_SERVER; default http://127.0.0.1:8030)", NULL}, \
-    {"token-file", "FILE", "Its API token (or set PUSHFAN_TOKEN)", NULL}, \
-    {"ca-file", "FILE", "Also trust these certificates", NULL}
 #define JSON_FLAG {"json", NULL, "Print JSON on a terminal too", NULL}
 #define WAIT_FLAG {"wait", NULL, "First show progress until the job has finished", NULL}
 /* clang-format on */
@@ -277,23 +273,27 @@ static const pf_flag list_flags[] = {
     {"limit", "N", "How many (default 20)", NULL},
     {"state", "STATE", "Only draft, scheduled, running, done or cancelled ones", NULL},
     JSON_FLAG,
-    SERVER_FLAGS,
+    PF_SERVER_FLAGS,
     {0},
 };
-static const pf_flag show_flags[] = {WAIT_FLAG, JSON_FLAG, SERVER_FLAGS, {0}};
+static const pf_flag show_flags[] = {WAIT_FLAG, JSON_FLAG, PF_SERVER_FLAGS, {0}};
 static const pf_flag results_flags[] = {
     {"status", "STATUS", "Only rows with this status, such as gone or failed,expired", NULL},
     {"format", "FORMAT", "Either ndjson (default) or csv", NULL},
     WAIT_FLAG,
-    SERVER_FLAGS,
+    PF_SERVER_FLAGS,
     {0},
 };
-static const pf_flag action_flags[] = {JSON_FLAG, SERVER_FLAGS, {0}};
+static const pf_flag action_flags[] = {JSON_FLAG, PF_SERVER_FLAGS, {0}};
 
 static const pf_flag retry_flags[] = {
-    {"status", "STATUS", "The rows to send to (default failed,expired)", NULL}, WAIT_FLAG, JSON_FLAG, SERVER_FLAGS, {0},
+    {"status", "STATUS", "The rows to send to (default failed,expired)", NULL},
+    WAIT_FLAG,
+    JSON_FLAG,
+    PF_SERVER_FLAGS,
+    {0},
 };
-static const pf_flag delete_flags[] = {SERVER_FLAGS, {0}};
+static const pf_flag delete_flags[] = {PF_SERVER_FLAGS, {0}};
 
 #define TAKES_ID .operands = "ID", .min_operands = 1, .max_operands = 1
 

@@ -14,6 +14,7 @@
 enum {
     CONNECT_TIMEOUT_MS = 10000,
     SILENCE_TIMEOUT_MS = 120000,
+    PATIENT_TIMEOUT_MS = 3600000,
     MAX_REPLY_LEN = 16 << 20,
     MAX_TOKEN_LEN = 4096,
     OUTAGE_PATIENCE_US = 60000000,
@@ -64,7 +65,7 @@ pf_err pf_remote_open(uv_loop_t *loop, const char *url, const char *token, const
         .allow_private = true,
         .allow_http = true,
         .connect_timeout_ms = CONNECT_TIMEOUT_MS,
-        .request_timeout_ms = SILENCE_TIMEOUT_MS,
+        .request_timeout_ms = PATIENT_TIMEOUT_MS,
         .idle_timeout_ms = SILENCE_TIMEOUT_MS,
     };
     if (token) {
@@ -228,7 +229,7 @@ static pf_err perform(pf_remote *remote, const pf_remote_call *call, bool (*on_b
                                        .headers = headers,
                                        .header_count = count,
                                        .body = call->body,
-                                       .timeout_ms = SILENCE_TIMEOUT_MS,
+                                       .timeout_ms = call->patient ? PATIENT_TIMEOUT_MS : SILENCE_TIMEOUT_MS,
                                        .max_body_len = MAX_REPLY_LEN,
                                        .context = remote,
                                        .read_body = call->read_body ? on_read_body : NULL,
@@ -243,6 +244,11 @@ static pf_err perform(pf_remote *remote, const pf_remote_call *call, bool (*on_b
 pf_err pf_remote_json(pf_remote *remote, const pf_remote_call *call, pf_json **reply, pf_why *why)
 {
     return perform(remote, call, NULL, reply, why);
+}
+
+pf_err pf_remote_print(pf_remote *remote, const char *path, pf_why *why)
+{
+    return perform(remote, &(pf_remote_call){.method = "GET", .path = path}, on_results, NULL, why);
 }
 
 static pf_err job_path(const char *id, const char *suffix, pf_buf *path, pf_why *why)
@@ -339,7 +345,8 @@ pf_err pf_remote_submit(pf_remote *remote, const pf_job_spec *spec, const pf_rem
 
     draft.draft = true;
     pf_job_document_write(&document, &draft);
-    pf_remote_call call = {"POST", "/v1/jobs", pf_buf_str(&document), "application/json", NULL, NULL};
+    pf_remote_call call = {
+        .method = "POST", .path = "/v1/jobs", .body = pf_buf_str(&document), .content_type = "application/json"};
     pf_err err = pf_remote_json(remote, &call, &reply, why);
     pf_remote_job_read(reply, job);
     pf_json_free(reply);

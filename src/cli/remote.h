@@ -23,6 +23,7 @@ typedef struct {
     const char *content_type;                                    /* or NULL */
     ssize_t (*read_body)(void *context, char *out, size_t size); /* see pf_fetch_options */
     void *context;
+    bool patient; /* the answer may take as long as going through a list does */
 } pf_remote_call;
 
 /* `token` and `ca_file` may be NULL. */
@@ -30,6 +31,13 @@ PF_MUST_USE pf_err pf_remote_open(uv_loop_t *loop, const char *url, const char *
                                   pf_remote **remote, pf_why *why);
 
 void pf_remote_close(pf_remote *remote);
+
+/* clang-format off */
+#define PF_SERVER_FLAGS \
+    {"server", "URL", "The server (or set PUSHFAN_SERVER; default http://127.0.0.1:8030)", NULL}, \
+    {"token-file", "FILE", "Its API token (or set PUSHFAN_TOKEN)", NULL}, \
+    {"ca-file", "FILE", "Also trust these certificates", NULL}
+/* clang-format on */
 
 /* Runs `work` against the server that --server, --token-file, --ca-file and their variables name. */
 int pf_remote_command(const pf_args *args, int (*work)(const pf_args *args, pf_remote *remote, const void *context),
@@ -55,6 +63,9 @@ PF_MUST_USE pf_err pf_remote_submit(pf_remote *remote, const pf_job_spec *spec, 
 /* Shows progress until the job has finished, riding out a restart of the server. With `cancel_on_interrupt`, the first
  * Ctrl-C cancels the job and the wait goes on. */
 PF_MUST_USE pf_err pf_remote_follow(pf_remote *remote, bool cancel_on_interrupt, pf_remote_job *job, pf_why *why);
+
+/* Copies the answer to a GET to standard output. */
+PF_MUST_USE pf_err pf_remote_print(pf_remote *remote, const char *path, pf_why *why);
 
 /* Copies a job's results to standard output. `status` names one or more, or NULL for all. */
 PF_MUST_USE pf_err pf_remote_print_results(pf_remote *remote, const char *id, const char *status, bool csv,

@@ -176,6 +176,12 @@ static const pf_field jobs_fields[] = {
     {0},
 };
 
+static const pf_field lists_fields[] = {
+    {"prune_min_age", &pf_duration_type, CONFIG(store.prune_min_age_ms), "10m", 0, CENTURY},
+    {"keep_gone", &pf_duration_type, CONFIG(store.keep_gone_ms), "30d", 1, CENTURY},
+    {0},
+};
+
 static const pf_field network_fields[] = {
     {"ca_file", &pf_path_type, CONFIG(dispatch.network.ca_file)},
     {"allow_private", &pf_bool_type, CONFIG(dispatch.network.allow_private), "false"},
@@ -251,6 +257,7 @@ static const pf_field top_fields[] = {
     {"vapid", &pf_section_type, .fields = vapid_fields},
     {"retry", &pf_section_type, .fields = retry_fields},
     {"jobs", &pf_section_type, .fields = jobs_fields},
+    {"lists", &pf_section_type, .fields = lists_fields},
     {"network", &pf_section_type, .fields = network_fields},
     {"origins", &pf_origins_type, .fields = origin_fields},
     {"webhooks", &pf_section_type, .fields = webhooks_fields},

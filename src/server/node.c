@@ -52,6 +52,8 @@ static void on_deadline_closed(uv_handle_t *handle)
     if (node->webhooks) {
         pf_webhooks_free(node->webhooks);
     }
+    pf_list_writer_free(node->services.list_writer);
+    pf_list_upkeep_free(node->services.list_upkeep);
     pf_api_free(node->api);
     pf_reloader_free(node->reloader);
     pf_mailbox_close(node->services.mailbox);
@@ -92,6 +94,10 @@ static void close_parts(void *context)
         if (left_ms == 0) {
             pf_webhooks_cancel(node->webhooks);
         }
+    }
+    if (node->services.list_upkeep) {
+        node->open_parts++;
+        pf_list_upkeep_stop(node->services.list_upkeep, on_part_closed, node);
     }
     if (node->reloader) {
         node->open_parts++;
@@ -180,6 +186,8 @@ pf_err pf_node_start(uv_loop_t *loop, pf_config *config, pf_node **node, pf_why 
         close_parts(self);
         return err;
     }
+    self->services.list_writer = pf_list_writer_new(self->services.store_thread, self->services.mailbox);
+    self->services.list_upkeep = pf_list_upkeep_new(loop, self->services.store_thread, self->services.mailbox);
     self->watch = pf_watch_new(loop, self->services.store_thread, on_job_finished, self);
     self->reloader = pf_reloader_new(&self->services, self->api, self->webhooks);
     pf_webhooks_poll(self->webhooks);

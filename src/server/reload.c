@@ -162,6 +162,8 @@ static void warn_of_ignored_changes(const pf_config *a, const pf_config *b)
         {"cluster", a->store.lease_timeout_ms == b->store.lease_timeout_ms},
         {"jobs", a->store.retention_ms == b->store.retention_ms && a->store.draft_ttl_ms == b->store.draft_ttl_ms &&
                      a->store.max_backlog == b->store.max_backlog},
+        {"lists",
+         a->store.prune_min_age_ms == b->store.prune_min_age_ms && a->store.keep_gone_ms == b->store.keep_gone_ms},
         {"drain_timeout", a->drain_timeout_ms == b->drain_timeout_ms},
         {"threads", a->dispatch.threads == b->dispatch.threads},
         {"crypto", a->dispatch.crypto == b->dispatch.crypto},

@@ -83,3 +83,17 @@ bool pf_job_state_parse(pf_str name, pf_job_state *state)
     }
     return false;
 }
+
+pf_err pf_list_name_check(pf_str name, pf_why *why)
+{
+    bool good = name.len > 0 && name.len < PF_LIST_NAME_SIZE;
+    for (size_t i = 0; good && i < name.len; i++) {
+        char c = name.ptr[i];
+        good = (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z') || (c >= '0' && c <= '9') ||
+               (i > 0 && (c == '-' || c == '_' || c == '.'));
+    }
+    return good ? PF_OK
+                : pf_fail(why, PF_EINVAL,
+                          "a list's name has 1 to %d letters, digits and - _ . and starts with a letter or a digit",
+                          PF_LIST_NAME_SIZE - 1);
+}

@@ -9,6 +9,7 @@
 enum {
     PF_JOB_ID_SIZE = 27,
     PF_MAX_JOB_NAME_CHARS = 200,
+    PF_LIST_NAME_SIZE = 65,
     PF_WEBHOOK_URL_SIZE = 2049
 };
 
@@ -69,6 +70,8 @@ uint64_t pf_tally_count(const pf_tally *tally, pf_status status);
 
 /* NULL, unless the rate is too low for these rows to be sent within the TTL. */
 const char *pf_rate_warning(const pf_job_spec *spec, const pf_tally *tally);
+
+PF_MUST_USE pf_err pf_list_name_check(pf_str name, pf_why *why);
 
 const char *pf_priority_name(pf_priority priority);
 PF_MUST_USE pf_err pf_priority_parse(pf_str name, pf_priority *priority, pf_why *why);

@@ -66,6 +66,22 @@ static const char *const migration_2[] = {
     /* A publication of all tables refuses changes to one whose rows it cannot identify. */
     "{ALTER TABLE totals REPLICA IDENTITY FULL}",
     "{ALTER TABLE probes REPLICA IDENTITY FULL}",
+
+    /* Lists: see list_layout.h. */
+    "CREATE TABLE lists (id" SERIAL_KEY ", name" TEXT " UNIQUE, identity" TEXT ", salt" NUMBER ", created_ms" NUMBER
+    ", sites" TEXT " DEFAULT '', public_tags" TEXT " DEFAULT '', version" NUMBER " DEFAULT 0, removed_version" NUMBER
+    " DEFAULT 0, active" NUMBER " DEFAULT 0, gone" NUMBER " DEFAULT 0, buckets" NUMBER " DEFAULT 0, bytes" NUMBER
+    " DEFAULT 0, swept_ms" NUMBER ", sweep_bucket" NUMBER " DEFAULT 0, spared_origin" TEXT
+    " DEFAULT '', spared_ms" NUMBER " DEFAULT 0)" BUSY,
+    "CREATE INDEX lists_with_gone ON lists (swept_ms) WHERE gone > 0",
+    "CREATE TABLE list_buckets (id" KEY ", removed_version" NUMBER ", packed" BYTES
+    "){ WITH (toast_tuple_target = 8160)}",
+    "{ALTER TABLE list_buckets ALTER packed SET STORAGE EXTERNAL}",
+    "CREATE TABLE list_terms (list" NUMBER ", entry" NUMBER ", PRIMARY KEY (list, entry))" CLUSTERED,
+    "CREATE TABLE list_counts (list" NUMBER ", name" TEXT ", total" NUMBER ", PRIMARY KEY (list, name))" CLUSTERED BUSY,
+    "CREATE TABLE list_days (list" NUMBER ", day" NUMBER ", added" NUMBER ", removed" NUMBER ", pruned" NUMBER
+    ", active" NUMBER ", PRIMARY KEY (list, day))" CLUSTERED BUSY,
+    "CREATE TABLE list_trash (list" KEY ")",
     NULL,
 };
 /* NOLINTEND(bugprone-suspicious-missing-comma) */

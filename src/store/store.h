@@ -15,9 +15,11 @@ typedef struct {
     const char *url;      /* "sqlite" or "postgresql://…" */
     const char *data_dir; /* for SQLite; NULL for a scratch database that is never flushed and leaves no file */
     int64_t lease_timeout_ms;
-    int64_t retention_ms; /* finished jobs are erased after this; 0 for never */
-    int64_t draft_ttl_ms; /* drafts are erased this long after their last upload; 0 for never */
-    uint64_t max_backlog; /* pending rows, those of open uploads included; 0 for no limit */
+    int64_t retention_ms;     /* finished jobs are erased after this; 0 for never */
+    int64_t draft_ttl_ms;     /* drafts are erased this long after their last upload; 0 for never */
+    uint64_t max_backlog;     /* pending rows, those of open uploads included; 0 for no limit */
+    int64_t prune_min_age_ms; /* a subscription registered less than this before a job is not pruned by it */
+    int64_t keep_gone_ms;     /* a list's subscriptions are erased this long after they have gone; 0 for never */
 } pf_store_options;
 
 static inline bool pf_store_url_is_postgres(const char *url)

@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { test } from 'node:test';
 
 import { assertProblem, jobFor, unsentRows } from './lib/api.mjs';
+import { listOn, makeList } from './lib/lists.mjs';
 import { ndjson, pushfan, ROOT, tempFile, until } from './lib/process.mjs';
 import { readToken, startPushService, subscriptions } from './lib/push-service.mjs';
 import { configFile, newVapidKey, startServer, vapid } from './lib/pushfan.mjs';
@@ -14,7 +15,7 @@ const draft = { message: {}, draft: true };
 
 /**
  * Every route. `needs` has the scopes of which one is enough, or is 'nothing'. `wholeNode` routes refuse a key that is
- * limited to some identities. `body` is one that the route takes, and `gives` its status if that is not 2xx.
+ * limited to some identities. `body` and `query` are ones that the route takes, and `gives` its status if that is not 2xx.
  */
 const ROUTES = {
   'POST /v1/jobs': { needs: 'send', body: draft },
@@ -26,9 +27,19 @@ const ROUTES = {
   'POST /v1/jobs/{id}/retry': { needs: 'send', gives: 409 },
   'POST /v1/jobs/{id}/cancel': { needs: 'send manage' },
   'GET /v1/jobs/{id}/results': { needs: 'read' },
+  'GET /v1/lists': { needs: 'read' },
+  'PUT /v1/lists/{list}': { needs: 'manage', body: { public_tags: ['a'] } },
+  'GET /v1/lists/{list}': { needs: 'read' },
+  'DELETE /v1/lists/{list}': { needs: 'manage' },
+  'POST /v1/lists/{list}/subscriptions': { needs: 'manage', body: ndjson(unsentRows(2)) },
+  'GET /v1/lists/{list}/subscriptions': { needs: 'read' },
+  'PATCH /v1/lists/{list}/subscriptions': { needs: 'manage', body: { add_tags: ['a'] } },
+  'DELETE /v1/lists/{list}/subscriptions': { needs: 'manage', query: '?state=any' },
+  'GET /v1/lists/{list}/count': { needs: 'read' },
   'GET /v1/identities': { needs: 'send read manage' },
   'GET /v1/origins': { needs: 'read' },
   'GET /v1/stats': { needs: 'read', wholeNode: true },
+  'GET /v1/stats/history': { needs: 'read', wholeNode: true },
   'GET /metrics': { needs: 'read', wholeNode: true },
   'GET /healthz': { needs: 'nothing' },
   'GET /readyz': { needs: 'nothing' },
@@ -47,12 +58,17 @@ const configWith = (...keys) => ({
 const startWithKeys = (t, ...keys) =>
   startServer(t, { token: tokenOf('admin'), config: configWith(keyFor('shop', SCOPES, ['shop']), ...keys) });
 
+let listsMade = 0;
+
 /** Makes something of `identity` for each variable in a route's path, and gives the path that names it. */
 async function pathFor(server, route, identity) {
-  const makers = { id: async () => (await server.submit({ ...draft, identity })).id };
+  const makers = {
+    id: async () => (await server.submit({ ...draft, identity })).id,
+    list: async () => (await makeList(server, `list-${++listsMade}`, unsentRows(1), { identity })).name,
+  };
   let path = route.split(' ')[1];
   for (const [variable, name] of path.matchAll(/\{(\w+)\}/g)) path = path.replace(variable, await makers[name]());
-  return path;
+  return path + (ROUTES[route].query ?? '');
 }
 
 const callRoute = (server, route, path, headers) => server.call(route.split(' ')[0], path, ROUTES[route].body, headers);
@@ -102,6 +118,28 @@ test("every route, against a key's own identity and another", async (t) => {
     assert.equal(hidden.text, (await callRoute(server, route, path.replace(id, 'unknown'), as('shop'))).text);
     assert.deepEqual(await server.job(id), before);
   }
+});
+
+test("another identity's list is hidden from a limited key, on every route", async (t) => {
+  const server = await startWithKeys(t);
+  for (const route of Object.keys(ROUTES).filter((one) => one.includes('{list}'))) {
+    const path = await pathFor(server, route, 'default');
+    const list = listOn(server, path.split('/')[3]);
+    const before = await list.show();
+    const hidden = await callRoute(server, route, path, as('shop'));
+    assert.deepEqual(await list.show(), before);
+    await list.delete();
+    if (route.startsWith('PUT')) assertProblem(hidden, 409, /is taken/);
+    else assert.deepEqual([hidden.status, hidden.text], [404, (await callRoute(server, route, path, as('shop'))).text]);
+  }
+
+  const call = (method, path, body) => server.call(method, `/v1/lists${path}`, body, as('shop'));
+  await Promise.all(Array.from({ length: 120 }, (_, n) => listOn(server, `hidden-${n}`).put()));
+  assert.equal((await call('PUT', '/mine')).json.identity, 'shop');
+  assert.deepEqual((await call('GET', '?limit=1')).json.lists.map(({ name }) => name), ['mine']);
+  assertProblem(await call('PUT', '/mine', { identity: 'default' }), 403, /may not use/);
+  assertProblem(await call('PATCH', '/mine/subscriptions', { identity: 'default' }), 403, /may not use/);
+  assert.match((await call('POST', '/mine/subscriptions', { ...unsentRows(1)[0], identity: 'default' })).json.errors[0].detail, /API key/);
 });
 
 test('a limited key signs only as its identities: by default, by name, in a row, an upload or a retry', async (t) => {

@@ -17,14 +17,14 @@ function newChecker(description) {
   ajv.addSchema(description, 'api');
   const unseen = new Set(Object.keys(description.components.responses));
   for (const [path, item] of Object.entries(description.paths)) {
-    for (const method of ['get', 'post', 'delete']) if (item[method]) unseen.add(`${method} ${path}`);
+    for (const method of ['get', 'post', 'put', 'patch', 'delete']) if (item[method]) unseen.add(`${method} ${path}`);
   }
   const validate = (at, value) => assert.ok(ajv.validate(`api${at}`, value), `${ajv.errorsText()} in ${JSON.stringify(value)}`);
 
   /** `route` is a method and a path from the description, such as 'get /v1/jobs/{id}'. */
   async function check(server, status, route, { id, query = '', body, headers } = {}) {
     const [method, path] = route.split(' ');
-    const response = await server.call(method.toUpperCase(), path.replace('{id}', id) + query, body, headers);
+    const response = await server.call(method.toUpperCase(), path.replace(/{\w+}/, id) + query, body, headers);
     assert.equal(response.status, status, response.text);
 
     const operation = description.paths[path][method];
@@ -70,11 +70,22 @@ test('every operation and every kind of error is as described', async (t) => {
   for (const query of ['', '?limit=1']) await check(server, 200, 'get /v1/jobs', { query });
   await check(server, 200, 'post /v1/jobs/{id}/cancel', running);
   held.release();
-  for (const path of ['/v1/identities', '/v1/stats', '/metrics', '/healthz', '/readyz', '/openapi.json', '/']) {
+  for (const path of ['/v1/identities', '/v1/stats', '/v1/stats/history', '/metrics', '/healthz', '/readyz', '/openapi.json', '/']) {
     await check(server, 200, `get ${path}`);
   }
   const event = JSON.parse((await until(() => receiver.calls[0])).body);
   validate(pointer('webhooks', 'job.finished', 'post', 'requestBody', 'content', 'application/json', 'schema'), event);
+
+  const settings = { identity: 'default', sites: ['https://example.com'], public_tags: ['sport'] };
+  const list = (status, route, options) => check(server, status, route.replace('…', '/v1/lists/{list}'), { id: 'news', ...options });
+  for (const code of [201, 200]) await list(code, 'put …', { body: settings });
+  await list(200, 'post …/subscriptions', { body: { ...body.subscriptions[0], user: 'ann', tags: ['sport'], lang: 'de' } });
+  await list(200, 'post …/subscriptions', { body: ndjson([{ endpoint: `${service.origin}/push/1` }, { endpoint: 'nonsense' }]) });
+  await list(200, 'patch …/subscriptions', { body: { add_tags: ['a'], remove_tags: ['b'], user: null, state: 'active' } });
+  for (const query of ['', '?format=csv']) await list(200, 'get …/subscriptions', { query });
+  for (const route of ['get /v1/lists', 'get …', 'get …/count']) await list(200, route);
+  await list(200, 'delete …/subscriptions', { query: '?tags=sport' });
+  await list(204, 'delete …');
 
   const headers = { authorization: 'Bearer token' };
   await check(server, 400, 'get /v1/jobs', { query: '?limit=0' });

@@ -1,0 +1,70 @@
+/* How a list is stored. Private to the store, but for the order in which an import is best applied.
+ *
+ * A keyed hash of its endpoint puts a subscription in one of 2^18 buckets, for good. A bucket that is not empty is one
+ * row of `list_buckets`, with its subscriptions packed: 19 of them in a list of five million. So the database's cost
+ * for a row is shared, a walk is resumed from one number, and no walk meets a subscription twice.
+ *
+ * `list_terms` is the index. It has an entry for each bucket and each term that occurs in it: a user, a tag, or the
+ * state `gone`. Terms are hashed, so what it finds is checked against the subscriptions themselves. Entries sort by
+ *
+ *     the bucket's first 5 bits (its shard), 45 bits of the term's hash, the bucket's other 13 bits
+ *
+ * and a term is looked for in each of the 32 shards. In return, an import that goes in the order of buckets writes to a
+ * thirty-second of the index at a time, and not to a page of its own for every user.
+ *
+ * `list_counts` has the number of active subscriptions with each tag, and with each identity of their own. */
+#ifndef PF_STORE_LIST_LAYOUT_H
+#define PF_STORE_LIST_LAYOUT_H
+
+#include "base/siphash.h"
+#include "store/lists.h"
+
+enum {
+    PF_BUCKET_BITS = 18,
+    PF_BUCKETS = 1 << PF_BUCKET_BITS,
+    PF_SHARD_BITS = 5,
+    PF_SHARDS = 1 << PF_SHARD_BITS,
+    PF_SHARD_BUCKETS = PF_BUCKETS / PF_SHARDS,
+    PF_TERM_BITS = 63 - PF_BUCKET_BITS,
+
+    PF_LIST_STEP_BYTES = 1024 * 1024,
+};
+
+/* Also the first character of a name in `list_counts`. */
+typedef enum {
+    PF_TERM_USER = 'u',
+    PF_TERM_TAG = 't',
+    PF_TERM_GONE = 'g',
+    PF_TERM_IDENTITY = 'i',
+} pf_term_kind;
+
+static inline uint32_t pf_bucket_of(uint64_t salt, pf_str endpoint)
+{
+    return (uint32_t)(pf_siphash(salt, 0, endpoint) >> (64 - PF_BUCKET_BITS));
+}
+
+/* The key of its row. */
+static inline int64_t pf_bucket_id(int64_t list_id, uint32_t bucket)
+{
+    return list_id * PF_BUCKETS + bucket;
+}
+
+static inline uint64_t pf_term_of(uint64_t salt, pf_term_kind kind, pf_str text)
+{
+    return pf_siphash(salt, kind, text) >> (64 - PF_TERM_BITS);
+}
+
+static inline int64_t pf_term_entry(uint64_t term, uint32_t bucket)
+{
+    uint64_t shard = bucket / PF_SHARD_BUCKETS;
+    return (int64_t)((shard << PF_TERM_BITS | term) * PF_SHARD_BUCKETS + bucket % PF_SHARD_BUCKETS);
+}
+
+/* How many of this list's buckets one step may take. */
+static inline size_t pf_buckets_per_step(const pf_list_info *list)
+{
+    const uint64_t least_bytes = 256;
+    return PF_LIST_STEP_BYTES / (least_bytes + (list->buckets ? list->bytes / list->buckets : 0)) + 1;
+}
+
+#endif
