@@ -37,4 +37,7 @@ elseif(NOT CMAKE_BUILD_TYPE STREQUAL "Debug")
 endif()
 if(PUSHFAN_FUZZ)
   add_compile_options(-fsanitize=fuzzer-no-link -fsanitize-coverage-ignorelist=${PROJECT_SOURCE_DIR}/tests/fuzz/untraced.txt)
+  # No fuzzer reaches the vector kernels, and instrumenting their unrolled code takes over a minute.
+  file(GLOB kernels src/p256/avx*.c src/p256/ifma*.c src/webpush/ece_lanes_*.c)
+  set_source_files_properties(${kernels} PROPERTIES COMPILE_OPTIONS -fno-sanitize=all)
 endif()
