@@ -6,12 +6,14 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-#include <valgrind/memcheck.h>
-
 #include "base/mem.h"
 #include "p256/cases.h"
 #include "support/suite.h"
 #include "webpush/ece_deriver.h"
+
+#if !P256_SANITIZED && !defined(PF_EMULATED)
+
+#include <valgrind/memcheck.h>
 
 enum {
     COUNT = 9 /* more than one vector, and the last part-filled */
@@ -121,10 +123,6 @@ END_TEST
 
 void add_tests(TCase *tests)
 {
-    if (P256_SANITIZED) {
-        skip_test("constant time, since Valgrind cannot run a sanitized program");
-        return;
-    }
     if (RUNNING_ON_VALGRIND) {
         p256_add_for_each(tests, no_branch_or_address_depends_on_a_scalar, PF_CRYPTO_PORTABLE);
         p256_add_for_each(tests, no_branch_or_address_depends_on_a_secret_that_is_hashed, PF_CRYPTO_AVX2);
@@ -133,3 +131,13 @@ void add_tests(TCase *tests)
         tcase_add_test(tests, the_checks_pass_under_valgrind);
     }
 }
+
+#else
+
+void add_tests(TCase *tests)
+{
+    (void)tests;
+    skip_test("constant time, since Valgrind cannot run a sanitized or emulated program");
+}
+
+#endif
