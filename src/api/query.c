@@ -52,6 +52,14 @@ static bool parse_status(pf_str value, pf_query *query)
     return pf_statuses_parse(value, &query->statuses);
 }
 
+static bool parse_reason(pf_str value, pf_query *query)
+{
+    for (pf_reason reason = PF_REASON_NONE + 1; reason < PF_REASON_COUNT; reason++) {
+        query->reason = pf_str_is(value, pf_reason_name(reason)) ? reason : query->reason;
+    }
+    return query->reason != PF_REASON_NONE;
+}
+
 static bool parse_format(pf_str value, pf_query *query)
 {
     query->csv = pf_str_is(value, "csv");
@@ -140,6 +148,7 @@ static const parameter parameters[] = {
     {PF_PARAM_STATE, "state", parse_state, "draft, scheduled, running, done or cancelled"},
     {PF_PARAM_STATUS, "status", parse_status,
      "pending, accepted, gone, invalid, rejected, failed, expired or cancelled, or several with commas between them"},
+    {PF_PARAM_REASON, "reason", parse_reason, "one of the reasons that results have, such as key_mismatch"},
     {PF_PARAM_FORMAT, "format", parse_format, "ndjson or csv"},
     {PF_PARAM_PAGE_FORMAT, "format", parse_page_format, "ndjson, json or csv"},
     {PF_PARAM_LIMIT, "limit", parse_limit, "a whole number from 1 to 10000 for results, or to 1000 for jobs"},

@@ -12,6 +12,7 @@ typedef enum {
     PF_PARAM_FORMAT = 1 << 3,
     PF_PARAM_LIMIT = 1 << 4,
     PF_PARAM_CURSOR = 1 << 5,
+    PF_PARAM_REASON = 1 << 14,
     PF_PARAM_PAGE_FORMAT = 1 << 15, /* `format`, which may also be json */
 
     /* Those of lists. */
@@ -41,6 +42,7 @@ typedef struct {
     int64_t wait_ms;
     pf_job_state state;
     unsigned statuses; /* a bit for each pf_status */
+    pf_reason reason;
     bool csv, json;
     size_t limit;
     pf_page_cursor cursor;

@@ -68,6 +68,9 @@ static void reply_page(pf_api_request *request, const pf_page_cursor *next)
             pf_buf_add_text(&link, "&status=");
             pf_statuses_format(query->statuses, &link);
         }
+        if (query->reason) {
+            pf_buf_printf(&link, "&reason=%s", pf_reason_name(query->reason));
+        }
         pf_buf_printf(&link, "%s>; rel=\"next\"", query->csv ? "&format=csv" : query->json ? "&format=json" : "");
         head.headers[1] = (pf_header){PF_STR("link"), pf_buf_str(&link)};
         head.headers[2] = (pf_header){PF_STR("pushfan-next-cursor"), pf_str_of(cursor)};
@@ -110,7 +113,8 @@ static bool render(pf_api_request *request, const pf_batch *batch, pf_page_curso
     download *self = request->state;
 
     for (uint32_t i = batch->id == query->cursor.key ? query->cursor.row : 0; i < batch->count; i++) {
-        if (query->statuses && !(query->statuses & 1U << batch->outcomes[i].status)) {
+        if ((query->statuses && !(query->statuses & 1U << batch->outcomes[i].status)) ||
+            (query->reason && query->reason != batch->outcomes[i].reason)) {
             continue;
         }
         if (query->limit && (self->rows == query->limit || self->text.len >= MAX_PAGE_BYTES)) {

@@ -12,7 +12,7 @@ const pf_api_route pf_api_routes[] = {
     {"POST", "/v1/jobs/{id}/retry", PF_SCOPE_SEND, PF_PARAM_WAIT, pf_route_retry},
     {"POST", "/v1/jobs/{id}/cancel", PF_SCOPE_SEND | PF_SCOPE_MANAGE, 0, pf_route_cancel},
     {"GET", "/v1/jobs/{id}/results", PF_SCOPE_READ,
-     PF_PARAM_STATUS | PF_PARAM_PAGE_FORMAT | PF_PARAM_LIMIT | PF_PARAM_CURSOR, pf_route_results},
+     PF_PARAM_STATUS | PF_PARAM_REASON | PF_PARAM_PAGE_FORMAT | PF_PARAM_LIMIT | PF_PARAM_CURSOR, pf_route_results},
 
     {"GET", "/v1/lists", PF_SCOPE_READ, PF_PARAM_LIMIT | PF_PARAM_LIST_CURSOR, pf_route_lists},
     {"PUT", "/v1/lists/{list}", PF_SCOPE_MANAGE, 0, pf_route_list_put},

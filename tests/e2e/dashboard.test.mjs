@@ -6,6 +6,7 @@ import { test } from 'node:test';
 
 import { jobFor, unsentRows } from './lib/api.mjs';
 import { launchChromium, watchNotifications } from './lib/chromium.mjs';
+import { makeList } from './lib/lists.mjs';
 import { parseNdjson, until } from './lib/process.mjs';
 import { decrypt, startPushService, subscription } from './lib/push-service.mjs';
 import { startServer, vapid } from './lib/pushfan.mjs';
@@ -14,7 +15,7 @@ const MARKUP = '<img src=x onerror="document.title=1">';
 
 test('the dashboard', async (suite) => {
   const browser = await launchChromium(suite);
-  const answer = ({ n }) => ({ 1: 410, 2: 410, 3: { code: 400, body: JSON.stringify({ message: MARKUP }) } })[n];
+  const answer = ({ n, attempt }) => ({ 70: attempt === 1 ? 500 : 201, 1: 410, 2: 410, 3: { code: 400, body: JSON.stringify({ message: MARKUP }) } })[n];
   const service = await startPushService(suite, { answer });
 
   /** Fails the test if the page throws, breaks its security policy, or asks another server for anything. */
@@ -55,7 +56,7 @@ test('the dashboard', async (suite) => {
     assert.deepEqual((await download(page, 'Gone list')).match(/\bu\d+/g), ['u1', 'u2']);
 
     await page.setViewportSize({ width: 340, height: 700 });
-    const fits = () => [document.documentElement, document.querySelector('dialog')].every((box) => box.scrollWidth <= box.clientWidth);
+    const fits = () => [document.documentElement, document.querySelector('dialog[open]')].every((box) => box.scrollWidth <= box.clientWidth);
     await page.waitForFunction(fits);
     const background = () => page.evaluate(() => window.getComputedStyle(document.body).backgroundColor);
     const light = await background();
@@ -64,6 +65,42 @@ test('the dashboard', async (suite) => {
 
     await server.process.stop();
     await page.getByText('The server cannot be reached').waitFor();
+  });
+
+  await suite.test('opens with the past on its chart, and starts and retries a job that it shows by name', async (t) => {
+    const server = await startServer(t, { config: { retry: { max_attempts: 1 } } });
+    await server.finished((await server.submit(jobFor(service, 1))).id);
+    await until(async () => (await server.call('GET', '/v1/stats/history')).json.samples.at(-1).accepted === 1);
+    const subscriptions = [3, 70, 71].map((n) => subscription(service.origin, n));
+    await server.submit({ name: MARKUP, message: { payload: 'Doors open at 8' }, draft: true, subscriptions });
+    const page = await open(t, server);
+    const press = (name) => page.once('dialog', (question) => question.accept()).getByRole('button', { name }).click();
+    await page.getByRole('img', { name: /peak is [1-9]/ }).waitFor();
+
+    await page.getByRole('link', { name: MARKUP }).click();
+    await page.getByRole('dialog').getByText('Doors open at 8').waitFor();
+    await press('Start job');
+    await page.locator('.reasons li', { hasText: 'bad_request' }).locator('.example', { hasText: `u3 localhost:${service.port} · 400 · ${MARKUP}` }).waitFor();
+    await page.locator('.reasons li', { hasText: 'server_error' }).locator('.example', { hasText: 'u70' }).waitFor();
+    await press('Retry 1 failed');
+    await page.getByRole('dialog').getByText('an earlier job').waitFor();
+    await page.getByRole('dialog').getByText('1 accepted').waitFor();
+    assert.equal(await page.locator('main img, dialog img').count(), 0);
+  });
+
+  await suite.test("follows a list's size, growth and tags, and exports it", async (t) => {
+    const server = await startServer(t);
+    const page = await open(t, server);
+    await page.getByText('No lists yet').waitFor();
+    const list = await makeList(server, 'news', unsentRows(5).map((row, n) => ({ ...row, tags: n < 2 ? 'all,sport' : 'all' })));
+    await page.getByRole('link', { name: /news \+5 in 7 days 5 active.* all sport/ }).click();
+    await list.erase({ endpoint: unsentRows(1)[0].endpoint });
+
+    const dialog = page.getByRole('dialog', { name: 'List news' });
+    await dialog.getByRole('img', { name: 'Size over 30 days, from 0 to 4' }).waitFor();
+    await dialog.getByText('1 removed, 0 pruned', { exact: true }).waitFor();
+    assert.deepEqual(await dialog.locator('.tags li').allTextContents(), ['all 4', 'sport 1']);
+    assert.equal((await download(page, 'Export as CSV')).trim().split('\n').length, 5);
   });
 
   await suite.test('is worked by keyboard, and keeps the focus while it refreshes', async (t) => {

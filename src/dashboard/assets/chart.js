@@ -4,7 +4,7 @@ import { count, element, show } from './view.js';
 /** @typedef {{time: number, accepted: number, requests: number}} Reading */
 /** @typedef {{time: number, accepted: number, failed: number}} Rates */
 
-const SPAN_MS = 60_000;
+const SPAN_MS = 300_000;
 const MARGIN = { left: 40, top: 6, bottom: 20 };
 const compact = new Intl.NumberFormat('en', { notation: 'compact' });
 
@@ -33,6 +33,19 @@ export function record(reading) {
 }
 
 /**
+ * Whether seconds have been missed: the page is new, or was hidden, or the server was away.
+ * @param {number} now
+ */
+export const hasGap = (now) => !last || Math.abs(now - last.time) > 5000;
+
+/** @param {{time: string, accepted: number, requests: number}[]} samples the server's own, to replace what was recorded */
+export function replay(samples) {
+  last = null;
+  history = [];
+  for (const sample of samples) record({ ...sample, time: Date.parse(sample.time) });
+}
+
+/**
  * A round top for the axis, whose half is round too.
  * @param {number} peak
  */
@@ -53,8 +66,8 @@ export function drawChart(container) {
     element('line', { x1: MARGIN.left, x2: width, y1: y(rate), y2: y(rate) }),
     element('text', { x: MARGIN.left - 8, y: y(rate) + 4, 'text-anchor': 'end' }, compact.format(rate)),
   ]);
-  const times = [[SPAN_MS, 'start'], [SPAN_MS / 2, 'middle'], [0, 'end']].map(([age, anchor]) =>
-    element('text', { x: x(age), y: height - 2, 'text-anchor': anchor }, age ? `${age / 1000} s ago` : 'now'),
+  const times = ['now', '1 min', '2 min', '3 min', '4 min', '5 min ago'].map((text, minutes) =>
+    element('text', { x: x(minutes * 60_000), y: height - 2, 'text-anchor': { 0: 'end', 5: 'start' }[minutes] ?? 'middle' }, text),
   );
   const series = (name) => {
     const points = history.map((rates) => `${x(last.time - rates.time).toFixed(1)},${y(rates[name]).toFixed(1)}`).join(' ');
@@ -62,7 +75,7 @@ export function drawChart(container) {
     const shapes = [element('polygon', { points: `${points} ${floor}` }), element('polyline', { points })];
     return element('g', { class: name, 'data-key': name }, shapes);
   };
-  const label = `Pushes each second over the last minute; the peak is ${count(peak)}`;
+  const label = `Pushes each second over the last five minutes; the peak is ${count(peak)}`;
   const lines = history.length > 1 && [history.some(({ failed }) => failed >= 0.5) && series('failed'), series('accepted')];
   show(container, element('svg', { role: 'img', 'aria-label': label }, grid, times, lines));
 }

@@ -1,7 +1,8 @@
 // The page: signing in, and refreshing every part of it each second while it is visible.
-import { drawChart, record } from './chart.js';
+import { drawChart, hasGap, record, replay } from './chart.js';
 import { get, token } from './client.js';
 import { refreshJobs, setUpJobs } from './jobs.js';
+import { refreshLists, setUpLists } from './lists.js';
 import { refreshIdentities, setUpTestPush } from './test-push.js';
 import { badge, byId, count, definitions, duration, element, show } from './view.js';
 
@@ -104,6 +105,7 @@ function askForToken() {
   show(byId('sign-in-error'), token.get() && 'The server did not take that token.');
   token.forget();
   byId('job').close();
+  byId('list').close();
   showHealth('draft', 'locked');
   showTrouble();
   switchTo('sign-in');
@@ -114,10 +116,12 @@ function askForToken() {
 async function load() {
   try {
     const stats = await get('v1/stats');
+    const now = Date.parse(stats.time);
+    if (hasGap(now)) replay((await get('v1/stats/history')).samples);
     switchTo('dashboard');
     showStats(stats);
-    const now = Date.parse(stats.time);
-    await Promise.all([get('v1/origins').then((listing) => showOrigins(listing, now)), refreshJobs(), refreshIdentities()]);
+    const origins = get('v1/origins').then((listing) => showOrigins(listing, now));
+    await Promise.all([origins, refreshJobs(), refreshLists(now), refreshIdentities()]);
     showTrouble();
   } catch (error) {
     if (error.status === 401) {
@@ -152,7 +156,9 @@ byId('sign-out').addEventListener('click', () => {
   location.reload();
 });
 document.addEventListener('visibilitychange', refresh);
+addEventListener('hashchange', refresh);
 addEventListener('resize', () => drawChart(byId('chart')));
 setUpJobs(refresh);
+setUpLists(refresh);
 setUpTestPush(refresh);
 refresh();

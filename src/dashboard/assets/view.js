@@ -2,7 +2,7 @@
 
 /** @typedef {Node | string | false | null | undefined} Child */
 
-const SVG_TAGS = new Set(['svg', 'g', 'rect', 'line', 'text', 'polygon', 'polyline']);
+const SVG_TAGS = new Set(['svg', 'g', 'rect', 'line', 'text', 'polygon', 'polyline', 'title']);
 
 /** @param {string} id */
 export const byId = (id) => document.getElementById(id);
