@@ -89,14 +89,16 @@ static void add_ticks(const axis *along, bool vertical, pf_buf *out)
     }
 }
 
-static void add_line(const pf_chart *chart, const pf_series *series, const axis *x, const axis *y, pf_buf *out)
+static void add_line(const pf_chart *chart, size_t series, const axis *x, const axis *y, pf_buf *out)
 {
-    pf_buf_printf(out, "<path class='line %s' d='", series->style);
+    const double *values = chart->y[series];
+
+    pf_buf_printf(out, "<path class='line %s' d='", chart->series[series].style);
     for (size_t i = 0; i < chart->count; i++) {
-        if (!isnan(series->y[i])) {
+        if (!isnan(values[i])) {
             /* "h0" makes a dot of a point that has no neighbours. */
-            bool starts = i == 0 || isnan(series->y[i - 1]);
-            pf_buf_printf(out, "%c%.1f %.1f%s", starts ? 'M' : 'L', pixel_of(x, chart->x[i]), pixel_of(y, series->y[i]),
+            bool starts = i == 0 || isnan(values[i - 1]);
+            pf_buf_printf(out, "%c%.1f %.1f%s", starts ? 'M' : 'L', pixel_of(x, chart->x[i]), pixel_of(y, values[i]),
                           starts ? "h0" : "");
         }
     }
@@ -109,14 +111,15 @@ void pf_chart_write(const pf_chart *chart, pf_buf *out)
     double most = 0;
 
     pf_buf_printf(out, "<figure><figcaption><h2>%s</h2>", chart->title);
-    for (const pf_series *series = chart->series; series < chart->series + PF_CHART_SERIES; series++) {
+    for (size_t j = 0; j < PF_CHART_SERIES; j++) {
+        const pf_series *series = &chart->series[j];
         if (!series->label) {
             continue;
         }
         pf_buf_printf(out, "<span class='key %s'>%s</span>", series->style, series->label);
         for (size_t i = 0; i < chart->count; i++) {
-            least = fmin(least, series->y[i]);
-            most = fmax(most, series->y[i]);
+            least = fmin(least, chart->y[j][i]);
+            most = fmax(most, chart->y[j][i]);
         }
     }
     axis x = fit(chart->x_kind, 0, chart->count ? chart->x[chart->count - 1] : 0, LEFT, RIGHT);
@@ -132,7 +135,7 @@ void pf_chart_write(const pf_chart *chart, pf_buf *out)
     add_ticks(&x, false, out);
     for (size_t i = PF_CHART_SERIES; i-- > 0;) {
         if (chart->series[i].label) {
-            add_line(chart, &chart->series[i], &x, &y, out);
+            add_line(chart, i, &x, &y, out);
         }
     }
     pf_buf_add_text(out, "</svg></figure>\n");

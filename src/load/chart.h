@@ -19,7 +19,6 @@ typedef enum {
 typedef struct {
     const char *label; /* NULL if unused */
     const char *style;
-    double y[PF_CHART_POINTS]; /* NaN leaves a gap */
 } pf_series;
 
 typedef struct {
@@ -29,6 +28,7 @@ typedef struct {
     size_t count;
     double x[PF_CHART_POINTS];
     pf_series series[PF_CHART_SERIES];
+    double y[PF_CHART_SERIES][PF_CHART_POINTS]; /* NaN leaves a gap */
 } pf_chart;
 
 /* Adds a <figure>. */

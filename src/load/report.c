@@ -146,9 +146,9 @@ static void add_search(const pf_load_result *result, pf_buf *out)
 
 static void plot_latency(pf_chart *chart, size_t i, const pf_latency *latency)
 {
-    chart->series[0].y[i] = pf_latency_quantile_ms(latency, 0.5);
-    chart->series[1].y[i] = pf_latency_quantile_ms(latency, 0.99);
-    chart->series[2].y[i] = pf_latency_quantile_ms(latency, 1);
+    chart->y[0][i] = pf_latency_quantile_ms(latency, 0.5);
+    chart->y[1][i] = pf_latency_quantile_ms(latency, 0.99);
+    chart->y[2][i] = pf_latency_quantile_ms(latency, 1);
 }
 
 static void add_timeline_charts(const pf_load_result *result, pf_buf *out)
@@ -187,19 +187,19 @@ static void add_timeline_charts(const pf_load_result *result, pf_buf *out)
         bool whole = i == 0 || point->to_us <= result->total.last_ended_us;
         bool after = point->from_us >= result->total.last_ended_us;
 
-        charts[RATES].series[0].y[i] = whole ? (double)counts->accepted / seconds : NAN;
-        charts[RATES].series[1].y[i] = whole ? (double)counts->sent / seconds : NAN;
-        charts[RATES].series[2].y[i] = whole || after ? (double)counts->delivery.received / seconds : NAN;
-        charts[RATES].series[3].y[i] = point->set_rate;
+        charts[RATES].y[0][i] = whole ? (double)counts->accepted / seconds : NAN;
+        charts[RATES].y[1][i] = whole ? (double)counts->sent / seconds : NAN;
+        charts[RATES].y[2][i] = whole || after ? (double)counts->delivery.received / seconds : NAN;
+        charts[RATES].y[3][i] = point->set_rate;
         plot_latency(&charts[LATENCY], i, &counts->latency);
-        charts[ERRORS].series[0].y[i] = whole || counts->errors ? (double)counts->errors / seconds : NAN;
+        charts[ERRORS].y[0][i] = whole || counts->errors ? (double)counts->errors / seconds : NAN;
         plot_latency(&charts[DELIVERY], i, &counts->delivery.latency);
 
         accepted += (double)counts->accepted;
         received += (double)counts->delivery.received;
-        charts[MISDELIVERY].series[1].y[i] = repeated += (double)counts->delivery.repeated;
-        charts[MISDELIVERY].series[2].y[i] = undecryptable += (double)counts->delivery.undecryptable;
-        charts[MISDELIVERY].series[0].y[i] = fmax(accepted - received - undecryptable, 0);
+        charts[MISDELIVERY].y[1][i] = repeated += (double)counts->delivery.repeated;
+        charts[MISDELIVERY].y[2][i] = undecryptable += (double)counts->delivery.undecryptable;
+        charts[MISDELIVERY].y[0][i] = fmax(accepted - received - undecryptable, 0);
         for (size_t j = 0; j < CHARTS; j++) {
             charts[j].x[i] = (double)(point->from_us + point->to_us) / 2e6;
         }
@@ -221,8 +221,8 @@ static void add_distribution_chart(const pf_load_result *result, pf_buf *out)
 
     for (size_t i = 0; i < chart.count; i++) {
         chart.x[i] = nines * (double)i / (double)(chart.count - 1);
-        chart.series[0].y[i] = pf_latency_quantile_ms(&counts->latency, 1 - pow(10, -chart.x[i]));
-        chart.series[1].y[i] = pf_latency_quantile_ms(&counts->delivery.latency, 1 - pow(10, -chart.x[i]));
+        chart.y[0][i] = pf_latency_quantile_ms(&counts->latency, 1 - pow(10, -chart.x[i]));
+        chart.y[1][i] = pf_latency_quantile_ms(&counts->delivery.latency, 1 - pow(10, -chart.x[i]));
     }
     pf_chart_write(&chart, out);
 }

@@ -1,5 +1,6 @@
 /* What a service can say to the browsers that `load` plays. The first line is the URL, and each other one a message. */
 #include <assert.h>
+#include <stdlib.h>
 
 #include "fuzz.h"
 #include "load/dialect.h"

@@ -1,5 +1,6 @@
 /* The files that `load merge` reads. Whatever is taken must merge and show, and read back as it was written. */
 #include <assert.h>
+#include <stdlib.h>
 
 #include "fuzz.h"
 #include "load/document.h"
