@@ -5,6 +5,7 @@ static void release(pf_deferred *task)
 {
     pf_client *client = PF_CONTAINER(task, pf_client, release);
     pf_call_free_spares(client);
+    pf_key_share_hints_deinit(&client->key_share_hints);
     pf_recycler_deinit(&client->http2_memory);
     free(client);
 }

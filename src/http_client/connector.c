@@ -1,7 +1,6 @@
 #include "http_client/connector.h"
 
 #include <errno.h>
-#include <netinet/tcp.h>
 #include <unistd.h>
 
 #include "http_client/network.h"
@@ -134,7 +133,6 @@ static int start_attempt(pf_connector *connector, pf_address address)
     if (fd < 0) {
         return errno;
     }
-    setsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &(int){1}, sizeof(int));
 
     attempt *a = PF_NEW(attempt);
     bool begun = connect(fd, &address.any, v4 ? sizeof address.v4 : sizeof address.v6) == 0 || errno == EINPROGRESS;

@@ -5,6 +5,7 @@
 typedef enum {
     CONNECTING,
     TUNNELLING,
+    QUEUED, /* for its turn to start the handshake */
     SHAKING_HANDS,
 } dial_step;
 
@@ -16,10 +17,12 @@ struct pf_dial {
     uint16_t port;
     const pf_proxy *proxy; /* or NULL */
     dial_step step;
-    pf_deferred begin;
+    pf_deferred begin, start_handshake;
     pf_connector *connector;
     pf_socket *sock;
     pf_tunnel tunnel;
+    pf_key_share key_share;
+    bool distrust_hints;
     uv_timer_t timer;
     unsigned ticks;
 };
@@ -69,6 +72,7 @@ pf_fault pf_dial_screen(const pf_network *network, const pf_dial_options *option
 void pf_dial_cancel(pf_dial *dial)
 {
     pf_deferred_cancel(&dial->begin);
+    pf_deferred_cancel(&dial->start_handshake);
     if (dial->connector) {
         pf_connector_cancel(dial->connector);
     }
@@ -116,25 +120,40 @@ static pf_str protocols_offered(const pf_dial *dial)
 /* The socket now reaches the far end. */
 static void secure(pf_dial *dial)
 {
-    const pf_dial_options *options = &dial->options;
-    if (!options->origin->tls) {
+    if (!dial->options.origin->tls) {
         succeed(dial, dial->route->settings->protocol == PF_PROTOCOL_HTTP2);
         return;
     }
+    dial->step = QUEUED;
+    pf_socket_pause_reading(dial->sock, true);
+    pf_defer_costly(&dial->client->deferred, &dial->start_handshake);
+}
+
+static void start_handshake(pf_deferred *task)
+{
+    pf_dial *dial = PF_CONTAINER(task, pf_dial, start_handshake);
+    const pf_dial_options *options = &dial->options;
     pf_tls_options tls = {options->origin->host, protocols_offered(dial), options->session, options->cert_check};
     SSL *ssl = pf_network_new_tls(dial->client->network, options->purpose == PF_DIAL_PUSH ? dial->route : NULL, &tls);
     if (!ssl) {
         fail(dial, PF_FAULT_TLS, "no certificate can be checked against the name %s", options->origin->host);
         return;
     }
+    if (!options->cert_check && !dial->distrust_hints) {
+        pf_key_share_choose(&dial->client->key_share_hints, &dial->key_share, ssl, uv_now(dial->client->loop));
+    }
     dial->step = SHAKING_HANDS;
+    pf_socket_pause_reading(dial->sock, false);
     pf_socket_start_tls(dial->sock, ssl);
 }
 
 static void on_secure(void *context)
 {
     pf_dial *dial = context;
-    bool http2 = pf_tls_chose_http2(pf_socket_ssl(dial->sock));
+    SSL *ssl = pf_socket_ssl(dial->sock);
+    bool http2 = pf_tls_chose_http2(ssl);
+
+    pf_key_share_learn(&dial->client->key_share_hints, &dial->key_share, ssl, uv_now(dial->client->loop));
     if (!http2 && dial->route->settings->protocol == PF_PROTOCOL_HTTP2 && dial->options.purpose != PF_DIAL_PROBE) {
         fail(dial, PF_FAULT_TLS, "%s does not offer HTTP/2, which its protocol setting demands", dial->host);
     } else {
@@ -155,6 +174,18 @@ static void on_read(void *context, pf_str bytes)
     }
 }
 
+static void redial_without_hint(pf_dial *dial)
+{
+    pf_key_share_forget(&dial->client->key_share_hints, &dial->key_share);
+    pf_socket_close(dial->sock);
+    dial->sock = NULL;
+    dial->distrust_hints = true;
+    dial->step = CONNECTING;
+    dial->ticks = 0;
+    uv_timer_stop(&dial->timer);
+    pf_defer(&dial->client->deferred, &dial->begin);
+}
+
 static void on_end(void *context, const char *error)
 {
     pf_dial *dial = context;
@@ -163,8 +194,14 @@ static void on_end(void *context, const char *error)
         fail(dial, PF_FAULT_PROXY, "the proxy did not answer CONNECT: %s", cause);
         return;
     }
+    if (dial->step == QUEUED) {
+        fail(dial, PF_FAULT_CONNECT, "lost the connection to %s: %s", dial->host, cause);
+        return;
+    }
     const char *refusal = pf_tls_refusal(pf_socket_ssl(dial->sock));
-    if (refusal) {
+    if (!refusal && dial->key_share.hinted) {
+        redial_without_hint(dial);
+    } else if (refusal) {
         fail(dial, PF_FAULT_TLS, "the certificate of %s is not trusted: %s", dial->options.origin->host, refusal);
     } else {
         fail(dial, PF_FAULT_TLS, "the TLS handshake with %s failed: %s", dial->options.origin->host, cause);
@@ -181,6 +218,8 @@ static void on_connected(void *context, int fd, pf_fault fault, const char *text
         fail(dial, dial->proxy ? PF_FAULT_PROXY : fault, "%s%s", dial->proxy ? "the proxy: " : "", text);
         return;
     }
+    dial->key_share = (pf_key_share){.address.v6 = {0}, .host = dial->options.origin->host};
+    getpeername(fd, &dial->key_share.address.any, &(socklen_t){sizeof dial->key_share.address});
     dial->sock = pf_socket_new(dial->client->loop, fd, &events, dial);
     if (!dial->sock) {
         fail(dial, PF_FAULT_CONNECT, "cannot watch the socket to %s", dial->host);
@@ -199,7 +238,7 @@ static void on_connected(void *context, int fd, pf_fault fault, const char *text
 static void on_tick(uv_timer_t *timer)
 {
     pf_dial *dial = timer->data;
-    if (++dial->ticks < PF_CONNECT_TICKS) {
+    if (dial->step == QUEUED || ++dial->ticks < PF_CONNECT_TICKS) {
         return;
     }
     if (dial->step == SHAKING_HANDS) {
@@ -257,6 +296,7 @@ pf_dial *pf_dial_start(pf_client *client, const pf_dial_options *options)
     uv_timer_init(client->loop, &dial->timer);
     dial->timer.data = dial;
     pf_deferred_init(&dial->begin, begin);
+    pf_deferred_init(&dial->start_handshake, start_handshake);
     pf_defer(&client->deferred, &dial->begin);
     return dial;
 }

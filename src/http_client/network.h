@@ -7,6 +7,7 @@
 #include "base/map.h"
 #include "base/recycler.h"
 #include "http_client/budget.h"
+#include "http_client/key_share.h"
 #include "http_client/proxy.h"
 #include "http_client/tls.h"
 #include "net/resolver.h"
@@ -51,6 +52,7 @@ struct pf_client {
     pf_defer_queue deferred;
     pf_budget budget;
     pf_resolver *resolver;
+    pf_key_share_hints key_share_hints;
     pf_list spare_calls;
     pf_recycler http2_memory;
     pf_deferred release;

@@ -1,5 +1,9 @@
 #include "net/defer.h"
 
+enum {
+    COSTLY_TASKS_PER_TURN = 8
+};
+
 static void on_check_closed(uv_handle_t *handle)
 {
     pf_defer_queue *deferred = handle->data;
@@ -19,12 +23,15 @@ static void on_check(uv_check_t *check)
     pf_list due;
     pf_list_init(&due);
     pf_list_splice(&due, &deferred->tasks);
+    for (int i = 0; i < COSTLY_TASKS_PER_TURN && !pf_list_empty(&deferred->costly_tasks); i++) {
+        pf_list_append(&due, pf_list_pop(&deferred->costly_tasks));
+    }
     for (pf_list *link; (link = pf_list_pop(&due));) {
         pf_deferred *task = PF_CONTAINER(link, pf_deferred, link);
         task->run(task);
     }
 
-    if (pf_list_empty(&deferred->tasks)) {
+    if (pf_list_empty(&deferred->tasks) && pf_list_empty(&deferred->costly_tasks)) {
         uv_check_stop(&deferred->check);
         uv_idle_stop(&deferred->idle);
         if (deferred->last) {
@@ -52,6 +59,7 @@ void pf_defer_queue_init(pf_defer_queue *deferred, uv_loop_t *loop)
     deferred->idle.data = deferred;
     deferred->last = NULL;
     pf_list_init(&deferred->tasks);
+    pf_list_init(&deferred->costly_tasks);
 }
 
 void pf_defer_queue_close(pf_defer_queue *deferred, pf_deferred *last)
@@ -67,6 +75,14 @@ void pf_defer(pf_defer_queue *deferred, pf_deferred *task)
     }
     if (pf_list_empty(&task->link)) {
         pf_list_append(&deferred->tasks, &task->link);
+    }
+}
+
+void pf_defer_costly(pf_defer_queue *deferred, pf_deferred *task)
+{
+    wake(deferred);
+    if (pf_list_empty(&task->link)) {
+        pf_list_append(&deferred->costly_tasks, &task->link);
     }
 }
 

@@ -16,6 +16,7 @@ typedef struct {
     uv_check_t check;
     uv_idle_t idle; /* keeps the loop from sleeping while tasks wait */
     pf_list tasks;
+    pf_list costly_tasks;
     pf_deferred *last;
 } pf_defer_queue;
 
@@ -27,6 +28,9 @@ void pf_defer_queue_close(pf_defer_queue *deferred, pf_deferred *last);
 /* Tasks run in the order added. One added by a task runs in the next turn; one that is already waiting keeps its
  * place. */
 void pf_defer(pf_defer_queue *deferred, pf_deferred *task);
+
+/* For a task that takes a millisecond or so. Only a few run in each turn, so that a thousand hold up no other work. */
+void pf_defer_costly(pf_defer_queue *deferred, pf_deferred *task);
 
 static inline void pf_deferred_init(pf_deferred *task, void (*run)(pf_deferred *task))
 {
