@@ -27,7 +27,8 @@ typedef struct {
     pf_transfer *transfer; /* NULL for a push */
     uint64_t sent_ms;
     int32_t stream_id;
-    bool written; /* some of it may have reached the peer */
+    bool written;           /* some of it may have reached the peer */
+    const pf_header *token; /* see http2_token.h */
     size_t body_sent;
     char length_text[PF_U64_DIGITS];
 

@@ -1,5 +1,4 @@
 /* HTTP/1.1 for a client connection, on llhttp: kept alive, and with one call at a time. */
-#include <ctype.h>
 #include <llhttp.h>
 
 #include "http_client/conn.h"
@@ -39,9 +38,11 @@ static int on_status(llhttp_t *parser)
 static int on_name(llhttp_t *parser, const char *at, size_t len)
 {
     pf_buf *name = &http1_of(parser->data)->name;
+    char *out = pf_buf_reserve(name, len);
     for (size_t i = 0; i < len; i++) {
-        pf_buf_add_char(name, (char)tolower((unsigned char)at[i]));
+        out[i] = (char)(at[i] >= 'A' && at[i] <= 'Z' ? at[i] - 'A' + 'a' : at[i]);
     }
+    name->len += len;
     return 0;
 }
 
@@ -133,12 +134,12 @@ static void on_end(pf_conn *conn, const char *error)
     }
 }
 
-static void write_header(pf_socket *sock, pf_str name, pf_str value)
+static void add_header(pf_buf *out, pf_str name, pf_str value)
 {
-    pf_socket_write(sock, name);
-    pf_socket_write(sock, PF_STR(": "));
-    pf_socket_write(sock, value);
-    pf_socket_write(sock, PF_STR("\r\n"));
+    pf_buf_add_str(out, name);
+    pf_buf_add_text(out, ": ");
+    pf_buf_add_str(out, value);
+    pf_buf_add_text(out, "\r\n");
 }
 
 static void submit(pf_conn *conn, pf_call *call)
@@ -153,7 +154,6 @@ static void submit(pf_conn *conn, pf_call *call)
         .on_message_complete = on_message_complete,
     };
     http1_conn *http1 = http1_of(conn);
-    pf_socket *sock = conn->sock;
     const pf_request *request = call->request;
 
     llhttp_init(&http1->parser, HTTP_RESPONSE, &settings);
@@ -163,28 +163,29 @@ static void submit(pf_conn *conn, pf_call *call)
     http1->uploading = pf_call_streams_body(call);
     call->written = true;
 
-    pf_socket_write(sock, pf_str_of(request->method));
-    pf_socket_write(sock, pf_str_istarts(request->target, "/") ? PF_STR(" ") : PF_STR(" /"));
-    pf_socket_write(sock, request->target);
-    pf_socket_write(sock, PF_STR(" HTTP/1.1\r\n"));
-    write_header(sock, PF_STR("Host"), pf_origin_authority(conn->options.origin));
+    pf_buf *out = pf_socket_output(conn->sock);
+    pf_buf_add_text(out, request->method);
+    pf_buf_add_text(out, request->target.len > 0 && request->target.ptr[0] == '/' ? " " : " /");
+    pf_buf_add_str(out, request->target);
+    pf_buf_add_text(out, " HTTP/1.1\r\n");
+    add_header(out, PF_STR("Host"), pf_origin_authority(conn->options.origin));
     for (size_t i = 0; i < request->header_count; i++) {
-        write_header(sock, request->headers[i].name, request->headers[i].value);
+        add_header(out, request->headers[i].name, request->headers[i].value);
     }
     pf_str agent = pf_call_user_agent(call);
     if (agent.ptr) {
-        write_header(sock, PF_STR("User-Agent"), agent);
+        add_header(out, PF_STR("User-Agent"), agent);
     }
     pf_str length = pf_call_content_length(call);
     if (length.ptr) {
-        write_header(sock, PF_STR("Content-Length"), length);
+        add_header(out, PF_STR("Content-Length"), length);
     }
     if (http1->uploading) {
-        pf_socket_write(sock, PF_STR("Transfer-Encoding: chunked\r\n\r\n"));
-        pf_socket_want_write(sock);
+        pf_buf_add_text(out, "Transfer-Encoding: chunked\r\n\r\n");
+        pf_socket_want_write(conn->sock);
     } else {
-        pf_socket_write(sock, PF_STR("\r\n"));
-        pf_socket_write(sock, request->body);
+        pf_buf_add_text(out, "\r\n");
+        pf_buf_add_str(out, request->body);
     }
 }
 

@@ -10,12 +10,14 @@
 #include <nghttp2/nghttp2.h>
 
 #include "http_client/conn.h"
+#include "http_client/http2_token.h"
 #include "http_client/network.h"
 
 enum {
     RECEIVE_WINDOW = 1024 * 1024,
     OWN_FIELDS = 6, /* the pseudo-headers, User-Agent and Content-Length */
     FIELDS_ON_STACK = 32,
+    FRAME_HEADER_LEN = 9,
     MAX_GOAWAY_TEXT_LEN = 100,
     BORROWED = NGHTTP2_NV_FLAG_NO_COPY_NAME | NGHTTP2_NV_FLAG_NO_COPY_VALUE,
 };
@@ -30,6 +32,8 @@ typedef struct {
     nghttp2_session *session;
     pf_str authority;
     int32_t reading_id; /* the stream of a frame that was begun and has not been accepted, or 0 */
+    pf_http2_token token;
+    const pf_header *token_due; /* belongs at the end of the frame that nghttp2 is about to give us */
 } http2_conn;
 
 static nghttp2_session *session_of(pf_conn *conn)
@@ -179,6 +183,7 @@ static int before_frame_sent(nghttp2_session *session, const nghttp2_frame *fram
         pf_call *call = nghttp2_session_get_stream_user_data(session, frame->hd.stream_id);
         if (call) {
             call->written = true;
+            ((http2_conn *)context)->token_due = call->token;
         }
     } else if (frame->hd.type == NGHTTP2_GOAWAY) {
         pf_conn_drain(context, PF_FAULT_PROTOCOL, "the service broke the rules of HTTP/2");
@@ -220,12 +225,24 @@ static ssize_t read_body(nghttp2_session *session, int32_t stream_id, uint8_t *o
         *flags |= len == 0 ? NGHTTP2_DATA_FLAG_EOF : 0;
         return len;
     }
-    pf_str body = call->request->body;
-    size_t len = MIN(size, body.len - call->body_sent);
-    memcpy(out, body.ptr + call->body_sent, len);
+    size_t left = call->request->body.len - call->body_sent;
+    *flags |= NGHTTP2_DATA_FLAG_NO_COPY | (left <= size ? NGHTTP2_DATA_FLAG_EOF : 0);
+    return (ssize_t)MIN(size, left);
+}
+
+/* Follows read_body() at once, so the call is still there. */
+static int write_body(nghttp2_session *session, nghttp2_frame *frame, const uint8_t *frame_header, size_t len,
+                      nghttp2_data_source *source, void *context)
+{
+    (void)session, (void)frame;
+    const pf_conn *conn = context;
+    pf_call *call = source->ptr;
+    pf_buf *out = pf_socket_output(conn->sock);
+
+    pf_buf_add(out, frame_header, FRAME_HEADER_LEN);
+    pf_buf_add(out, call->request->body.ptr + call->body_sent, len);
     call->body_sent += len;
-    *flags |= call->body_sent == body.len ? NGHTTP2_DATA_FLAG_EOF : 0;
-    return (ssize_t)len;
+    return pf_socket_backlog(conn->sock) >= PF_CONN_MAX_BACKLOG ? NGHTTP2_ERR_PAUSE : 0;
 }
 
 static nghttp2_nv field(pf_str name, pf_str value, uint8_t flags)
@@ -253,8 +270,11 @@ static void submit(pf_conn *conn, pf_call *call)
         pf_buf_printf(&rooted, "/%.*s", PF_STR_ARG(request->target));
         fields[count++] = field(PF_STR(":path"), pf_buf_str(&rooted), NGHTTP2_NV_FLAG_NONE);
     }
+    call->token = pf_http2_token_find(request);
     for (size_t i = 0; i < request->header_count; i++) {
-        fields[count++] = field(request->headers[i].name, request->headers[i].value, BORROWED);
+        if (&request->headers[i] != call->token) {
+            fields[count++] = field(request->headers[i].name, request->headers[i].value, BORROWED);
+        }
     }
     pf_str agent = pf_call_user_agent(call);
     if (agent.ptr) {
@@ -265,7 +285,7 @@ static void submit(pf_conn *conn, pf_call *call)
         fields[count++] = field(PF_STR("content-length"), length, BORROWED);
     }
 
-    nghttp2_data_provider provider = {.read_callback = read_body};
+    nghttp2_data_provider provider = {.source.ptr = call, .read_callback = read_body};
     bool has_body = request->body.len > 0 || pf_call_streams_body(call);
     call->stream_id = nghttp2_submit_request(http2->session, NULL, fields, count, has_body ? &provider : NULL, call);
     if (call->stream_id < 0) {
@@ -291,14 +311,21 @@ static void on_read(pf_conn *conn, pf_str bytes)
     }
 }
 
-/* Writes frames until none is left, which gives 0, or the socket has `max_backlog`. Negative if the session fails. */
+/* Writes frames until none is left or the socket has `max_backlog`. Negative if the session fails. */
 static ssize_t write_frames(pf_conn *conn, size_t max_backlog)
 {
+    http2_conn *http2 = PF_CONTAINER(conn, http2_conn, conn);
     const uint8_t *bytes = NULL;
     ssize_t len = 0;
 
     while ((len = nghttp2_session_mem_send(session_of(conn), &bytes)) > 0) {
-        pf_socket_write(conn->sock, (pf_str){(const char *)bytes, (size_t)len});
+        pf_str frame = {(const char *)bytes, (size_t)len};
+        if (http2->token_due) {
+            pf_http2_token_add_frame(&http2->token, http2->token_due, frame, pf_socket_output(conn->sock));
+            http2->token_due = NULL;
+        } else {
+            pf_socket_write(conn->sock, frame);
+        }
         if (pf_socket_backlog(conn->sock) >= max_backlog) {
             break;
         }
@@ -311,7 +338,7 @@ static void on_writable(pf_conn *conn)
     nghttp2_session *session = session_of(conn);
     ssize_t len = write_frames(conn, PF_CONN_MAX_BACKLOG);
 
-    if (len > 0) {
+    if (len >= 0 && pf_socket_backlog(conn->sock) >= PF_CONN_MAX_BACKLOG) {
         pf_socket_want_write(conn->sock);
     } else if (len < 0 || (!nghttp2_session_want_read(session) && conn->in_flight > 0)) {
         close_broken(conn, "the service broke the rules of HTTP/2");
@@ -360,6 +387,7 @@ static void init(pf_conn *conn)
     nghttp2_session_callbacks_set_on_data_chunk_recv_callback(callbacks, on_data);
     nghttp2_session_callbacks_set_on_frame_recv_callback(callbacks, on_frame_received);
     nghttp2_session_callbacks_set_before_frame_send_callback(callbacks, before_frame_sent);
+    nghttp2_session_callbacks_set_send_data_callback(callbacks, write_body);
     nghttp2_session_callbacks_set_on_stream_close_callback(callbacks, on_stream_closed);
     nghttp2_mem memory = {&conn->client->http2_memory, on_malloc, on_free, on_calloc, on_realloc};
     nghttp2_option *option = NULL;
@@ -382,6 +410,7 @@ static void init(pf_conn *conn)
 static void deinit(pf_conn *conn)
 {
     nghttp2_session_del(session_of(conn));
+    pf_http2_token_deinit(&PF_CONTAINER(conn, http2_conn, conn)->token);
 }
 
 const pf_conn_protocol pf_http2_client = {

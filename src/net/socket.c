@@ -6,6 +6,7 @@
  *   out:  pf_socket_write -> staged -> TLS -> wire -> socket              (straight to `wire` without TLS) */
 #include "net/socket.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
@@ -81,7 +82,7 @@ static int bio_write(BIO *bio, const char *bytes, size_t size, size_t *len)
 {
     pf_socket *sock = BIO_get_data(bio);
 
-    pf_socket_group_add(sock->group, &sock->wire, (pf_str){bytes, size});
+    pf_buf_add(pf_socket_group_lend(sock->group, &sock->wire), bytes, size);
     schedule(sock);
     *len = size;
     return 1;
@@ -388,11 +389,17 @@ SSL *pf_socket_ssl(const pf_socket *sock)
     return sock->ssl;
 }
 
+pf_buf *pf_socket_output(pf_socket *sock)
+{
+    assert(!sock->closed && sock->output == OUTPUT_OPEN);
+    schedule(sock);
+    return pf_socket_group_lend(sock->group, sock->ssl ? &sock->staged : &sock->wire);
+}
+
 void pf_socket_write(pf_socket *sock, pf_str bytes)
 {
     if (!sock->closed && sock->output == OUTPUT_OPEN && bytes.len > 0) {
-        pf_socket_group_add(sock->group, sock->ssl ? &sock->staged : &sock->wire, bytes);
-        schedule(sock);
+        pf_buf_add_str(pf_socket_output(sock), bytes);
     }
 }
 

@@ -37,6 +37,10 @@ SSL *pf_socket_ssl(const pf_socket *sock); /* or NULL */
 
 /* Copies `bytes` to the output. */
 void pf_socket_write(pf_socket *sock, pf_str bytes);
+
+/* For output in many pieces: the buffer to add them to, until the next call to the socket. The output must be open. */
+pf_buf *pf_socket_output(pf_socket *sock);
+
 void pf_socket_want_write(pf_socket *sock);
 
 /* Bytes written and not yet taken by the kernel. Owners bound their output by it. */

@@ -82,12 +82,12 @@ void pf_socket_group_leave(pf_socket_group *group)
     }
 }
 
-void pf_socket_group_add(pf_socket_group *group, pf_buf *buf, pf_str bytes)
+pf_buf *pf_socket_group_lend(pf_socket_group *group, pf_buf *buf)
 {
     if (!buf->ptr && group->spare_count > 0) {
         *buf = group->spare[--group->spare_count];
     }
-    pf_buf_add_str(buf, bytes);
+    return buf;
 }
 
 void pf_socket_group_give_back(pf_socket_group *group, pf_buf *buf)

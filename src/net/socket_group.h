@@ -37,8 +37,8 @@ void pf_socket_group_leave(pf_socket_group *group);
 /* Has `link`, which is in no list, served before the loop next sleeps. */
 void pf_socket_group_schedule(pf_socket_group *group, pf_list *link);
 
-/* Adding borrows a spare buffer if `buf` has no memory. Giving back leaves `buf` empty. */
-void pf_socket_group_add(pf_socket_group *group, pf_buf *buf, pf_str bytes);
+/* Lending gives `buf` a spare buffer if it has no memory, and returns it. Giving back leaves `buf` empty. */
+pf_buf *pf_socket_group_lend(pf_socket_group *group, pf_buf *buf);
 void pf_socket_group_give_back(pf_socket_group *group, pf_buf *buf);
 
 #endif

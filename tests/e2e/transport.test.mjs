@@ -8,8 +8,8 @@ import { authority, newAuthority } from './lib/certificates.mjs';
 import { startNghttpd, startNginx } from './lib/judges.mjs';
 import { assertEvery, FIRST_TRY } from './lib/outcomes.mjs';
 import { freePort, until } from './lib/process.mjs';
-import { startPushService, subscription, subscriptions } from './lib/push-service.mjs';
-import { send, startServer } from './lib/pushfan.mjs';
+import { decrypt, readToken, startPushService, subscription, subscriptions } from './lib/push-service.mjs';
+import { newVapidKey, send, startServer, vapid } from './lib/pushfan.mjs';
 import { listen, startRawHttp1, startRawHttp2, startTcp, startTls } from './lib/raw-service.mjs';
 
 const { NGHTTP2_REFUSED_STREAM, NGHTTP2_INTERNAL_ERROR } = constants;
@@ -131,6 +131,34 @@ describe('HTTP/2', () => {
     });
     assertEvery(await sendTo(service, 20, { ...ONCE, origin: { max_connections: 1 } }), 20, FIRST_TRY);
     assert.equal(service.connections, 1);
+  });
+
+  const LARGE = Object.fromEntries([1, 2, 3, 4, 5].map((n) => [`x-large-${n}`, '~'.repeat(4000)]));
+  const tokenCases = { 'the usual settings': [{}], 'no header table': [{ headerTableSize: 0 }], 'headers of several frames': [{}, LARGE] };
+  for (const [name, [settings, headers = {}]] of Object.entries(tokenCases)) {
+    test(`each push on a connection has its own identity's token, with ${name}`, async (t) => {
+      const service = await startPushService(t, { settings });
+      const other = newVapidKey();
+      const rows = subscriptions(service.origin, 40).map((row, n) => ({ ...row, identity: n % 3 ? 'default' : 'other' }));
+      const config = { threads: 1, identities: { other: { key_file: other.file } }, origins: { [service.origin]: { headers, max_connections: 1 } } };
+      assertEvery(await send(rows, { config }), 40, FIRST_TRY);
+      for (const push of service.pushes) {
+        assert.equal(readToken(push).key, (push.n % 3 ? vapid : other).publicKey);
+        assert.equal(push.headers['x-large-5'], headers['x-large-5']);
+        assert.equal(String(decrypt(push)), 'hello');
+      }
+    });
+  }
+
+  test('a megabyte of bodies that the window lets through at once arrives whole', async (t) => {
+    const service = await startPushService(t, { settings: { maxConcurrentStreams: 256 }, answer: barrier(256) });
+    // The window opens when every request is waiting for it.
+    let streams = 0;
+    service.server.on('session', (session) => session.on('stream', () => ++streams === 256 && session.setLocalWindowSize(2 ** 24)));
+    const payload = 'x'.repeat(3993);
+    const config = { threads: 1, origins: { [service.origin]: { max_connections: 1 } } };
+    assertEvery(await send(subscriptions(service.origin, 256), { args: ['--payload', payload], config }), 256, FIRST_TRY);
+    assert.ok(service.pushes.every((push) => String(decrypt(push)) === payload));
   });
 
   test('a limit of 0 is waited out', async (t) => {
