@@ -10,6 +10,7 @@ import { loadAccuracy, sinkCapacity } from './scenarios/harness.mjs';
 import { profile } from './scenarios/profile.mjs';
 import { distance, headline, keyAgreement, memory, workers } from './scenarios/sending.mjs';
 import { alerts, serve, smallJobs, storeCeiling } from './scenarios/serving.mjs';
+import { http1, newOrigins } from './scenarios/transport.mjs';
 
 /** @type {Record<string, (scope: import('./rig.mjs').Scope, options: import('./rig.mjs').Options) => Promise<void>>} */
 const SCENARIOS = {
@@ -19,6 +20,8 @@ const SCENARIOS = {
   profile,
   workers,
   distance,
+  http1,
+  origins: newOrigins,
   memory,
   serve,
   alerts,
@@ -36,7 +39,7 @@ const USAGE = `usage: bench/run [SCENARIO... | all] [--scale X] [--runs N] [--ch
 
 Scenarios: ${Object.keys(SCENARIOS).join(', ')}. The default is headline.
   --scale X            multiply every row count by X
-  --runs N             how often comparison, workers, distance and store are repeated (default 3)
+  --runs N             how often comparison, workers, distance, http1, origins and store are repeated (default 3)
   --chart FILE         draw the comparison as SVG
   --peer NAME=PROGRAM  add a sender to the comparison; bench/peers/common.mjs describes how it is called`;
 
