@@ -14,27 +14,29 @@
 #include "base/clock.h"
 #include "base/mem.h"
 #include "base/random.h"
-#include "store/store.h"
+#include "store/queue.h"
 
 enum {
     ENDPOINT_LEN = 200,
     /* A transaction takes about as much as one of a busy server's. */
     GROUP_ROWS = 4000,
-    GROUP_BATCHES = 32,
+    GROUP_BATCHES = 64,
+    LEASE_BYTES = 4 << 20,
 };
 
 typedef struct {
     pf_store *store;
     uint64_t rows, jobs, origins;
     char prefix[32]; /* of its origins */
+    pf_queue_key first_queue;
     pf_prng prng;
     uint64_t group_rows, group_batches;
     pf_job job; /* the last one made */
 } bench;
 
 typedef struct {
-    pf_batch *batches[GROUP_BATCHES];
-    int64_t fences[GROUP_BATCHES];
+    pf_checkpoint leases[GROUP_BATCHES];
+    uint32_t rows[GROUP_BATCHES];
     size_t count;
 } group;
 
@@ -52,6 +54,7 @@ static void next_transaction(bench *self, bool durable)
 {
     must(pf_store_commit(self->store, &why));
     must(pf_store_begin(self->store, durable, &why));
+    pf_store_expect_jobs(self->store, MIN(self->jobs, GROUP_BATCHES));
     self->group_rows = 0;
     self->group_batches = 0;
 }
@@ -99,43 +102,67 @@ static void take_in_job(bench *self)
     must(pf_store_job_create(self->store, &spec, &upload, NULL, &self->job, &why));
 }
 
-static void checkpoint_group(bench *self, const group *held, bool finished)
+static size_t add_checkpoints(const group *held, bool finished, pf_checkpoint *checkpoints)
 {
-    for (size_t i = 0; i < held->count; i++) {
-        pf_batch *batch = held->batches[i];
-        for (uint32_t row = 0; row < (finished ? batch->count : batch->count / 2); row++) {
-            batch->outcomes[row] = (pf_outcome){.status = PF_ACCEPTED, .code = 201, .attempts = 1};
-        }
-        pf_buf outcomes = {0};
-        pf_batch_pack_outcomes(batch, &outcomes);
-        pf_checkpoint checkpoint = {batch->id, held->fences[i], pf_buf_str(&outcomes), .release = finished};
-        must(pf_store_checkpoint(self->store, &checkpoint, 1, &why));
-        pf_buf_deinit(&outcomes);
-        if (finished) {
-            pf_batch_free(batch);
-        }
+    static pf_row_result accepted[PF_BATCH_ROWS];
+    for (uint32_t row = 0; !accepted[PF_BATCH_ROWS - 1].row; row++) {
+        accepted[row] = (pf_row_result){.row = row, .outcome = {.status = PF_ACCEPTED, .code = 201, .attempts = 1}};
     }
+    size_t count = 0;
+    for (size_t i = 0; i < held->count; i++) {
+        uint32_t half = held->rows[i] / 2;
+        checkpoints[count] = held->leases[i];
+        checkpoints[count].results = accepted + (finished ? half : 0);
+        checkpoints[count].result_count = finished ? held->rows[i] - half : half;
+        checkpoints[count].release = finished;
+        count += checkpoints[count].result_count > 0;
+    }
+    return count;
 }
 
-static group lease_group(bench *self)
+/* Asks for a batch of each flow that is ready, and goes round them again while there is room. */
+static size_t choose_flows(bench *self, pf_ready_queue *queues, pf_lease_request *requests)
 {
-    pf_flow_key flows[GROUP_BATCHES];
-    size_t flow_count = PF_COUNT(flows);
-    pf_flow_key first = {.priority = PF_PRIORITY_NORMAL};
-    memcpy(first.origin, self->prefix, sizeof self->prefix);
-    must(pf_store_ready_flows(self->store, &first, flows, &flow_count, &why));
+    int64_t seqs[GROUP_BATCHES];
+    pf_flow_page flows = {.key = &self->first_queue, .jobs = seqs, .count = self->jobs > 1 ? GROUP_BATCHES : 0};
+    pf_survey survey = {.promote = true, .flow_pages = &flows, .flow_page_count = 1};
+    pf_queue_page *page = &survey.queue_pages[PF_PRIORITY_NORMAL];
+    *page = (pf_queue_page){{.priority = PF_PRIORITY_NORMAL}, queues, GROUP_BATCHES};
+    memcpy(page->after.origin, self->prefix, sizeof self->prefix);
+    must(pf_store_survey(self->store, &survey, &why));
+
+    size_t count = 0;
+    for (; count < flows.count; count++) {
+        requests[count] = (pf_lease_request){.key = flows.key, .job_seq = seqs[count]};
+    }
+    for (size_t i = 0; flows.count == 0 && i < page->count && strstr(queues[i].key.origin, self->prefix); i++) {
+        requests[count++] = (pf_lease_request){.key = &queues[i].key, .job_seq = queues[i].first_job};
+    }
+    for (size_t i = 0; count > 0 && count < GROUP_BATCHES / 4; i++) {
+        requests[count++] = requests[i];
+    }
+    return count;
+}
+
+static group lease_group(bench *self, uint64_t *rows)
+{
+    static pf_ready_queue queues[GROUP_BATCHES];
+    static pf_job job;
+    pf_lease_request requests[GROUP_BATCHES];
+    size_t count = choose_flows(self, queues, requests);
+    for (size_t i = 0; i < count; i++) {
+        requests[i].job = &job;
+    }
+    must(pf_store_lease(self->store, requests, count, LEASE_BYTES, &why));
 
     group held = {0};
-    bool full = false;
-    for (size_t i = 0; i < flow_count && !full && pf_str_istarts(pf_str_of(flows[i].origin), self->prefix); i++) {
-        pf_job job;
-        must(pf_store_job_by_seq(self->store, flows[i].job_seq, &job, &why));
-        while (!full) {
-            must(pf_store_lease(self->store, &flows[i], &held.batches[held.count], &held.fences[held.count], &why));
-            if (!held.batches[held.count]) {
-                break;
-            }
-            full = group_is_full(self, held.batches[held.count++]->count);
+    for (const pf_lease_request *request = requests; request < requests + count; request++) {
+        if (request->batch) {
+            held.leases[held.count] =
+                (pf_checkpoint){.job_seq = request->job_seq, .batch_id = request->batch_id, .fence = request->fence};
+            held.rows[held.count++] = request->batch->count;
+            *rows += request->batch->count;
+            pf_batch_free(request->batch);
         }
     }
     return held;
@@ -149,13 +176,13 @@ static uint64_t work(bench *self)
     group begun = {0};
     group half_done = {0};
     do {
-        group leased = lease_group(self);
-        rows += self->group_rows;
-        checkpoint_group(self, &begun, false);
-        checkpoint_group(self, &half_done, true);
-        next_transaction(self, false);
+        pf_checkpoint checkpoints[2 * GROUP_BATCHES];
+        size_t count = add_checkpoints(&begun, false, checkpoints);
+        count += add_checkpoints(&half_done, true, checkpoints + count);
+        must(pf_store_checkpoint(self->store, checkpoints, count, &why));
         half_done = begun;
-        begun = leased;
+        begun = lease_group(self, &rows);
+        next_transaction(self, false);
     } while (begun.count > 0 || half_done.count > 0);
     return rows;
 }
@@ -203,6 +230,8 @@ int main(int argc, char **argv)
         .max_backlog = UINT64_MAX,
     };
     snprintf(self.prefix, sizeof self.prefix, "https://node%d.push", getpid());
+    self.first_queue = (pf_queue_key){.priority = PF_PRIORITY_NORMAL, .identity = PF_DEFAULT_IDENTITY};
+    snprintf(self.first_queue.origin, sizeof self.first_queue.origin, "%s0.example", self.prefix);
     must(pf_store_open(&options, &self.store, &why));
     must(pf_store_begin(self.store, true, &why));
 

@@ -113,6 +113,7 @@ void pf_rows_add(pf_rows *rows, const pf_row *row)
 {
     assert(rows->count < PF_BATCH_ROWS);
     pf_buf *out = &rows->packed;
+    rows->names_identity |= row->identity.ptr != NULL;
     if (rows->count++ == 0) {
         pf_buf_add_char(out, PLAIN_FORMAT);
     }

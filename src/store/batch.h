@@ -62,6 +62,7 @@ static inline pf_status pf_defect_status(pf_reason defect)
 typedef struct {
     char *origin;
     uint32_t count;
+    bool names_identity; /* some row has an identity of its own */
     pf_buf packed;
 } pf_rows;
 
@@ -72,7 +73,7 @@ bool pf_rows_full(const pf_rows *rows);
 
 /* While a row is pending, its code, reason and detail are those of its last attempt. */
 typedef struct {
-    int64_t due_ms;  /* pending: no attempt before this wall time */
+    int64_t due_ms;  /* pending: no attempt before this time on the retry clock */
     uint16_t code;   /* the HTTP status, or 0 */
     uint16_t detail; /* see pf_batch_detail(); 0 for none */
     uint8_t status;  /* pf_status */

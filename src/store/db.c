@@ -88,7 +88,7 @@ static bool may_write(const char *sql)
     if (pf_str_istarts(pf_str_of(sql), "WITH")) {
         return strstr(sql, "INSERT INTO ") || strstr(sql, "DELETE FROM ") || strstr(sql, " SET ");
     }
-    return !pf_str_istarts(pf_str_of(sql), "SELECT");
+    return !pf_str_istarts(pf_str_of(sql + (sql[0] == '(')), "SELECT");
 }
 
 static statement *learn(pf_db *db, const char *source, const pf_db_call *call)

@@ -3,7 +3,7 @@
 #include "base/mem.h"
 
 static const char *const priority_names[PF_PRIORITY_COUNT] = {"high", "normal", "low"};
-static const char *const state_names[] = {"draft", "scheduled", "running", "done", "cancelled"};
+static const char *const state_names[] = {"draft", "scheduled", "running", "done", "cancelled", "paused"};
 
 void pf_job_spec_init(pf_job_spec *spec)
 {
@@ -33,6 +33,26 @@ uint64_t pf_tally_count(const pf_tally *tally, pf_status status)
         count += tally->rows[status][reason];
     }
     return count;
+}
+
+void pf_tally_add(pf_tally *tally, const pf_tally *more)
+{
+    for (size_t status = 0; status < PF_STATUS_COUNT; status++) {
+        for (size_t reason = 0; reason < PF_REASON_COUNT; reason++) {
+            tally->rows[status][reason] += more->rows[status][reason];
+        }
+    }
+}
+
+int64_t pf_job_held_until_ms(const pf_job *job, int64_t now_ms)
+{
+    return job->spec.send_at_ms > now_ms ? job->spec.send_at_ms : 0;
+}
+
+int64_t pf_job_expires_ms(const pf_job *job)
+{
+    uint32_t ttl_s = job->spec.message.ttl_s;
+    return ttl_s > 0 && job->started_ms > 0 ? job->started_ms + (int64_t)ttl_s * 1000 : 0;
 }
 
 const char *pf_rate_warning(const pf_job_spec *spec, const pf_tally *tally)

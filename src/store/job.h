@@ -26,6 +26,7 @@ typedef enum {
     PF_JOB_RUNNING,
     PF_JOB_DONE,
     PF_JOB_CANCELLED,
+    PF_JOB_PAUSED,
 } pf_job_state;
 
 /* What the caller asked for. */
@@ -50,7 +51,8 @@ typedef struct {
 typedef struct {
     int64_t seq; /* the store's own key: it rises, and is never used twice */
     char id[PF_JOB_ID_SIZE];
-    bool damaged; /* part of it could not be read, and defaults stand in. It is not sent */
+    bool damaged;   /* part of it could not be read, and defaults stand in. It is not sent */
+    bool resolving; /* rows are still being added, so it does not finish when none is pending */
     pf_job_state state;
     pf_job_spec spec;
     uint64_t total;
@@ -67,6 +69,11 @@ void pf_job_spec_init(pf_job_spec *spec);
 PF_MUST_USE pf_err pf_job_spec_set_name(pf_job_spec *spec, pf_str name, pf_why *why);
 
 uint64_t pf_tally_count(const pf_tally *tally, pf_status status);
+void pf_tally_add(pf_tally *tally, const pf_tally *more);
+
+/* Wall times, or 0 for none: until when `send_at` holds a started job back, and when its TTL runs out. */
+int64_t pf_job_held_until_ms(const pf_job *job, int64_t now_ms);
+int64_t pf_job_expires_ms(const pf_job *job);
 
 /* NULL, unless the rate is too low for these rows to be sent within the TTL. */
 const char *pf_rate_warning(const pf_job_spec *spec, const pf_tally *tally);

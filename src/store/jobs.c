@@ -1,15 +1,16 @@
-/* A job's life, as its caller directs it. */
-#include <endian.h>
+#include "store/jobs.h"
+
 #include <inttypes.h>
-#include <openssl/evp.h>
 
 #include "base/log.h"
-#include "base/mem.h"
+#include "base/random.h"
 #include "store/internal.h"
+#include "store/job_queue.h"
+#include "store/settle.h"
+#include "store/uploads.h"
 
 enum {
-    HASH_LEN = 32,
-    COUNTED_JOBS_PER_MS = 100,
+    COUNTED_JOBS_PER_MS = 100
 };
 
 static pf_err no_such_job(const pf_store *store, pf_why *why)
@@ -19,7 +20,7 @@ static pf_err no_such_job(const pf_store *store, pf_why *why)
 
 pf_err pf_store_job_by_seq(pf_store *store, int64_t seq, pf_job *job, pf_why *why)
 {
-    pf_changes_settle(store);
+    pf_store_settle(store);
     if (!pf_record_load(store, seq, job)) {
         return no_such_job(store, why);
     }
@@ -28,7 +29,7 @@ pf_err pf_store_job_by_seq(pf_store *store, int64_t seq, pf_job *job, pf_why *wh
 
 pf_err pf_store_job_get(pf_store *store, const char *id, pf_job *job, pf_why *why)
 {
-    pf_changes_settle(store);
+    pf_store_settle(store);
     /* PostgreSQL would fail the whole transaction over text that is not UTF-8. */
     bool found = pf_utf8_valid(pf_str_of(id)) &&
                  pf_records_query(store, job, 1, PF_SQL(PF_SELECT_JOBS " WHERE id = $1", PF_TEXT(id))) == 1;
@@ -41,61 +42,27 @@ static pf_err get_for_change(pf_store *store, const char *id, pf_job *job, pf_wh
     return pf_store_job_get(store, id, job, why);
 }
 
-/* A key is kept as a hash, which bounds its size and takes in its scope: a job's seq, or 0 for submissions. */
-static pf_str hash_key(int64_t scope, const char *key, uint8_t hash[HASH_LEN])
+static bool has_key(const pf_idempotency *idempotency)
 {
-    uint64_t prefix = htobe64((uint64_t)scope);
-    pf_buf text = {0};
-    pf_buf_add(&text, &prefix, sizeof prefix);
-    pf_buf_add_text(&text, key);
-    if (!EVP_Digest(text.ptr, text.len, hash, NULL, EVP_sha256(), NULL)) {
-        abort();
-    }
-    pf_buf_deinit(&text);
-    return (pf_str){(const char *)hash, HASH_LEN};
+    return idempotency && idempotency->key;
 }
 
-static pf_str digest_of(const pf_idempotency *idempotency)
-{
-    return (pf_str){(const char *)idempotency->digest, sizeof idempotency->digest};
-}
-
-/* If the key is known, sets `replayed`, gives its job and abandons the upload. The lock makes a concurrent request
- * with the same key wait, and then find it. */
+/* If the key is known, sets `replayed`, gives its job and abandons the upload. */
 static pf_err replay(pf_store *store, int64_t scope, const pf_upload *upload, pf_idempotency *idempotency, pf_job *job,
                      pf_why *why)
 {
-    if (!idempotency) {
-        return PF_OK;
+    int64_t seq = has_key(idempotency) ? pf_idempotency_find(store, scope, idempotency) : 0;
+    if (idempotency) {
+        idempotency->replayed = seq > 0;
     }
-    idempotency->replayed = false;
-    if (!idempotency->key) {
-        return PF_OK;
-    }
-    pf_store_lock(store);
-    uint8_t hash[HASH_LEN];
-    int64_t seq = pf_db_number(
-        store->db, PF_SQL("SELECT CASE WHEN digest = $2 THEN job ELSE -1 END FROM idempotency_keys WHERE hash = $1",
-                          PF_BLOB(hash_key(scope, idempotency->key, hash)), PF_BLOB(digest_of(idempotency))));
     if (seq < 0) {
         return pf_fail(why, PF_EMISMATCH, "this Idempotency-Key was already used with a different body");
     }
     if (seq == 0) {
         return pf_db_status(store->db, why);
     }
-    idempotency->replayed = true;
     pf_upload_discard(store, upload->id);
     return pf_store_job_by_seq(store, seq, job, why);
-}
-
-static void remember_key(pf_store *store, int64_t scope, const pf_idempotency *idempotency, const pf_job *job)
-{
-    if (idempotency && idempotency->key) {
-        uint8_t hash[HASH_LEN];
-        pf_db_run(store->db, PF_SQL("INSERT INTO idempotency_keys VALUES ($1, $2, $3)",
-                                    PF_BLOB(hash_key(scope, idempotency->key, hash)), PF_BLOB(digest_of(idempotency)),
-                                    PF_INT(job->seq)));
-    }
 }
 
 static pf_err refuse_overflow(const pf_store *store, const pf_upload *upload, uint64_t earlier_rows, pf_why *why)
@@ -116,11 +83,46 @@ static pf_err refuse_overflow(const pf_store *store, const pf_upload *upload, ui
                    limit);
 }
 
+/* 130 random bits, in an alphabet without look-alikes. */
+static void choose_id(char id[PF_JOB_ID_SIZE])
+{
+    uint8_t random[PF_JOB_ID_SIZE - 1];
+    pf_random_bytes(random, sizeof random);
+    for (size_t i = 0; i < sizeof random; i++) {
+        id[i] = "0123456789abcdefghjkmnpqrstvwxyz"[random[i] % 32];
+    }
+    id[sizeof random] = '\0';
+}
+
 static void mark_started(const pf_store *store, pf_job *job)
 {
     int64_t now_ms = pf_store_now(store);
     job->started_ms = MAX(job->spec.send_at_ms, now_ms);
     job->state = job->started_ms > now_ms ? PF_JOB_SCHEDULED : PF_JOB_RUNNING;
+}
+
+/* When it is outcomes that leave none pending, settle.c does the same. */
+static void finish_if_idle(pf_store *store, pf_job *job)
+{
+    if (job->state != PF_JOB_DRAFT && !job->resolving && !job->finished_ms &&
+        pf_tally_count(&job->tally, PF_PENDING) == 0) {
+        job->finished_ms = pf_store_now(store);
+        job->started_ms = MIN(job->started_ms, job->finished_ms);
+        job->state = job->state == PF_JOB_CANCELLED ? PF_JOB_CANCELLED : PF_JOB_DONE;
+        pf_store_announce_finished(store, job);
+    }
+}
+
+static pf_err save(pf_store *store, pf_job *job, pf_why *why)
+{
+    finish_if_idle(store, job);
+    pf_record_update(store, job);
+    return pf_db_status(store->db, why);
+}
+
+void pf_store_expect_jobs(pf_store *store, size_t count)
+{
+    store->staging.expected_jobs = MAX(count, 1);
 }
 
 pf_err pf_store_job_create(pf_store *store, const pf_job_spec *spec, const pf_upload *upload,
@@ -133,18 +135,19 @@ pf_err pf_store_job_create(pf_store *store, const pf_job_spec *spec, const pf_up
     if (upload->overflow) {
         return refuse_overflow(store, upload, 0, why);
     }
+    int64_t seq = pf_staging_next_seq(store);
     /* By way of a copy, since `spec` may be part of `job`. */
-    pf_job created = {.state = PF_JOB_DRAFT, .spec = *spec, .created_ms = pf_store_now(store)};
+    pf_job created = {.seq = seq, .resolving = upload->more, .spec = *spec, .created_ms = pf_store_now(store)};
     *job = created;
+    choose_id(job->id);
     if (!job->spec.draft) {
         mark_started(store, job);
     }
-    pf_upload_take(store, upload, job);
-    pf_changes_save(store, job);
-    pf_upload_attach(store, upload, job);
-    remember_key(store, 0, idempotency, job);
-    if (!job->spec.draft) {
-        pf_queue_add_job(store, job);
+    pf_upload_adopt(store, upload, job);
+    finish_if_idle(store, job);
+    pf_staging_add_job(store, job);
+    if (has_key(idempotency)) {
+        pf_idempotency_add(store, 0, idempotency, job->seq);
     }
     return pf_db_status(store->db, why);
 }
@@ -166,11 +169,29 @@ pf_err pf_store_job_extend(pf_store *store, const char *id, const pf_upload *upl
     if (upload->overflow) {
         return refuse_overflow(store, upload, pf_tally_count(&job->tally, PF_PENDING), why);
     }
-    pf_upload_take(store, upload, job);
-    pf_changes_save(store, job);
-    pf_upload_attach(store, upload, job);
-    remember_key(store, job->seq, idempotency, job);
-    return pf_db_status(store->db, why);
+    pf_upload_adopt(store, upload, job);
+    if (has_key(idempotency)) {
+        pf_idempotency_add(store, job->seq, idempotency, job->seq);
+    }
+    return save(store, job, why);
+}
+
+pf_err pf_store_job_append(pf_store *store, int64_t seq, const pf_upload *upload, pf_job *job, pf_why *why)
+{
+    pf_store_lock(store);
+    pf_store_settle(store);
+    if (!pf_record_load(store, seq, job)) {
+        return no_such_job(store, why);
+    }
+    if (!job->resolving) {
+        return pf_fail(why, PF_ECONFLICT, "the job takes no more rows");
+    }
+    if (upload->overflow) {
+        return refuse_overflow(store, upload, 0, why);
+    }
+    job->resolving = upload->more;
+    pf_upload_adopt(store, upload, job);
+    return save(store, job, why);
 }
 
 pf_err pf_store_job_start(pf_store *store, const char *id, pf_job *job, pf_why *why)
@@ -182,12 +203,13 @@ pf_err pf_store_job_start(pf_store *store, const char *id, pf_job *job, pf_why *
     if (job->state == PF_JOB_CANCELLED) {
         return pf_fail(why, PF_ECONFLICT, "the job was cancelled, and cannot be started");
     }
-    if (job->state == PF_JOB_DRAFT) {
-        mark_started(store, job);
-        pf_changes_save(store, job);
-        pf_queue_add_job(store, job);
+    if (job->state != PF_JOB_DRAFT) {
+        return PF_OK;
     }
-    return pf_db_status(store->db, why);
+    mark_started(store, job);
+    pf_queue_add(store, job, job->seq);
+    pf_changes_announce(&store->changes, PF_EVENT_WORK, job->seq);
+    return save(store, job, why);
 }
 
 pf_err pf_store_job_cancel(pf_store *store, const char *id, pf_job *job, pf_why *why)
@@ -198,15 +220,71 @@ pf_err pf_store_job_cancel(pf_store *store, const char *id, pf_job *job, pf_why 
     }
     if (job->state == PF_JOB_DRAFT) {
         /* Batches are cancelled by taking them from the queue. */
-        pf_queue_add_job(store, job);
+        pf_queue_add(store, job, job->seq);
     }
-    if (job->state == PF_JOB_SCHEDULED) {
+    int64_t rows;
+    pf_queue_cancel_job(store, job->seq, &rows);
+    pf_db_wait(store->db);
+    job->tally.rows[PF_PENDING][PF_REASON_NONE] -= (uint64_t)rows;
+    job->tally.rows[PF_CANCELLED][PF_REASON_NONE] += (uint64_t)rows;
+    store->changes.results[PF_CANCELLED] += (uint64_t)rows;
+    store->changes.backlog_change -= rows;
+
+    if (pf_job_held_until_ms(job, pf_store_now(store))) {
         job->started_ms = 0;
     }
     job->state = PF_JOB_CANCELLED;
-    pf_changes_save(store, job);
-    pf_changes_announce(store, PF_EVENT_WITHDRAWN, job->seq);
-    return pf_db_status(store->db, why);
+    job->resolving = false;
+    pf_changes_announce(&store->changes, PF_EVENT_WITHDRAWN, job->seq);
+    return save(store, job, why);
+}
+
+static pf_err get_under_way(pf_store *store, const char *id, const char *verb, pf_job *job, pf_why *why)
+{
+    pf_err err = get_for_change(store, id, job, why);
+    if (err == PF_OK && (job->state == PF_JOB_DRAFT || job->state == PF_JOB_DONE || job->state == PF_JOB_CANCELLED)) {
+        return pf_fail(why, PF_ECONFLICT, "the job is %s%s, and cannot be %s", job->state == PF_JOB_DRAFT ? "a " : "",
+                       pf_job_state_name(job->state), verb);
+    }
+    return err;
+}
+
+pf_err pf_store_job_pause(pf_store *store, const char *id, pf_job *job, pf_why *why)
+{
+    pf_err err = get_under_way(store, id, "paused", job, why);
+    if (err != PF_OK || job->state == PF_JOB_PAUSED) {
+        return err;
+    }
+    job->state = PF_JOB_PAUSED;
+    pf_queue_pause_job(store, job->seq);
+    pf_changes_announce(&store->changes, PF_EVENT_WITHDRAWN, job->seq);
+    return save(store, job, why);
+}
+
+pf_err pf_store_job_resume(pf_store *store, const char *id, pf_job *job, pf_why *why)
+{
+    pf_err err = get_under_way(store, id, "resumed", job, why);
+    if (err != PF_OK || job->state != PF_JOB_PAUSED) {
+        return err;
+    }
+    job->state = pf_job_held_until_ms(job, pf_store_now(store)) ? PF_JOB_SCHEDULED : PF_JOB_RUNNING;
+    pf_queue_resume_job(store, job->seq);
+    pf_changes_announce(&store->changes, PF_EVENT_WORK, job->seq);
+    return save(store, job, why);
+}
+
+void pf_job_erase(pf_store *store, const pf_job *job)
+{
+    pf_db_set seq = {0};
+    pf_db_set_add(&seq, PF_ARGS(PF_INT(job->seq)));
+    pf_records_erase(store, &seq);
+    pf_db_set_deinit(&seq);
+    if (!job->finished_ms) {
+        pf_queue_drop_job(store, job->seq);
+        store->changes.backlog_change -= (int64_t)pf_tally_count(&job->tally, PF_PENDING);
+        pf_changes_announce(&store->changes, PF_EVENT_WITHDRAWN, job->seq);
+    }
+    pf_changes_announce(&store->changes, PF_EVENT_FINISHED, job->seq);
 }
 
 pf_err pf_store_job_delete(pf_store *store, const char *id, pf_why *why)
@@ -216,14 +294,14 @@ pf_err pf_store_job_delete(pf_store *store, const char *id, pf_why *why)
     if (err != PF_OK) {
         return err;
     }
-    pf_changes_erase(store, &job);
+    pf_job_erase(store, &job);
     return pf_db_status(store->db, why);
 }
 
 pf_err pf_store_job_list(pf_store *store, int64_t before_seq, const pf_job_state *state, pf_job *jobs, size_t *count,
                          pf_why *why)
 {
-    pf_changes_settle(store);
+    pf_store_settle(store);
     int64_t below = before_seq > 0 ? before_seq : INT64_MAX;
     if (!state) {
         *count = pf_records_query(
@@ -247,7 +325,7 @@ pf_err pf_store_job_list(pf_store *store, int64_t before_seq, const pf_job_state
 pf_err pf_store_backlog(pf_store *store, pf_backlog *backlog, pf_why *why)
 {
     if (store->began_us >= store->recount_at_us) {
-        pf_changes_settle(store);
+        pf_store_settle(store);
 #define STARTED " FILTER (WHERE started_ms <= $1)"
         pf_cursor row = pf_db_query(store->db, PF_SQL("SELECT count(*)" STARTED ", CAST(sum(pending)" STARTED
                                                       " AS bigint), $1 - min(started_ms)" STARTED

@@ -1,5 +1,7 @@
 #include "store/outcomes.h"
 
+#include "base/map.h"
+#include "base/mem.h"
 #include "store/pack.h"
 
 enum {
@@ -90,11 +92,66 @@ void pf_outcomes_cancel(pf_outcome *outcomes, uint32_t count)
     }
 }
 
-void pf_outcomes_tally(const pf_outcomes *outcomes, int sign, pf_tally *tally)
+void pf_outcomes_replace_due_times(pf_outcome *outcomes, uint32_t count, int64_t due_ms)
 {
-    for (uint32_t i = 0; i < outcomes->count; i++) {
-        const pf_outcome *outcome = &outcomes->rows[i];
-        tally->rows[outcome->status][outcome->status == PF_PENDING ? PF_REASON_NONE : outcome->reason] +=
-            (uint64_t)sign;
+    for (uint32_t i = 0; i < count; i++) {
+        if (outcomes[i].status == PF_PENDING && outcomes[i].due_ms != 0) {
+            outcomes[i].due_ms = due_ms;
+        }
     }
+}
+
+void pf_outcomes_tally(const pf_outcome *outcomes, uint32_t count, pf_tally *tally)
+{
+    for (const pf_outcome *outcome = outcomes; outcome < outcomes + count; outcome++) {
+        tally->rows[outcome->status][outcome->status == PF_PENDING ? PF_REASON_NONE : outcome->reason]++;
+    }
+}
+
+pf_batch_summary pf_batch_summarize(const pf_outcome *outcomes, uint32_t count)
+{
+    pf_batch_summary summary = {0};
+    for (uint32_t i = 0; i < count; i++) {
+        summary.statuses |= 1U << outcomes[i].status;
+        summary.pending += outcomes[i].status == PF_PENDING;
+    }
+    return summary;
+}
+
+bool pf_outcome_editor_open(pf_outcome_editor *editor, pf_str packed, uint32_t count)
+{
+    const pf_outcomes *outcomes = &editor->outcomes;
+    if (!pf_outcomes_unpack(packed, count, &editor->outcomes)) {
+        return false;
+    }
+    for (uint32_t i = 0; i < count; i++) {
+        uint16_t detail = outcomes->rows[i].detail;
+        editor->details[i] = detail ? outcomes->details[detail - 1] : (pf_str){0};
+    }
+    return true;
+}
+
+void pf_outcome_editor_set(pf_outcome_editor *editor, uint32_t row, pf_outcome outcome, pf_str detail)
+{
+    editor->outcomes.rows[row] = outcome;
+    editor->details[row] = (pf_str){detail.ptr, MIN(detail.len, PF_MAX_DETAIL_LEN)};
+}
+
+void pf_outcome_editor_pack(pf_outcome_editor *editor, pf_buf *out)
+{
+    pf_outcomes *outcomes = &editor->outcomes;
+    pf_map by_text = {0};
+    outcomes->detail_count = 0;
+    for (uint32_t i = 0; i < outcomes->count; i++) {
+        pf_str text = editor->details[i];
+        pf_str *known = text.len > 0 ? pf_map_get(&by_text, text) : NULL;
+        if (text.len > 0 && !known) {
+            known = &outcomes->details[outcomes->detail_count++];
+            *known = text;
+            pf_map_put(&by_text, text, known);
+        }
+        outcomes->rows[i].detail = known ? (uint16_t)(known - outcomes->details + 1) : 0;
+    }
+    pf_map_deinit(&by_text);
+    pf_outcomes_pack(outcomes, out);
 }

@@ -31,7 +31,28 @@ void pf_outcomes_pack(const pf_outcomes *outcomes, pf_buf *out);
 /* Cancels the rows that are pending. */
 void pf_outcomes_cancel(pf_outcome *outcomes, uint32_t count);
 
-/* Adds each row to `tally`, or with a `sign` of -1 takes it off. Counts wrap, so a tally can hold a difference. */
-void pf_outcomes_tally(const pf_outcomes *outcomes, int sign, pf_tally *tally);
+/* For the pending rows that have one. */
+void pf_outcomes_replace_due_times(pf_outcome *outcomes, uint32_t count, int64_t due_ms);
+
+/* Adds each row to `tally`. */
+void pf_outcomes_tally(const pf_outcome *outcomes, uint32_t count, pf_tally *tally);
+
+/* The values of a batch's columns `statuses` and `pending`. */
+typedef struct {
+    unsigned statuses;
+    uint32_t pending;
+} pf_batch_summary;
+
+pf_batch_summary pf_batch_summarize(const pf_outcome *outcomes, uint32_t count);
+
+/* Outcomes that are being changed. Each row's detail is kept beside it, and is borrowed. */
+typedef struct {
+    pf_outcomes outcomes;
+    pf_str details[PF_BATCH_ROWS];
+} pf_outcome_editor;
+
+PF_MUST_USE bool pf_outcome_editor_open(pf_outcome_editor *editor, pf_str packed, uint32_t count);
+void pf_outcome_editor_set(pf_outcome_editor *editor, uint32_t row, pf_outcome outcome, pf_str detail);
+void pf_outcome_editor_pack(pf_outcome_editor *editor, pf_buf *out);
 
 #endif

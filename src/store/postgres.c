@@ -240,9 +240,7 @@ static void hear(pf_db *db, pf_buf *messages)
         return;
     }
     for (PGnotify *message; (message = PQnotifies(self->pipeline.conn)); PQfreemem(message)) {
-        if (message->be_pid != PQbackendPID(self->pipeline.conn)) {
-            pf_buf_add_text(messages, message->extra);
-        }
+        pf_buf_printf(messages, "%s\n", message->extra);
     }
 }
 

@@ -1,9 +1,10 @@
-/* A job as it is stored. In the terms of pack.h, a tally is 1, and then status, reason and count for each count that is
- * not 0. */
+/* In the terms of pack.h, a tally is 1, and then entries of a status, a reason and a count. Entries add up. */
+#include "store/record.h"
+
 #include "base/log.h"
-#include "base/random.h"
 #include "store/internal.h"
 #include "store/pack.h"
+#include "store/spec.h"
 
 enum {
     FORMAT = 1
@@ -12,7 +13,7 @@ enum {
 void pf_tally_pack(const pf_tally *tally, pf_buf *out)
 {
     pf_buf_add_char(out, FORMAT);
-    for (unsigned status = 0; status < PF_STATUS_COUNT; status++) {
+    for (unsigned status = PF_PENDING + 1; status < PF_STATUS_COUNT; status++) {
         for (unsigned reason = 0; reason < PF_REASON_COUNT; reason++) {
             if (tally->rows[status][reason]) {
                 pf_pack_number(out, status);
@@ -33,30 +34,32 @@ bool pf_tally_unpack(pf_str packed, pf_tally *tally)
     while (in.rest.len > 0 && !in.damaged) {
         uint64_t status = pf_unpack_number(&in, PF_STATUS_COUNT - 1);
         uint64_t reason = pf_unpack_number(&in, PF_REASON_COUNT - 1);
-        tally->rows[status][reason] = pf_unpack_number(&in, INT64_MAX);
+        tally->rows[status][reason] += pf_unpack_number(&in, INT64_MAX);
     }
     return !in.damaged;
 }
 
 /* What can be read of a damaged job is enough to list, cancel and erase it, so it holds up no other. */
-static void read_job(const pf_store *store, const pf_cursor *row, pf_job *job)
+void pf_record_read(const pf_store *store, const pf_cursor *row, pf_job *job)
 {
-    int64_t state = pf_cursor_number(row, 2);
+    int64_t state = pf_cursor_number(row, PF_JOB_STATE_COLUMN);
     job->seq = pf_cursor_number(row, 0);
     pf_str_copy(job->id, sizeof job->id, pf_cursor_bytes(row, 1));
     job->total = (uint64_t)pf_cursor_number(row, 3);
     job->created_ms = pf_cursor_number(row, 5);
     job->started_ms = pf_cursor_number(row, 6);
     job->finished_ms = pf_cursor_number(row, 7);
+    job->resolving = pf_cursor_number(row, 10);
     job->damaged = false;
-    if (state < 0 || state > PF_JOB_CANCELLED) {
+    if (state < 0 || state > PF_JOB_PAUSED) {
         job->damaged = true;
         state = PF_JOB_RUNNING;
     }
     if (!pf_tally_unpack(pf_cursor_bytes(row, 4), &job->tally)) {
         job->damaged = true;
-        job->tally = (pf_tally){.rows[PF_PENDING][PF_REASON_NONE] = (uint64_t)pf_cursor_number(row, 9)};
+        job->tally = (pf_tally){0};
     }
+    job->tally.rows[PF_PENDING][PF_REASON_NONE] = (uint64_t)pf_cursor_number(row, 9);
     if (!pf_spec_unpack(pf_cursor_bytes(row, 8), &job->spec)) {
         job->damaged = true;
         pf_job_spec_init(&job->spec);
@@ -65,7 +68,7 @@ static void read_job(const pf_store *store, const pf_cursor *row, pf_job *job)
         pf_log_repeated(PF_LOG_ERROR, "damaged job", "job %s is damaged and will not be sent; delete it", job->id);
     }
     /* A job without a time to wait for never reads as scheduled, even if the clock has gone back. */
-    bool waiting = state == PF_JOB_RUNNING && job->spec.send_at_ms > pf_store_now(store);
+    bool waiting = state == PF_JOB_RUNNING && pf_job_held_until_ms(job, pf_store_now(store));
     job->state = waiting ? PF_JOB_SCHEDULED : (pf_job_state)state;
 }
 
@@ -74,7 +77,7 @@ size_t pf_records_query(pf_store *store, pf_job *jobs, size_t max, const char *s
     size_t count = 0;
     pf_cursor rows = pf_db_query(store->db, sql, args);
     while (count < max && pf_cursor_next(&rows)) {
-        read_job(store, &rows, &jobs[count++]);
+        pf_record_read(store, &rows, &jobs[count++]);
     }
     pf_cursor_close(&rows);
     return count;
@@ -83,17 +86,6 @@ size_t pf_records_query(pf_store *store, pf_job *jobs, size_t max, const char *s
 bool pf_record_load(pf_store *store, int64_t seq, pf_job *job)
 {
     return pf_records_query(store, job, 1, PF_SQL(PF_SELECT_JOBS " WHERE seq = $1", PF_INT(seq))) == 1;
-}
-
-/* 130 random bits, in an alphabet without look-alikes. */
-static void choose_id(char id[PF_JOB_ID_SIZE])
-{
-    uint8_t random[PF_JOB_ID_SIZE - 1];
-    pf_random_bytes(random, sizeof random);
-    for (size_t i = 0; i < sizeof random; i++) {
-        id[i] = "0123456789abcdefghjkmnpqrstvwxyz"[random[i] % 32];
-    }
-    id[sizeof random] = '\0';
 }
 
 static pf_job_state stored_state(const pf_job *job)
@@ -111,26 +103,29 @@ static int64_t webhook_due_ms(const pf_job *job)
     return job->spec.webhook_url[0] ? job->finished_ms : 0;
 }
 
-void pf_record_insert(pf_store *store, pf_job *job)
+void pf_record_add(const pf_store *store, pf_new_records *records, const pf_job *job)
 {
-    choose_id(job->id);
     pf_buf packed = {0};
     pf_tally_pack(&job->tally, &packed);
-    pf_db_run(
-        store->db,
-        PF_SQL("INSERT INTO jobs (id, state, total, pending, tally, created_ms, draft_changed_ms, started_ms,"
-               " finished_ms, webhook_due_ms, webhook_attempts) VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, 0)",
-               PF_TEXT(job->id), PF_INT(stored_state(job)), PF_INT(job->total),
-               PF_INT(pf_tally_count(&job->tally, PF_PENDING)), PF_BLOB(pf_buf_str(&packed)), PF_INT(job->created_ms),
-               PF_INT(draft_changed_ms(store, job)), PF_INT(job->started_ms), PF_INT(job->finished_ms),
-               PF_INT(webhook_due_ms(job))));
-    job->seq = pf_db_number(store->db, PF_SQL("SELECT {lastval|last_insert_rowid}()"));
-
+    pf_db_set_add(&records->jobs,
+                  PF_ARGS(PF_INT(job->seq), PF_TEXT(job->id), PF_INT(stored_state(job)), PF_INT(job->total),
+                          PF_INT(pf_tally_count(&job->tally, PF_PENDING)), PF_BLOB(pf_buf_str(&packed)),
+                          PF_INT(job->created_ms), PF_INT(draft_changed_ms(store, job)), PF_INT(job->started_ms),
+                          PF_INT(job->finished_ms), PF_INT(webhook_due_ms(job)),
+                          PF_INT(job->spec.webhook_url[0] != '\0'), PF_INT(job->resolving)));
     packed.len = 0;
     pf_spec_pack(&job->spec, &packed);
-    pf_db_run(store->db,
-              PF_SQL("INSERT INTO job_specs VALUES ($1, $2)", PF_INT(job->seq), PF_BLOB(pf_buf_str(&packed))));
+    pf_db_set_add(&records->specs, PF_ARGS(PF_INT(job->seq), PF_BLOB(pf_buf_str(&packed))));
     pf_buf_deinit(&packed);
+}
+
+void pf_records_insert(pf_store *store, const pf_new_records *records)
+{
+    pf_db_each(store->db, &records->jobs, NULL, NULL,
+               "INSERT INTO jobs (seq, id, state, total, pending, tally, created_ms, draft_changed_ms, started_ms,"
+               " finished_ms, webhook_due_ms, has_webhook, resolving, webhook_attempts){ OVERRIDING SYSTEM VALUE}"
+               " SELECT @1, @2, @3, @4, @5, @6, @7, @8, @9, @10, @11, @12, @13, 0{ FROM @*}");
+    pf_db_each(store->db, &records->specs, NULL, NULL, "INSERT INTO job_specs SELECT @1, @2{ FROM @*}");
 }
 
 void pf_record_update(pf_store *store, const pf_job *job)
@@ -140,10 +135,21 @@ void pf_record_update(pf_store *store, const pf_job *job)
     /* A finished job is left alone, so its webhook falls due only once. */
     pf_db_run(store->db,
               PF_SQL("UPDATE jobs SET state = $2, total = $3, pending = $4, tally = $5, draft_changed_ms = $6,"
-                     " started_ms = $7, finished_ms = $8, webhook_due_ms = $9 WHERE seq = $1 AND finished_ms = 0",
+                     " started_ms = $7, finished_ms = $8, webhook_due_ms = $9, resolving = $10"
+                     " WHERE seq = $1 AND finished_ms = 0",
                      PF_INT(job->seq), PF_INT(stored_state(job)), PF_INT(job->total),
                      PF_INT(pf_tally_count(&job->tally, PF_PENDING)), PF_BLOB(pf_buf_str(&tally)),
                      PF_INT(draft_changed_ms(store, job)), PF_INT(job->started_ms), PF_INT(job->finished_ms),
-                     PF_INT(webhook_due_ms(job))));
+                     PF_INT(webhook_due_ms(job)), PF_INT(job->resolving)));
     pf_buf_deinit(&tally);
+}
+
+void pf_records_erase(pf_store *store, const pf_db_set *seqs)
+{
+    pf_db *db = store->db;
+    pf_db_use_spare(db);
+    pf_db_each(db, seqs, NULL, NULL, "INSERT INTO trash SELECT seq FROM {@*, }jobs WHERE seq" PF_IS("@1"));
+    pf_db_each(db, seqs, NULL, NULL, "DELETE FROM jobs{ USING @*} WHERE seq" PF_IS("@1"));
+    pf_db_each(db, seqs, NULL, NULL, "DELETE FROM job_specs{ USING @*} WHERE job" PF_IS("@1"));
+    pf_db_each(db, seqs, NULL, NULL, "DELETE FROM idempotency_keys{ USING @*} WHERE job" PF_IS("@1"));
 }

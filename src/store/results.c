@@ -1,36 +1,32 @@
-/* Reading batches back. */
-#include "base/mem.h"
+#include "store/results.h"
+
 #include "store/internal.h"
+#include "store/outcomes.h"
+#include "store/settle.h"
 
 /* One call stops at the batch that takes it past this. */
 enum {
     MAX_READ_BYTES = 1024 * 1024
 };
 
-pf_batch_summary pf_batch_summarize(const pf_outcome *outcomes, uint32_t count)
+pf_err pf_batch_at(const pf_cursor *cursor, int first, pf_batch **batch, pf_why *why)
 {
-    pf_batch_summary summary = {0};
-    for (uint32_t i = 0; i < count; i++) {
-        summary.statuses |= 1U << outcomes[i].status;
-        summary.pending += outcomes[i].status == PF_PENDING;
+    if (pf_cursor_number(cursor, first) == 0) {
+        return pf_fail(why, PF_EINVAL, "a batch is missing");
     }
-    return summary;
-}
-
-pf_err pf_batch_at(const pf_cursor *cursor, pf_batch **batch, pf_why *why)
-{
-    char *origin = pf_str_dup(pf_cursor_bytes(cursor, 1));
+    char *origin = pf_str_dup(pf_cursor_bytes(cursor, first + 1));
     pf_rows *rows = pf_rows_new(origin);
     free(origin);
-    rows->count = (uint32_t)pf_cursor_number(cursor, 2);
-    pf_buf_add_str(&rows->packed, pf_cursor_bytes(cursor, 6));
+    rows->count = (uint32_t)pf_cursor_number(cursor, first + 2);
+    pf_buf_add_str(&rows->packed, pf_cursor_bytes(cursor, first + 6));
 
-    pf_err err = pf_batch_open(rows, pf_cursor_bytes(cursor, 5), (uint64_t)pf_cursor_number(cursor, 3), batch, why);
+    pf_err err = pf_batch_open(rows, pf_cursor_bytes(cursor, first + 5), (uint64_t)pf_cursor_number(cursor, first + 3),
+                               batch, why);
     if (err != PF_OK) {
         return err;
     }
-    (*batch)->id = pf_cursor_number(cursor, 0);
-    if (!(pf_cursor_number(cursor, 4) & 1 << PF_PENDING)) {
+    (*batch)->id = pf_cursor_number(cursor, first);
+    if (!(pf_cursor_number(cursor, first + 4) & 1 << PF_PENDING)) {
         pf_outcomes_cancel((*batch)->outcomes, (*batch)->count);
     }
     return PF_OK;
@@ -55,7 +51,7 @@ static pf_err open_batches(pf_store *store, pf_batch **batches, size_t *count, p
     pf_err err = PF_OK;
     pf_cursor rows = pf_db_query(store->db, sql, args);
     for (*count = 0; err == PF_OK && *count < max && pf_cursor_next(&rows); *count += err == PF_OK) {
-        err = pf_batch_at(&rows, &batches[*count], why);
+        err = pf_batch_at(&rows, 0, &batches[*count], why);
     }
     pf_cursor_close(&rows);
     return err;
@@ -77,7 +73,7 @@ static pf_err conclude(pf_store *store, int64_t job_seq, pf_err err, pf_batch **
 pf_err pf_store_read(pf_store *store, int64_t job_seq, int64_t after_id, unsigned statuses, pf_batch **batches,
                      size_t *count, pf_why *why)
 {
-    pf_changes_settle(store);
+    pf_store_settle(store);
     int64_t wanted = statuses ? (int64_t)statuses : -1;
     size_t max = *count;
     int64_t last_id;
@@ -100,7 +96,7 @@ pf_err pf_store_read(pf_store *store, int64_t job_seq, int64_t after_id, unsigne
 pf_err pf_store_take_finished(pf_store *store, int64_t job_seq, pf_batch **batches, size_t *count, pf_why *why)
 {
     pf_store_lock(store);
-    pf_changes_settle(store);
+    pf_store_settle(store);
     int64_t last_id = last_to_read(store, PF_SQL("SELECT id, bytes FROM batches{| INDEXED BY batches_final}"
                                                  " WHERE owner = $1 AND " PF_SQL_FINAL " ORDER BY id LIMIT $2",
                                                  PF_INT(job_seq), PF_INT(*count)));
@@ -108,17 +104,20 @@ pf_err pf_store_take_finished(pf_store *store, int64_t job_seq, pf_batch **batch
                               PF_SQL(PF_SELECT_BATCHES "{| INDEXED BY batches_final} WHERE b.owner = $1 AND b.id <= $2"
                                                        " AND " PF_SQL_FINAL " ORDER BY b.id",
                                      PF_INT(job_seq), PF_INT(last_id)));
+    pf_db_set taken = {0};
     for (size_t i = 0; err == PF_OK && i < *count; i++) {
-        pf_batches_erase(store, job_seq, batches[i]->id, batches[i]->id);
+        pf_db_set_add(&taken, PF_ARGS(PF_INT(job_seq), PF_INT(batches[i]->id), PF_INT(batches[i]->id)));
     }
+    pf_batches_erase(store, &taken);
+    pf_db_set_deinit(&taken);
     return conclude(store, job_seq, err, batches, count, why);
 }
 
-void pf_batches_erase(pf_store *store, int64_t owner, int64_t first_id, int64_t last_id)
+void pf_batches_erase(pf_store *store, const pf_db_set *ranges)
 {
-    pf_db_run(store->db, PF_SQL("DELETE FROM batch_rows WHERE id" PF_AMONG(
-                                    "SELECT id FROM batches WHERE owner = $1 AND id BETWEEN $2 AND $3"),
-                                PF_INT(owner), PF_INT(first_id), PF_INT(last_id)));
-    pf_db_run(store->db, PF_SQL("DELETE FROM batches WHERE owner = $1 AND id BETWEEN $2 AND $3", PF_INT(owner),
-                                PF_INT(first_id), PF_INT(last_id)));
+#define IN_RANGE " WHERE owner" PF_IS("@1") " AND id BETWEEN @2 AND @3"
+    pf_db_each(store->db, ranges, NULL, NULL,
+               "DELETE FROM batch_rows WHERE id" PF_AMONG("SELECT id FROM {@*, }batches" IN_RANGE));
+    pf_db_each(store->db, ranges, NULL, NULL, "DELETE FROM batches{ USING @*}" IN_RANGE);
+#undef IN_RANGE
 }

@@ -1,10 +1,12 @@
 /* The schema, as the list of steps that build it. Never edit a migration that has been released: add another.
  * Add one too, even if empty, for a new packed format or reason, so that older nodes are refused and never meet it.
- * Running nodes look at the version only when they rejoin, so every later migration must also empty `nodes`. */
+ * Each must also empty `nodes`, which frees the older nodes' leases and makes them look at the version. */
+#include "store/schema.h"
+
 #include <inttypes.h>
 
-#include "base/mem.h"
 #include "store/internal.h"
+#include "store/spec.h"
 
 #define KEY " {bigint|integer} PRIMARY KEY"
 #define SERIAL_KEY " {bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY|integer PRIMARY KEY AUTOINCREMENT}"
@@ -44,7 +46,7 @@ static const char *const migration_1[] = {
     "{ALTER TABLE batch_rows ALTER packed SET STORAGE EXTERNAL}",
     "CREATE TABLE trash (owner" KEY ")",
 
-    /* `flow` is explained in queue.c. `due_ms` is 0 once the batch is ready. */
+    /* `flow` is explained in flow.h. `due_ms` is 0 once the batch is ready. */
     "CREATE TABLE queue (batch" KEY ", job" NUMBER ", flow" TEXT ", due_ms" NUMBER ")" BUSY,
     "CREATE INDEX queue_ready ON queue (flow, batch) WHERE due_ms = 0",
     "CREATE INDEX queue_waiting ON queue (due_ms) WHERE due_ms > 0",
@@ -66,6 +68,34 @@ static const char *const migration_2[] = {
     /* A publication of all tables refuses changes to one whose rows it cannot identify. */
     "{ALTER TABLE totals REPLICA IDENTITY FULL}",
     "{ALTER TABLE probes REPLICA IDENTITY FULL}",
+    /* See clock.h. */
+    "ALTER TABLE totals ADD clock_offset_ms" NUMBER " DEFAULT 0",
+    "ALTER TABLE totals ADD clock_seen_ms" NUMBER " DEFAULT 0",
+
+    "ALTER TABLE jobs ADD has_webhook" NUMBER " DEFAULT 0",
+    "ALTER TABLE jobs ADD resolving" NUMBER " DEFAULT 0",
+    "ALTER TABLE batches ADD names_identity" NUMBER " DEFAULT 1",
+    "ALTER TABLE batches ADD woken_ms" NUMBER " DEFAULT 0",
+    "CREATE TABLE wakes (origin" TEXT " PRIMARY KEY, at_ms" NUMBER ")" CLUSTERED,
+    "CREATE TABLE resuming (job" KEY ")",
+
+    /* `due_ms` is on the retry clock, and these on the wall clock. `start_ms` is 0 once it has come. */
+    "ALTER TABLE queue ADD start_ms" NUMBER " DEFAULT 0",
+    "ALTER TABLE queue ADD expires_ms" NUMBER " DEFAULT 0",
+    "ALTER TABLE queue ADD paused" NUMBER " DEFAULT 0",
+    "ALTER TABLE leases ADD expires_ms" NUMBER " DEFAULT 0",
+    "DROP INDEX queue_ready",
+    "UPDATE queue SET start_ms = due_ms, due_ms = 0"
+    " WHERE due_ms > 0 AND due_ms = (SELECT started_ms FROM jobs WHERE seq = job)",
+    "UPDATE queue SET flow = substr(flow, 1, length(flow) - 16) || substr(flow, length(flow) - 16)",
+    "UPDATE leases SET flow = substr(flow, 1, length(flow) - 16) || substr(flow, length(flow) - 16)",
+    "CREATE INDEX queue_ready ON queue (flow, batch) WHERE " PF_SQL_READY,
+    "CREATE INDEX queue_scheduled ON queue (start_ms) WHERE start_ms > 0",
+    "CREATE INDEX queue_expiring ON queue (expires_ms) WHERE expires_ms > 0",
+    /* So that an older node that has not yet noticed fails to make a job, queue a batch or lease one. */
+    "{ALTER TABLE jobs ALTER has_webhook DROP DEFAULT}",
+    "{ALTER TABLE queue ALTER expires_ms DROP DEFAULT}",
+    "{ALTER TABLE leases ALTER expires_ms DROP DEFAULT}",
 
     /* Lists: see list_layout.h. */
     "CREATE TABLE lists (id" SERIAL_KEY ", name" TEXT " UNIQUE, identity" TEXT ", salt" NUMBER ", created_ms" NUMBER
@@ -86,25 +116,48 @@ static const char *const migration_2[] = {
 };
 /* NOLINTEND(bugprone-suspicious-missing-comma) */
 
-static const char *const *const migrations[] = {migration_1, migration_2};
-
-static pf_err read_version(pf_store *store, size_t *version, pf_why *why)
+/* Fills in the columns whose values only the specs have. */
+static void finish_migration_2(pf_db *db)
 {
-    int64_t found = pf_db_number(store->db, PF_SQL("SELECT max(version) FROM migrations"));
-    if (found < 0 || found > (int64_t)PF_COUNT(migrations)) {
+    enum {
+        STEP = 1000
+    };
+    int64_t last_seq = 0;
+    for (size_t count = STEP; count == STEP;) {
+        pf_db_set jobs = {0};
+        pf_cursor rows = pf_db_query(db, PF_SQL("SELECT seq, started_ms, (SELECT spec FROM job_specs WHERE job = seq)"
+                                                " FROM jobs WHERE seq > $1 AND finished_ms = 0 ORDER BY seq LIMIT $2",
+                                                PF_INT(last_seq), PF_INT(STEP)));
+        for (count = 0; pf_cursor_next(&rows); count++) {
+            last_seq = pf_cursor_number(&rows, 0);
+            pf_job job = {.started_ms = pf_cursor_number(&rows, 1)};
+            if (pf_spec_unpack(pf_cursor_bytes(&rows, 2), &job.spec)) {
+                pf_db_set_add(&jobs, PF_ARGS(PF_INT(last_seq), PF_INT(pf_job_expires_ms(&job)),
+                                             PF_INT(job.spec.webhook_url[0] != '\0')));
+            }
+        }
+        pf_cursor_close(&rows);
+        pf_db_each(db, &jobs, NULL, NULL, "UPDATE jobs SET has_webhook = 1{ FROM @*} WHERE @3 = 1 AND seq" PF_IS("@1"));
+        pf_db_each(db, &jobs, NULL, NULL, "UPDATE queue SET expires_ms = @2{ FROM @*} WHERE job" PF_IS("@1"));
+        pf_db_each(db, &jobs, NULL, NULL, "UPDATE leases SET expires_ms = @2{ FROM @*} WHERE job" PF_IS("@1"));
+        pf_db_set_deinit(&jobs);
+    }
+}
+
+static const struct {
+    const char *const *statements;
+    void (*finish)(pf_db *db); /* for what SQL cannot do; or NULL */
+} migrations[] = {{migration_1, NULL}, {migration_2, finish_migration_2}};
+
+pf_err pf_schema_check(int64_t version, pf_why *why)
+{
+    if (version < 0 || version > (int64_t)PF_COUNT(migrations)) {
         return pf_fail(why, PF_EMISMATCH,
                        "the store's schema is version %" PRId64 ", newer than the version %zu that this pushfan "
                        "knows; upgrade pushfan",
-                       found, PF_COUNT(migrations));
+                       version, PF_COUNT(migrations));
     }
-    *version = (size_t)found;
-    return pf_db_status(store->db, why);
-}
-
-pf_err pf_schema_check(pf_store *store, pf_why *why)
-{
-    size_t version;
-    return read_version(store, &version, why);
+    return PF_OK;
 }
 
 pf_err pf_schema_migrate(pf_store *store, pf_why *why)
@@ -118,14 +171,17 @@ pf_err pf_schema_migrate(pf_store *store, pf_why *why)
                          " THEN CREATE SCHEMA pushfan; END IF; END $$}"));
     pf_db_run(db, PF_SQL("CREATE TABLE IF NOT EXISTS migrations (version" KEY ", applied_ms" NUMBER ")"));
 
-    size_t version = 0;
-    pf_err err = read_version(store, &version, why);
+    int64_t found = pf_db_number(db, PF_SQL("SELECT max(version) FROM migrations"));
+    pf_err err = pf_schema_check(found, why);
     if (err != PF_OK) {
         return err;
     }
-    for (; version < PF_COUNT(migrations); version++) {
-        for (const char *const *statement = migrations[version]; *statement; statement++) {
+    for (size_t version = (size_t)found; version < PF_COUNT(migrations); version++) {
+        for (const char *const *statement = migrations[version].statements; *statement; statement++) {
             pf_db_run(db, *statement, &(pf_value){.type = PF_VALUE_END});
+        }
+        if (migrations[version].finish) {
+            migrations[version].finish(db);
         }
         pf_db_run(db,
                   PF_SQL("INSERT INTO migrations VALUES ($1, $2)", PF_INT(version + 1), PF_INT(pf_store_now(store))));

@@ -20,6 +20,8 @@ typedef struct {
     uint64_t max_backlog;     /* pending rows, those of open uploads included; 0 for no limit */
     int64_t prune_min_age_ms; /* a subscription registered less than this before a job is not pruned by it */
     int64_t keep_gone_ms;     /* a list's subscriptions are erased this long after they have gone; 0 for never */
+    /* Optional. Called after the commit, on its thread, for each job that a transaction of this node finished. */
+    void (*on_job_finished)(const pf_job *job);
 } pf_store_options;
 
 static inline bool pf_store_url_is_postgres(const char *url)
@@ -32,6 +34,11 @@ PF_MUST_USE pf_err pf_store_check_options(const pf_store_options *options, pf_wh
 
 /* Migrates the schema. PF_ECONFLICT if another process has the data folder, PF_EMISMATCH for a newer schema. */
 PF_MUST_USE pf_err pf_store_open(const pf_store_options *options, pf_store **store, pf_why *why);
+
+/* Opens a further connection for the same node, for another thread to use. It must not lease or claim identities, and
+ * is closed before `main`. On SQLite it can only read, and a scratch database has none. */
+PF_MUST_USE pf_err pf_store_open_another(pf_store *main, const pf_store_options *options, pf_store **store,
+                                         pf_why *why);
 
 /* Hands back this node's leases, if it can. */
 void pf_store_close(pf_store *store);
@@ -51,7 +58,9 @@ void pf_store_rollback(pf_store *store);
 typedef struct {
     int64_t id; /* 0 until the first rows are added */
     uint64_t rows;
-    uint64_t pending; /* the rows that are not invalid */
+    uint64_t pending;  /* the rows that are not invalid */
+    bool more;         /* the caller's to set: its job is `resolving`, and waits for pf_store_job_append() */
+    bool past_backlog; /* likewise: max_backlog does not apply */
     enum pf_overflow {
         PF_OVERFLOW_NONE,
         PF_OVERFLOW_BACKLOG,
@@ -77,6 +86,15 @@ PF_MUST_USE pf_err pf_store_job_create(pf_store *store, const pf_job_spec *spec,
 PF_MUST_USE pf_err pf_store_job_extend(pf_store *store, const char *id, const pf_upload *upload,
                                        pf_idempotency *idempotency, pf_job *job, pf_why *why);
 
+/* Adopts `upload` into a job that is resolving, and queues its rows if the job has started. PF_ECONFLICT if it is no
+ * longer resolving, as after a cancellation; otherwise it fails as the two above do. */
+PF_MUST_USE pf_err pf_store_job_append(pf_store *store, int64_t seq, const pf_upload *upload, pf_job *job, pf_why *why);
+
+/* Hints at the start of a transaction, which spare it round trips: about how many jobs it will create, and each key
+ * that they will have. */
+void pf_store_expect_jobs(pf_store *store, size_t count);
+void pf_store_expect_key(pf_store *store, const char *key);
+
 /* Jobs. PF_ENOTFOUND for an unknown id. Extending what is not a draft, or starting what was cancelled, is
  * PF_ECONFLICT. Starting or cancelling again, or cancelling what is done, changes nothing and succeeds. */
 
@@ -84,6 +102,14 @@ PF_MUST_USE pf_err pf_store_job_get(pf_store *store, const char *id, pf_job *job
 PF_MUST_USE pf_err pf_store_job_start(pf_store *store, const char *id, pf_job *job, pf_why *why);
 PF_MUST_USE pf_err pf_store_job_cancel(pf_store *store, const char *id, pf_job *job, pf_why *why);
 PF_MUST_USE pf_err pf_store_job_delete(pf_store *store, const char *id, pf_why *why); /* in any state */
+
+/* Nothing more is leased from a paused job, but its TTL runs on. Repeating either changes nothing. PF_ECONFLICT for a
+ * draft, or a job that is done or cancelled. */
+PF_MUST_USE pf_err pf_store_job_pause(pf_store *store, const char *id, pf_job *job, pf_why *why);
+PF_MUST_USE pf_err pf_store_job_resume(pf_store *store, const char *id, pf_job *job, pf_why *why);
+
+/* PF_ENOTFOUND also if it is damaged. */
+PF_MUST_USE pf_err pf_store_job_by_seq(pf_store *store, int64_t seq, pf_job *job, pf_why *why);
 
 /* Newest first, from below `before_seq` (0 for the newest). `state` may be NULL. `*count` is in and out. */
 PF_MUST_USE pf_err pf_store_job_list(pf_store *store, int64_t before_seq, const pf_job_state *state, pf_job *jobs,
@@ -99,64 +125,6 @@ PF_MUST_USE pf_err pf_store_read(pf_store *store, int64_t job_seq, int64_t after
 /* Removes batches that have no pending row, for a caller that reports results once, as they come. */
 PF_MUST_USE pf_err pf_store_take_finished(pf_store *store, int64_t job_seq, pf_batch **batches, size_t *count,
                                           pf_why *why);
-
-/* Dispatch. A batch with pending rows is waiting for a time, ready, or leased to one node. */
-
-/* The batches of one job for one origin. Flows are ordered by these members in turn, and origins bytewise. */
-typedef struct {
-    pf_priority priority;
-    char origin[PF_ORIGIN_SIZE];
-    int64_t job_seq;
-} pf_flow_key;
-
-/* Makes ready the batches that are due, and says how long it is until the next (-1 if none waits). */
-PF_MUST_USE pf_err pf_store_promote(pf_store *store, int64_t *wait_ms, pf_why *why);
-
-/* Flows of `after`'s priority that have a ready batch, in order, beyond `after`. `*count` is in and out.
- * The cost follows the flows returned, not the batches in them. */
-PF_MUST_USE pf_err pf_store_ready_flows(pf_store *store, const pf_flow_key *after, pf_flow_key *flows, size_t *count,
-                                        pf_why *why);
-
-/* What sending needs to know of a job. PF_ENOTFOUND also if it is damaged. */
-PF_MUST_USE pf_err pf_store_job_by_seq(pf_store *store, int64_t seq, pf_job *job, pf_why *why);
-
-/* Leases one ready batch of the flow. `*batch` is NULL if none is left. `*fence` is new for every lease. */
-PF_MUST_USE pf_err pf_store_lease(pf_store *store, const pf_flow_key *flow, pf_batch **batch, int64_t *fence,
-                                  pf_why *why);
-
-typedef struct {
-    int64_t batch_id, fence;
-    pf_str outcomes; /* from pf_batch_pack_outcomes() */
-    bool release;
-    int64_t due_ms; /* on release with rows pending: when to lease it again */
-    bool lost;      /* out: the lease is no longer ours, and nothing was written */
-} pf_checkpoint;
-
-/* Records outcomes, updates tallies and finishes jobs. Safe to repeat. Releasing a batch of a cancelled job cancels
- * its pending rows. */
-PF_MUST_USE pf_err pf_store_checkpoint(pf_store *store, pf_checkpoint *checkpoints, size_t count, pf_why *why);
-
-typedef struct {
-    int64_t batch_id, fence;
-    /* Out. */
-    bool lost; /* it ran out and was taken back, or its job was deleted */
-    bool cancelled;
-    unsigned job_nodes;    /* how many nodes hold a batch of its job, this one included */
-    unsigned origin_nodes; /* and of its origin */
-} pf_holding;
-
-/* Extends this node's leases and uploads by the lease timeout, and frees those of nodes that did not. `holdings` is
- * everything this node believes it holds; anything else leased to it is freed too. */
-PF_MUST_USE pf_err pf_store_renew(pf_store *store, pf_holding *holdings, size_t count, pf_why *why);
-
-typedef struct {
-    char origin[PF_ORIGIN_SIZE];
-    int64_t left_ms;
-} pf_origin_pause;
-
-/* Tells other nodes to leave an origin alone, and lists the pauses in force. `*count` is in and out. */
-PF_MUST_USE pf_err pf_store_pause_origin(pf_store *store, const pf_origin_pause *pause, pf_why *why);
-PF_MUST_USE pf_err pf_store_paused_origins(pf_store *store, pf_origin_pause *pauses, size_t *count, pf_why *why);
 
 /* Webhooks. One falls due in the transaction that finishes its job. */
 

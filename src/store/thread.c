@@ -16,6 +16,7 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "store/internal.h"
+#include "store/upkeep.h"
 
 enum {
     MAX_GROUP_TASKS = 256,
@@ -130,7 +131,7 @@ static void run_tasks(pf_store_thread *store_thread, size_t count, pf_list *safe
         if (task->err == PF_ESTORE) {
             pf_db_fail(store->db, "%s", task->why.text);
         }
-        bool clean = store->db->writes == 0 && !store->db->failed && store->changes.jobs.count == 0;
+        bool clean = !store->db->failed && pf_store_untouched(store);
         pf_list_append(clean ? safe : at_stake, &task->mail.link);
     } while (--count > 0 && !store->db->failed && pf_monotonic_us() < deadline_us);
 }
@@ -206,7 +207,7 @@ static void follow_socket(pf_store_thread *store_thread)
 static void spread_events(pf_store_thread *store_thread)
 {
     pf_why why;
-    if (pf_events_hear(store_thread->store, &why) != PF_OK) {
+    if (pf_store_hear(store_thread->store, &why) != PF_OK) {
         note_fault(store_thread, &why);
     }
     follow_socket(store_thread);
@@ -288,7 +289,7 @@ static void on_upkeep(uv_timer_t *timer)
         if (err == PF_OK) {
             atomic_store(&store_thread->healthy, true);
             pf_log_repeated(PF_LOG_INFO, "store recovered", "the store is working again");
-            pf_events_add_everything(store_thread->store);
+            pf_events_add_everything(&store_thread->store->events);
         }
     }
     if (err != PF_OK) {

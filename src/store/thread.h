@@ -4,6 +4,7 @@
 #define PF_STORE_THREAD_H
 
 #include "base/mailbox.h"
+#include "store/events.h"
 #include "store/store.h"
 
 typedef struct pf_store_thread pf_store_thread;
@@ -29,12 +30,6 @@ typedef struct pf_task {
     pf_store_thread *store_thread;
     uv_sem_t *caller;
 } pf_task;
-
-typedef enum {
-    PF_EVENT_WORK,      /* batches were added or handed back */
-    PF_EVENT_WITHDRAWN, /* a job was cancelled or deleted */
-    PF_EVENT_FINISHED,  /* a job finished or was deleted */
-} pf_store_event;
 
 /* Runs on the store thread after a commit, this node's or another's. `job_seq` is 0 if any job may be concerned, as
  * after a reconnection. Events are hints: those of other nodes can be lost, so poll as well. */
@@ -63,7 +58,8 @@ void pf_store_thread_abandon(pf_store_thread *store_thread, const pf_upload *upl
 /* False from a failed transaction until a write of realistic size succeeds. The store thread keeps trying by itself. */
 bool pf_store_thread_healthy(const pf_store_thread *store_thread);
 
-/* How many rows this node has given the status in the store, with no worker: invalid at intake, or cancelled. */
+/* How many rows this node has given the status in the store, with no worker: invalid at intake, cancelled or expired.
+ */
 uint64_t pf_store_thread_results(const pf_store_thread *store_thread, pf_status status);
 
 bool pf_store_thread_shared(const pf_store_thread *store_thread);

@@ -1,7 +1,9 @@
 /* The store's small formats: a job's spec, its tally, and events between nodes. */
 #include "api/render.h"
 #include "fuzz.h"
-#include "store/internal.h"
+#include "store/events.h"
+#include "store/record.h"
+#include "store/spec.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
@@ -17,8 +19,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     pf_render_job(&out, &job);
     pf_buf_deinit(&out);
 
-    pf_store store = {0};
-    pf_events_parse(&store, input);
-    pf_buf_deinit(&store.events);
+    pf_buf events = {0};
+    pf_events_parse(&events, 1, input);
+    pf_buf_deinit(&events);
     return 0;
 }

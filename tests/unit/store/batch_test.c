@@ -3,6 +3,7 @@
 
 #include "base/random.h"
 #include "store/fixture.h"
+#include "store/spec.h"
 
 #define KEY_65 "\x04pppppppppppppppppppppppppppppppppppppppppppppppppppppppppppppppp"
 #define AUTH_16 "aaaaaaaaaaaaaaaa"
@@ -232,16 +233,17 @@ END_TEST
 
 START_TEST(events_from_other_nodes_are_checked_and_bounded)
 {
-    pf_store store = {0};
-    pf_events_parse(&store, PF_STR("0:17 3:1 x 1: 2:99999999999999999999 2:16 "));
-    ck_assert_uint_eq(store.events.len, 2 * sizeof(pf_job_event));
-    ck_assert(events_of(&store, PF_EVENT_WORK, 17) && events_of(&store, PF_EVENT_FINISHED, 16));
+    pf_buf events = {0};
+    pf_events_parse(&events, 7, PF_STR("8 0:17 3:1 x 1: 2:99999999999999999999\n7 1:5\n\nx 1:6\n9 2:16\n"));
+    ck_assert_uint_eq(pf_events_count(&events), 2);
+    ck_assert(pf_events_at(&events, 0).event == PF_EVENT_WORK && pf_events_at(&events, 0).job_seq == 17);
+    ck_assert(pf_events_at(&events, 1).event == PF_EVENT_FINISHED && pf_events_at(&events, 1).job_seq == 16);
     for (int i = 0; i < 10000; i++) {
-        pf_events_parse(&store, PF_STR("0:1 "));
+        pf_events_parse(&events, 7, PF_STR("8 0:1"));
     }
-    ck_assert_uint_lt(store.events.len, 5000 * sizeof(pf_job_event));
-    ck_assert_uint_eq(events_of(&store, PF_EVENT_FINISHED, 0), 1);
-    pf_buf_deinit(&store.events);
+    ck_assert_uint_lt(pf_events_count(&events), 5000);
+    ck_assert(pf_events_at(&events, 2).event == PF_EVENT_FINISHED && pf_events_at(&events, 2).job_seq == 0);
+    pf_buf_deinit(&events);
 }
 END_TEST
 

@@ -33,10 +33,9 @@ START_TEST(nodes_share_a_job_without_waiting_for_each_other)
 {
     open_two_nodes();
     pf_job job = submit_job(a, default_spec(), 2000);
-    pf_flow_key flow = flow_of(&job);
     held_batch first;
     begin_or_fail(a);
-    assert_ok(pf_store_lease(a, &flow, &first.batch, &first.fence, NULL));
+    assert_ok(try_lease(a, queue_of(&job), job.seq, &first, NULL));
     held_batch second = lease_batch(b, &job);
     commit_number(a, 0);
     ck_assert_int_ne(first.batch->id, second.batch->id);
@@ -49,8 +48,9 @@ START_TEST(nodes_share_a_job_without_waiting_for_each_other)
     ck_assert(accept_rows(b, second, 1000, true));
     commit_number(a, 0);
     ck_assert_int_eq(job_now(b, &job).state, PF_JOB_DONE);
+    ck_assert_uint_eq(rows_with(b, &job, PF_ACCEPTED), 2000);
     ck_assert_uint_eq(events_of(a, PF_EVENT_FINISHED, job.seq) + events_of(b, PF_EVENT_FINISHED, job.seq), 1);
-    WAIT_UNTIL(pf_events_hear(b, NULL) == PF_OK && events_of(b, PF_EVENT_FINISHED, job.seq) == 1);
+    WAIT_UNTIL(pf_store_hear(b, NULL) == PF_OK && events_of(b, PF_EVENT_FINISHED, job.seq) == 1);
     pf_batch_free(first.batch);
     pf_batch_free(second.batch);
 }
@@ -103,12 +103,11 @@ START_TEST(a_cancellation_catches_batches_in_transit)
 {
     open_two_nodes();
     pf_job job = submit_job(a, default_spec(), 3000);
-    pf_flow_key flow = flow_of(&job);
     held_batch dead = lease_batch(a, &job);
     held_batch returning = lease_batch(a, &job);
     held_batch leaving;
     begin_or_fail(a);
-    assert_ok(pf_store_lease(a, &flow, &leaving.batch, &leaving.fence, NULL));
+    assert_ok(try_lease(a, queue_of(&job), job.seq, &leaving, NULL));
     DO(b, pf_store_job_cancel(b, job.id, &job, &store_why));
     ck_assert_uint_eq(pf_tally_count(&job.tally, PF_CANCELLED), 0);
     pf_store_rollback(a);
@@ -127,6 +126,31 @@ START_TEST(a_cancellation_catches_batches_in_transit)
 }
 END_TEST
 
+START_TEST(pausing_and_resuming_catch_batches_in_transit)
+{
+    open_two_nodes();
+    pf_job job = submit_job(a, default_spec(), 10);
+    held_batch held = lease_batch(a, &job);
+    begin_or_fail(a);
+    ck_assert(record_accepted(a, held, 1, true));
+    DO(b, pf_store_job_pause(b, job.id, &job, &store_why));
+    commit_number(a, 0);
+    pf_batch_free(held.batch);
+    ck_assert_ptr_null(lease_batch(b, &job).batch);
+    ck_assert_uint_eq(ready_queues(b), 0);
+
+    begin_or_fail(a);
+    pf_db_number(a->db, PF_SQL("SELECT 1 FROM queue FOR UPDATE"));
+    DO(b, pf_store_job_resume(b, job.id, &job, &store_why));
+    pf_store_rollback(a);
+    ck_assert_uint_eq(ready_queues(b), 0);
+    sweep_all(b);
+    send_whole_job(b, &job);
+    ck_assert_uint_eq(rows_with(b, &job, PF_ACCEPTED), 10);
+    ck_assert_int_eq(SQL_NUMBER(b, "SELECT count(*) FROM resuming"), 0);
+}
+END_TEST
+
 START_TEST(a_deletion_during_a_checkpoint_leaves_nothing_behind)
 {
     open_two_nodes();
@@ -137,6 +161,8 @@ START_TEST(a_deletion_during_a_checkpoint_leaves_nothing_behind)
     DO(b, pf_store_job_delete(b, job.id, &store_why));
     sweep_all(b);
     commit_number(a, 0);
+    sweep_all(b);
+    ck_assert_uint_eq(ready_queues(b), 0);
     sweep_all(b);
     ck_assert_int_eq(SQL_NUMBER(b, "SELECT (SELECT count(*) FROM queue) + (SELECT count(*) FROM batch_rows)"), 0);
     ck_assert_int_eq(SQL_NUMBER(b, "SELECT backlog FROM totals"), 0);
@@ -166,9 +192,8 @@ START_TEST(live_nodes_must_agree_on_each_identity)
     lapse(a);
     assert_ok(claim_identity(b, "shop", keys[1]));
     pf_job job = submit_job(b, default_spec(), 1);
-    pf_flow_key flow = flow_of(&job);
     held_batch held;
-    ck_assert_int_eq(TRY(a, pf_store_lease(a, &flow, &held.batch, &held.fence, &store_why)), PF_ESTORE);
+    ck_assert_int_eq(TRY(a, try_lease(a, queue_of(&job), job.seq, &held, &store_why)), PF_ESTORE);
     ck_assert_int_eq(claim_identity(a, "shop", keys[0]), PF_EMISMATCH);
     ck_assert_int_eq(renew_nothing(a), PF_ESTORE);
     assert_contains(store_why.text, "different key");
@@ -225,10 +250,9 @@ START_TEST(only_a_commit_of_nothing_but_uploaded_rows_skips_the_flush)
     assert_ok(pf_store_begin(a, true, NULL));
     ck_assert(add_row_and_commit(&upload));
 
-    pf_flow_key flow = flow_of(&job);
     held_batch held;
     begin_or_fail(a);
-    assert_ok(pf_store_lease(a, &flow, &held.batch, &held.fence, NULL));
+    assert_ok(try_lease(a, queue_of(&job), job.seq, &held, NULL));
     ck_assert(add_row_and_commit(&upload));
 
     begin_or_fail(a);
@@ -287,7 +311,7 @@ START_TEST(a_hung_server_is_given_up_on_and_a_new_connection_made)
     pf_job job = submit_job(a, default_spec(), 1);
     pid_t backend = (pid_t)SQL_NUMBER(a, "SELECT pg_backend_pid()");
     ck_assert_int_eq(kill(backend, SIGSTOP), 0);
-    pf_err err = pf_store_begin(a, false, &store_why);
+    pf_err err = TRY(a, pf_store_job_get(a, job.id, &job, &store_why));
     kill(backend, SIGCONT);
     ck_assert_int_eq(err, PF_ESTORE);
     assert_contains(store_why.text, "no answer");
@@ -352,12 +376,17 @@ static pf_err work_on(busy_node *node, held_batch *held, unsigned choice)
         }
         return PF_OK;
     }
-    pf_flow_key flows[KEYS];
-    size_t count = KEYS;
+    pf_queue_key key = {PF_PRIORITY_NORMAL, ORIGIN, PF_DEFAULT_IDENTITY};
+    int64_t jobs[KEYS];
+    pf_flow_page page = {.key = &key, .jobs = jobs, .count = KEYS};
     pf_err err =
-        pf_store_ready_flows(node->store, &(pf_flow_key){.priority = PF_PRIORITY_NORMAL}, flows, &count, &node->why);
-    return err || !count ? err
-                         : pf_store_lease(node->store, &flows[choice % count], &held->batch, &held->fence, &node->why);
+        pf_store_survey(node->store, &(pf_survey){true, .flow_pages = &page, .flow_page_count = 1}, &node->why);
+    return err || !page.count ? err : try_lease(node->store, key, jobs[choice % page.count], held, &node->why);
+}
+
+static pf_err unless_conflict(pf_err err)
+{
+    return err == PF_ECONFLICT ? PF_OK : err;
 }
 
 static pf_err act(busy_node *node)
@@ -366,7 +395,7 @@ static pf_err act(busy_node *node)
     pf_job job;
     bool more;
     pf_err err;
-    switch (pf_prng_next(&node->prng) % 24) {
+    switch (pf_prng_next(&node->prng) % 28) {
     case 0:
         return submit_by_key(node, choice % KEYS, &job);
     case 1:
@@ -379,6 +408,16 @@ static pf_err act(busy_node *node)
         return pf_store_sweep(node->store, &more, &node->why);
     case 4:
         return pf_store_renew(node->store, NULL, 0, &node->why);
+    case 5:
+        err = submit_by_key(node, choice % KEYS, &job);
+        return err ? err : unless_conflict(pf_store_job_pause(node->store, job.id, &job, &node->why));
+    case 6:
+    case 7:
+        err = submit_by_key(node, choice % KEYS, &job);
+        return err ? err : unless_conflict(pf_store_job_resume(node->store, job.id, &job, &node->why));
+    case 8:
+        pf_queue_wake_origin(node->store, ORIGIN);
+        return PF_OK;
     default:
         return work_on(node, &node->held[choice % MAX_HELD], choice / MAX_HELD);
     }
@@ -422,6 +461,7 @@ START_TEST(nodes_that_start_together_and_do_anything_never_deadlock_or_miscount)
     DO(a, pf_store_job_list(a, 0, NULL, jobs, &count, &store_why));
     ck_assert(count > 0 && count <= KEYS);
     for (size_t i = 0; i < count; i++) {
+        assert_ok(unless_conflict(TRY(a, pf_store_job_resume(a, jobs[i].id, &jobs[i], &store_why))));
         send_whole_job(a, &jobs[i]);
         ck_assert_int_gt(job_now(a, &jobs[i]).finished_ms, 0);
         ck_assert_uint_eq(rows_with(a, &jobs[i], PF_ACCEPTED), results_with(a, &jobs[i], PF_ACCEPTED));
@@ -439,6 +479,7 @@ void add_tests(TCase *tests)
     tcase_add_test(tests, a_lapsed_node_is_fenced_off_and_then_carries_on);
     tcase_add_test(tests, a_late_renewal_keeps_leases_that_nobody_took);
     tcase_add_test(tests, a_cancellation_catches_batches_in_transit);
+    tcase_add_test(tests, pausing_and_resuming_catch_batches_in_transit);
     tcase_add_test(tests, a_deletion_during_a_checkpoint_leaves_nothing_behind);
     tcase_add_test(tests, live_nodes_must_agree_on_each_identity);
     tcase_add_test(tests, a_node_rejoins_with_the_identities_it_last_committed);

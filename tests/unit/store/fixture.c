@@ -171,30 +171,97 @@ uint64_t results_with(pf_store *store, const pf_job *job, pf_status status)
     }
 }
 
-pf_flow_key flow_of(const pf_job *job)
+pf_queue_key queue_of(const pf_job *job)
 {
-    return (pf_flow_key){job->spec.priority, ORIGIN, job->seq};
+    pf_queue_key key = {.priority = job->spec.priority, .origin = ORIGIN};
+    memcpy(key.identity, job->spec.identity, sizeof key.identity);
+    return key;
+}
+
+pf_err try_lease(pf_store *store, pf_queue_key key, int64_t job_seq, held_batch *held, pf_why *why)
+{
+    pf_job job;
+    pf_lease_request request;
+    pf_err err;
+    do {
+        request = (pf_lease_request){.key = &key, .job_seq = job_seq, .job = &job};
+        err = pf_store_lease(store, &request, 1, SIZE_MAX, why);
+    } while (err == PF_OK && request.skipped);
+    *held = (held_batch){request.batch, request.fence, job_seq};
+    return err;
 }
 
 held_batch lease_batch(pf_store *store, const pf_job *job)
 {
-    pf_flow_key flow = flow_of(job);
     held_batch held = {0};
-    DO(store, pf_store_lease(store, &flow, &held.batch, &held.fence, &store_why));
+    DO(store, try_lease(store, queue_of(job), job->seq, &held, &store_why));
     return held;
+}
+
+static pf_store_clock real_clock;
+
+void begin_later(pf_store *store, int64_t later_ms)
+{
+    begin_or_fail(store);
+    pf_db_wait(store->db);
+    real_clock = store->clock;
+    store->clock.wall_ms += later_ms;
+}
+
+pf_err commit_later(pf_store *store, pf_err err)
+{
+    store->clock = real_clock;
+    return commit_unless_spoilt(store, err);
+}
+
+int64_t promote_later(pf_store *store, int64_t later_ms)
+{
+    pf_survey survey = {.promote = true};
+    begin_later(store, later_ms);
+    ck_assert_msg(commit_later(store, pf_store_survey(store, &survey, &store_why)) == PF_OK, "%s", store_why.text);
+    return survey.wait_ms;
+}
+
+int64_t promote(pf_store *store)
+{
+    return promote_later(store, 0);
+}
+
+size_t ready_queues(pf_store *store)
+{
+    pf_ready_queue queues[PF_PRIORITY_COUNT][10];
+    pf_survey survey = {0};
+    for (pf_priority i = 0; i < PF_PRIORITY_COUNT; i++) {
+        survey.queue_pages[i] = (pf_queue_page){{.priority = i}, queues[i], PF_COUNT(queues[i])};
+    }
+    DO(store, pf_store_survey(store, &survey, &store_why));
+    return survey.queue_pages[0].count + survey.queue_pages[1].count + survey.queue_pages[2].count;
+}
+
+void retry_first_row(pf_store *store, held_batch held, int64_t due_ms)
+{
+    pf_row_result result = {0, {due_ms, 429, .reason = PF_REASON_THROTTLED, .attempts = 2}, PF_STR("slow down")};
+    pf_checkpoint checkpoint = {held.job_seq,    held.batch->id,  held.fence, &result, 1,
+                                .release = true, .due_ms = due_ms};
+    DO(store, pf_store_checkpoint(store, &checkpoint, 1, &store_why));
+    ck_assert(!checkpoint.lost);
+    pf_batch_free(held.batch);
 }
 
 bool record_accepted(pf_store *store, held_batch held, uint32_t count, bool release)
 {
+    /* They outlast the call, as a checkpoint must. */
+    static _Thread_local pf_row_result results[PF_BATCH_ROWS];
+    static _Thread_local pf_checkpoint checkpoint;
     for (uint32_t i = 0; i < count; i++) {
         held.batch->outcomes[i] = (pf_outcome){.status = PF_ACCEPTED, .code = 201, .attempts = 1};
+        results[i] = (pf_row_result){.row = i, .outcome = held.batch->outcomes[i]};
     }
-    pf_buf outcomes = {0};
-    pf_batch_pack_outcomes(held.batch, &outcomes);
-    pf_checkpoint checkpoint = {held.batch->id, held.fence, pf_buf_str(&outcomes), .release = release};
+    checkpoint = (pf_checkpoint){held.job_seq, held.batch->id, held.fence, results, count, .release = release};
     pf_why why;
-    ck_assert_msg(pf_store_checkpoint(store, &checkpoint, 1, &why) == PF_OK, "%s", why.text);
-    pf_buf_deinit(&outcomes);
+    pf_err err = pf_store_checkpoint(store, &checkpoint, 1, &why);
+    pf_db_wait(store->db);
+    ck_assert_msg(err == PF_OK && pf_db_status(store->db, &why) == PF_OK, "%s", why.text);
     return !checkpoint.lost;
 }
 

@@ -6,7 +6,11 @@
 
 #include "base/mem.h"
 #include "store/internal.h"
+#include "store/outcomes.h"
 #include "store/private_postgres.h"
+#include "store/queue.h"
+#include "store/thread.h"
+#include "store/upkeep.h"
 #include "support/suite.h"
 
 enum {
@@ -65,10 +69,29 @@ uint64_t results_with(pf_store *store, const pf_job *job, pf_status status);
 typedef struct {
     pf_batch *batch; /* NULL if there was none to lease */
     int64_t fence;
+    int64_t job_seq;
 } held_batch;
 
-pf_flow_key flow_of(const pf_job *job);
+/* The queue of a job's rows for ORIGIN. */
+pf_queue_key queue_of(const pf_job *job);
+
+/* The first is within the caller's transaction. */
+pf_err try_lease(pf_store *store, pf_queue_key key, int64_t job_seq, held_batch *held, pf_why *why);
 held_batch lease_batch(pf_store *store, const pf_job *job);
+
+/* Promotes and expires, and returns how long there is to wait. The second looks `later_ms` ahead. */
+int64_t promote(pf_store *store);
+int64_t promote_later(pf_store *store, int64_t later_ms);
+
+/* Begins a transaction in which it is `later_ms` later. Ending it with commit_later() leaves no trace of that. */
+void begin_later(pf_store *store, int64_t later_ms);
+pf_err commit_later(pf_store *store, pf_err err);
+
+/* How many queues have a ready batch, up to ten of each priority. */
+size_t ready_queues(pf_store *store);
+
+/* Releases the batch, with its first row to be tried again at `due_ms` after a 429, and frees it. */
+void retry_first_row(pf_store *store, held_batch held, int64_t due_ms);
 
 /* Accepts the first `count` rows, and checkpoints within the caller's transaction. Returns whether it still holds. */
 bool record_accepted(pf_store *store, held_batch held, uint32_t count, bool release);

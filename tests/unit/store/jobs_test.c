@@ -197,17 +197,14 @@ START_TEST(a_scheduled_job_runs_once_its_time_has_come)
     pf_job job = submit_job(store, spec, 1);
     ck_assert_int_eq(job_now(store, &job).state, PF_JOB_SCHEDULED);
     ck_assert_int_eq(job.started_ms, spec.send_at_ms);
-    int64_t wait_ms;
-    DO(store, pf_store_promote(store, &wait_ms, &store_why));
+    int64_t wait_ms = promote(store);
     ck_assert(wait_ms > HOUR_MS / 2 && wait_ms <= HOUR_MS + 1);
     ck_assert_ptr_null(lease_batch(store, &job).batch);
 
-    begin_or_fail(store);
-    store->began_ms += 2 * HOUR_MS;
-    assert_ok(pf_store_job_get(store, job.id, &job, NULL));
-    assert_ok(commit_unless_spoilt(store, pf_store_promote(store, &wait_ms, NULL)));
+    begin_later(store, 2 * HOUR_MS);
+    assert_ok(commit_later(store, pf_store_job_get(store, job.id, &job, NULL)));
     ck_assert_int_eq(job.state, PF_JOB_RUNNING);
-    ck_assert_int_eq(wait_ms, -1);
+    ck_assert_int_gt(promote_later(store, 2 * HOUR_MS), HOUR_MS);
     send_whole_job(store, &job);
     ck_assert_int_eq(job_now(store, &job).state, PF_JOB_DONE);
 }
@@ -229,7 +226,7 @@ START_TEST(cancelling_spares_only_rows_in_flight)
     ck_assert_uint_eq(results_with(store, &job, PF_PENDING), 1000);
     ck_assert_uint_eq(events_of(store, PF_EVENT_WITHDRAWN, job.seq), 1);
     ck_assert_ptr_null(lease_batch(store, &job).batch);
-    ck_assert(renew_one(store, flying).cancelled);
+    ck_assert(renew_one(store, flying).withdrawn);
 
     ck_assert(accept_rows(store, flying, 7, true));
     job = cancel(store, &job);
@@ -256,6 +253,83 @@ START_TEST(a_cancelled_draft_cannot_start_and_a_done_job_stays_done)
     job = submit_job(store, default_spec(), 3);
     send_whole_job(store, &job);
     ck_assert_int_eq(cancel(store, &job).state, PF_JOB_DONE);
+}
+END_TEST
+
+START_TEST(a_paused_job_gives_no_work_until_it_is_resumed)
+{
+    pf_store *store = open_store(empty_store(_i));
+    pf_job job = submit_job(store, default_spec(), 2500);
+    held_batch held = lease_batch(store, &job);
+    for (int i = 0; i < 2; i++) {
+        DO(store, pf_store_job_pause(store, job.id, &job, &store_why));
+        ck_assert_int_eq(job.state, PF_JOB_PAUSED);
+    }
+    ck_assert_uint_eq(events_of(store, PF_EVENT_WITHDRAWN, job.seq), 1);
+    ck_assert(renew_one(store, held).withdrawn);
+    ck_assert(accept_rows(store, held, 10, true));
+    pf_batch_free(held.batch);
+    ck_assert_uint_eq(ready_queues(store), 0);
+    ck_assert_ptr_null(lease_batch(store, &job).batch);
+    ck_assert_str_eq(pf_job_state_name(job_now(store, &job).state), "paused");
+
+    store->events.len = 0;
+    for (int i = 0; i < 2; i++) {
+        DO(store, pf_store_job_resume(store, job.id, &job, &store_why));
+        ck_assert_int_eq(job.state, PF_JOB_RUNNING);
+    }
+    ck_assert_uint_eq(events_of(store, PF_EVENT_WORK, job.seq), 1);
+    send_whole_job(store, &job);
+    ck_assert_uint_eq(rows_with(store, &job, PF_ACCEPTED), 2500);
+    ck_assert_int_eq(TRY(store, pf_store_job_pause(store, job.id, &job, &store_why)), PF_ECONFLICT);
+    job = submit_job(store, draft_spec(), 1);
+    ck_assert_int_eq(TRY(store, pf_store_job_resume(store, job.id, &job, &store_why)), PF_ECONFLICT);
+}
+END_TEST
+
+START_TEST(a_paused_job_keeps_its_schedule_and_can_be_ended)
+{
+    pf_store *store = open_store(empty_store(_i));
+    pf_job_spec later = default_spec();
+    later.send_at_ms = pf_wall_ms() + HOUR_MS;
+    pf_job job = submit_job(store, later, 3);
+    DO(store, pf_store_job_pause(store, job.id, &job, &store_why));
+    DO(store, pf_store_job_resume(store, job.id, &job, &store_why));
+    ck_assert_int_eq(job.state, PF_JOB_SCHEDULED);
+    ck_assert_uint_eq(ready_queues(store), 0);
+
+    DO(store, pf_store_job_pause(store, job.id, &job, &store_why));
+    promote_later(store, 2 * HOUR_MS);
+    ck_assert_uint_eq(ready_queues(store), 0);
+    job = cancel(store, &job);
+    ck_assert(job.finished_ms > 0 && job.started_ms == 0 && pf_tally_count(&job.tally, PF_CANCELLED) == 3);
+    DO(store, pf_store_job_delete(store, job.id, &store_why));
+
+    job = submit_job(store, default_spec(), 3);
+    DO(store, pf_store_job_pause(store, job.id, &job, &store_why));
+    DO(store, pf_store_job_delete(store, job.id, &store_why));
+    sweep_all(store);
+    assert_nothing_is_stored(store);
+}
+END_TEST
+
+START_TEST(a_resolving_job_ends_only_after_its_last_rows)
+{
+    pf_store *store = open_store(empty_store(_i));
+    pf_job_spec spec = default_spec();
+    pf_job job;
+    DO(store, pf_store_job_create(store, &spec, &(pf_upload){.more = true}, NULL, &job, &store_why));
+    for (int i = 0; i < 2; i++) {
+        pf_upload upload = {.more = true};
+        upload_rows(store, &upload, ORIGIN, 3);
+        DO(store, pf_store_job_append(store, job.seq, &upload, &job, &store_why));
+        send_whole_job(store, &job);
+        job = job_now(store, &job);
+        ck_assert(job.resolving && job.state == PF_JOB_RUNNING);
+    }
+    DO(store, pf_store_job_append(store, job.seq, &(pf_upload){0}, &job, &store_why));
+    ck_assert(job.state == PF_JOB_DONE && job.total == 6 && pf_tally_count(&job.tally, PF_ACCEPTED) == 6);
+    ck_assert_int_eq(TRY(store, pf_store_job_append(store, job.seq, &(pf_upload){0}, &job, &store_why)), PF_ECONFLICT);
 }
 END_TEST
 
@@ -347,9 +421,8 @@ END_TEST
 static void sweep_later(pf_store *store, int64_t later_ms)
 {
     bool more;
-    begin_or_fail(store);
-    store->began_ms += later_ms;
-    assert_ok(commit_unless_spoilt(store, pf_store_sweep(store, &more, NULL)));
+    begin_later(store, later_ms);
+    assert_ok(commit_later(store, pf_store_sweep(store, &more, NULL)));
 }
 
 START_TEST(old_drafts_and_finished_jobs_expire_but_not_before_their_webhook)
@@ -440,6 +513,9 @@ void add_tests(TCase *tests)
     add_store_test(tests, a_scheduled_job_runs_once_its_time_has_come);
     add_store_test(tests, cancelling_spares_only_rows_in_flight);
     add_store_test(tests, a_cancelled_draft_cannot_start_and_a_done_job_stays_done);
+    add_store_test(tests, a_paused_job_gives_no_work_until_it_is_resumed);
+    add_store_test(tests, a_paused_job_keeps_its_schedule_and_can_be_ended);
+    add_store_test(tests, a_resolving_job_ends_only_after_its_last_rows);
     add_store_test(tests, a_deleted_job_vanishes_at_once_and_its_bytes_with_the_sweep);
     add_store_test(tests, jobs_are_listed_newest_first_in_pages_and_by_state);
     add_store_test(tests, the_backlog_limit_counts_open_uploads_and_frees_as_rows_are_sent);

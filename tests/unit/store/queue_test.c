@@ -1,7 +1,4 @@
 /* Leases and outcomes, on both databases. */
-#include <sqlite3.h>
-#include <stdio.h>
-
 #include "base/clock.h"
 #include "store/fixture.h"
 
@@ -61,40 +58,34 @@ START_TEST(a_retry_waits_in_the_store_with_its_attempts_and_time)
     pf_job job = submit_job(store, default_spec(), 2);
     held_batch held = lease_batch(store, &job);
     int64_t due_ms = pf_wall_ms() + HOUR_MS;
-    held.batch->outcomes[1] = (pf_outcome){due_ms, 429, .reason = PF_REASON_THROTTLED, .attempts = 2};
-    pf_batch_set_detail(held.batch, 1, PF_STR("slow down"));
-    pf_buf outcomes = {0};
-    pf_batch_pack_outcomes(held.batch, &outcomes);
-    pf_checkpoint checkpoint = {held.batch->id, held.fence, pf_buf_str(&outcomes), .release = true, .due_ms = due_ms};
-    DO(store, pf_store_checkpoint(store, &checkpoint, 1, &store_why));
-    pf_buf_deinit(&outcomes);
-    pf_batch_free(held.batch);
+    retry_first_row(store, held, due_ms);
+    ck_assert_uint_eq(events_of(store, PF_EVENT_WORK, job.seq), 2);
     close_store(store);
 
     store = open_store(options);
-    int64_t wait_ms;
-    DO(store, pf_store_promote(store, &wait_ms, &store_why));
-    ck_assert_int_gt(wait_ms, HOUR_MS / 2);
+    int64_t wait_ms = promote(store);
+    ck_assert(wait_ms > HOUR_MS / 2 && wait_ms < HOUR_MS * 3 / 2);
     ck_assert_ptr_null(lease_batch(store, &job).batch);
     ck_assert_uint_eq(job_now(store, &job).tally.rows[PF_PENDING][PF_REASON_NONE], 2);
 
-    SQL(store, "UPDATE queue SET due_ms = 1");
-    DO(store, pf_store_promote(store, &wait_ms, &store_why));
+    promote_later(store, 2 * HOUR_MS);
     held = lease_batch(store, &job);
-    const pf_outcome *outcome = &held.batch->outcomes[1];
+    const pf_outcome *outcome = &held.batch->outcomes[0];
     ck_assert(outcome->due_ms == due_ms && outcome->attempts == 2 && outcome->code == 429);
-    assert_str(pf_batch_detail(held.batch, 1), "slow down");
+    assert_str(pf_batch_detail(held.batch, 0), "slow down");
     pf_batch_free(held.batch);
 }
 END_TEST
 
-static size_t ready_flows(pf_store *store, pf_flow_key after, pf_flow_key *flows, size_t count)
+static size_t list_queues(pf_store *store, pf_queue_key after, pf_ready_queue *queues, size_t count)
 {
-    DO(store, pf_store_ready_flows(store, &after, flows, &count, &store_why));
-    return count;
+    pf_survey survey = {0};
+    survey.queue_pages[after.priority] = (pf_queue_page){after, queues, count};
+    DO(store, pf_store_survey(store, &survey, &store_why));
+    return survey.queue_pages[after.priority].count;
 }
 
-START_TEST(ready_flows_come_once_each_in_order_within_their_priority)
+START_TEST(queues_and_flows_come_once_each_in_order_within_their_priority)
 {
     pf_store *store = open_store(empty_store(_i));
     const char *origins[] = {"https://a", "https://a-b", "https://a.b", "https://a:8443"};
@@ -109,17 +100,26 @@ START_TEST(ready_flows_come_once_each_in_order_within_their_priority)
         DO(store, pf_store_job_create(store, &spec, &upload, NULL, &jobs[j], &store_why));
     }
 
-    pf_flow_key flows[10];
-    ck_assert_uint_eq(ready_flows(store, (pf_flow_key){.priority = PF_PRIORITY_HIGH}, flows, 10), 0);
-    ck_assert_uint_eq(ready_flows(store, (pf_flow_key){.priority = PF_PRIORITY_LOW}, flows, 10), 4);
-    ck_assert_uint_eq(ready_flows(store, (pf_flow_key){.priority = PF_PRIORITY_NORMAL}, flows, 3), 3);
-    ck_assert_uint_eq(ready_flows(store, flows[2], flows + 3, 7), 5);
-    for (size_t i = 0; i < 8; i++) {
-        ck_assert_str_eq(flows[i].origin, origins[i / 2]);
-        ck_assert_int_eq(flows[i].job_seq, jobs[i % 2].seq);
+    pf_ready_queue queues[10];
+    ck_assert_uint_eq(list_queues(store, (pf_queue_key){.priority = PF_PRIORITY_HIGH}, queues, 10), 0);
+    ck_assert_uint_eq(list_queues(store, (pf_queue_key){.priority = PF_PRIORITY_LOW}, queues, 10), 4);
+    ck_assert(queues[3].first_job == jobs[2].seq && !queues[3].more_jobs);
+    ck_assert_uint_eq(list_queues(store, (pf_queue_key){.priority = PF_PRIORITY_NORMAL}, queues, 3), 3);
+    ck_assert_uint_eq(list_queues(store, queues[2].key, queues + 3, 7), 1);
+    for (size_t i = 0; i < 4; i++) {
+        ck_assert_str_eq(queues[i].key.origin, origins[i]);
+        ck_assert_str_eq(queues[i].key.identity, PF_DEFAULT_IDENTITY);
+        ck_assert(queues[i].first_job == jobs[0].seq && queues[i].more_jobs);
     }
-    ck_assert_uint_eq(ready_flows(store, (pf_flow_key){PF_PRIORITY_NORMAL, "https://a", INT64_MAX}, flows, 1), 1);
-    ck_assert_str_eq(flows[0].origin, "https://a-b");
+
+    int64_t seqs[3][3];
+    pf_flow_page pages[] = {
+        {&queues[0].key, 0, seqs[0], 3}, {&queues[1].key, 0, seqs[1], 1}, {&queues[2].key, jobs[0].seq, seqs[2], 3}};
+    pf_survey survey = {.flow_pages = pages, .flow_page_count = PF_COUNT(pages)};
+    DO(store, pf_store_survey(store, &survey, &store_why));
+    ck_assert(pages[0].count == 2 && seqs[0][0] == jobs[0].seq && seqs[0][1] == jobs[1].seq);
+    ck_assert(pages[1].count == 1 && seqs[1][0] == jobs[0].seq);
+    ck_assert(pages[2].count == 1 && seqs[2][0] == jobs[1].seq);
 }
 END_TEST
 
@@ -130,7 +130,7 @@ START_TEST(renewing_frees_leases_that_the_node_has_forgotten)
     held_batch kept = lease_batch(store, &job);
     held_batch forgotten = lease_batch(store, &job);
     pf_holding holding = renew_one(store, kept);
-    ck_assert(!holding.lost && !holding.cancelled && holding.job_nodes == 1 && holding.origin_nodes == 1);
+    ck_assert(!holding.lost && !holding.withdrawn && holding.job_nodes == 1 && holding.origin_nodes == 1);
 
     ck_assert(!accept_rows(store, forgotten, 1, false));
     held_batch again = lease_batch(store, &job);
@@ -204,6 +204,7 @@ START_TEST(a_damaged_job_is_not_sent_stops_nothing_else_and_can_be_ended)
     pf_job listed[3];
     for (size_t i = 0; i < 2; i++) {
         ck_assert_int_eq(TRY(store, pf_store_job_by_seq(store, jobs[i].seq, listed, &store_why)), PF_ENOTFOUND);
+        ck_assert_ptr_null(lease_batch(store, &jobs[i]).batch);
         ck_assert_uint_eq(rows_with(store, &jobs[i], PF_PENDING), 5);
     }
     size_t count = PF_COUNT(listed);
@@ -211,6 +212,7 @@ START_TEST(a_damaged_job_is_not_sent_stops_nothing_else_and_can_be_ended)
     ck_assert_uint_eq(count, 3);
 
     send_whole_job(store, &jobs[2]);
+    ck_assert_uint_eq(ready_queues(store), 0);
     DO(store, pf_store_job_cancel(store, jobs[0].id, listed, &store_why));
     ck_assert(listed[0].finished_ms > 0 && pf_tally_count(&listed[0].tally, PF_CANCELLED) == 5);
     DO(store, pf_store_job_delete(store, jobs[1].id, &store_why));
@@ -219,148 +221,208 @@ START_TEST(a_damaged_job_is_not_sent_stops_nothing_else_and_can_be_ended)
 }
 END_TEST
 
-START_TEST(a_pause_is_only_ever_lengthened_and_ends_by_itself)
+START_TEST(a_batch_whose_rows_name_identities_is_queued_under_none)
 {
     pf_store *store = open_store(empty_store(_i));
-    const pf_origin_pause told[] = {{ORIGIN, HOUR_MS}, {ORIGIN, 1}, {"https://over.example", -5}};
-    for (size_t i = 0; i < PF_COUNT(told); i++) {
-        DO(store, pf_store_pause_origin(store, &told[i], &store_why));
-    }
-    pf_origin_pause pauses[3];
-    size_t count = 3;
-    DO(store, pf_store_paused_origins(store, pauses, &count, &store_why));
-    ck_assert_uint_eq(count, 1);
-    ck_assert_str_eq(pauses[0].origin, ORIGIN);
-    ck_assert_int_gt(pauses[0].left_ms, HOUR_MS / 2);
-    sweep_all(store);
-    ck_assert_int_eq(SQL_NUMBER(store, "SELECT count(*) FROM pauses"), 1);
-}
-END_TEST
-
-/* Work is counted, not timed: SQLite's virtual machine steps, or the rows and index entries that PostgreSQL reads. */
-static int64_t sqlite_steps;
-
-static int on_step(void *context)
-{
-    (void)context;
-    sqlite_steps++;
-    return 0;
-}
-
-static int on_sqlite_open(sqlite3 *handle, char **error, const sqlite3_api_routines *api)
-{
-    (void)error;
-    (void)api;
-    sqlite3_progress_handler(handle, 1, on_step, NULL);
-    return SQLITE_OK;
-}
-
-static int64_t work_so_far(pf_store *store)
-{
-    return sqlite_steps +
-           pf_db_number(store->db, PF_SQL("{SELECT sum(pg_stat_get_xact_tuples_returned(oid))::bigint"
-                                          " FROM pg_class WHERE relnamespace = 'pushfan'::regnamespace}"));
-}
-
-static pf_job add_job(pf_store *store, const pf_job_spec *spec, unsigned batches, unsigned origins)
-{
-    pf_upload upload = {0};
-    for (unsigned i = 0; i < batches; i++) {
-        char origin[32];
-        snprintf(origin, sizeof origin, ORIGIN "%.0u", (batches - 1 - i) % origins);
-        pf_rows *rows = sample_rows(origin, i, 1);
-        assert_ok(pf_store_upload_add(store, &upload, rows, NULL));
-        pf_rows_free(rows);
-    }
+    pf_rows *rows = pf_rows_new(ORIGIN);
+    pf_rows_add(rows, &(pf_row){.endpoint = PF_STR(ORIGIN), .identity = PF_STR("old")});
+    pf_job_spec spec = default_spec();
     pf_job job;
-    assert_ok(pf_store_job_create(store, spec, &upload, NULL, &job, NULL));
-    return job;
-}
-
-/* Everything that is done for each job or batch, or many times a second. */
-static int64_t work_of_hot_paths(pf_store *store, const pf_job *big_job)
-{
-    begin_or_fail(store);
-    int64_t before = work_so_far(store);
-    pf_job_spec spec = default_spec();
-    pf_job job = add_job(store, &spec, 1, 1);
-    int64_t wait_ms;
-    assert_ok(pf_store_promote(store, &wait_ms, NULL));
-    pf_flow_key flows[2] = {flow_of(&job), flow_of(big_job)};
-    for (size_t i = 0; i < 2; i++) {
-        held_batch held;
-        assert_ok(pf_store_lease(store, &flows[i], &held.batch, &held.fence, NULL));
-        assert_ok(pf_store_renew(store, &(pf_holding){.batch_id = held.batch->id, .fence = held.fence}, 1, NULL));
-        ck_assert(record_accepted(store, held, 1, true));
-        pf_batch_free(held.batch);
+    /* One upload ends in the transaction that began it, and one does not. */
+    for (int i = 0; i < 2; i++) {
+        pf_upload upload = {0};
+        upload_rows(store, &upload, ORIGIN, i);
+        begin_or_fail(store);
+        assert_ok(pf_store_upload_add(store, &upload, rows, NULL));
+        assert_ok(commit_unless_spoilt(store, pf_store_job_create(store, &spec, &upload, NULL, &job, NULL)));
     }
-    size_t count = 2;
-    assert_ok(pf_store_ready_flows(store, &(pf_flow_key){.priority = PF_PRIORITY_NORMAL}, flows, &count, NULL));
-    assert_ok(pf_store_job_get(store, job.id, &job, NULL));
-    pf_batch *batch;
-    count = 1;
-    assert_ok(pf_store_read(store, job.seq, 0, 0, &batch, &count, NULL));
-    pf_batch_free(batch);
-    if (!pf_store_shared(store)) {
-        assert_ok(pf_store_take_finished(store, big_job->seq, &batch, &count, NULL));
-        pf_batch_free(batch);
-    }
-    assert_ok(pf_store_job_delete(store, job.id, NULL));
-    unsigned attempts;
-    assert_ok(pf_store_webhook_claim(store, 0, &job, &attempts, &count, NULL));
-    bool more;
-    assert_ok(pf_store_sweep(store, &more, NULL));
-    return commit_number(store, work_so_far(store) - before);
-}
-
-START_TEST(hot_paths_do_no_more_work_under_a_large_backlog)
-{
-    sqlite3_auto_extension((void (*)(void))on_sqlite_open);
-    pf_store_options options = empty_store(_i);
-    options.retention_ms = options.draft_ttl_ms = HOUR_MS;
-    options.max_backlog = 1000000;
-    pf_store *store = open_store(options);
-    pf_job_spec spec = default_spec();
-    begin_or_fail(store);
-    pf_job job = add_job(store, &spec, 2, 1);
-    commit_number(store, 0);
-    int64_t small = work_of_hot_paths(store, &job);
-    ck_assert_int_gt(small, 0);
-
-    begin_or_fail(store);
-    job = add_job(store, &spec, 1000, 500);
-    for (unsigned i = 0; i < 800; i++) {
-        spec.draft = i % 4 == 0;
-        spec.send_at_ms = i % 4 == 1 ? pf_wall_ms() + HOUR_MS : 0;
-        add_job(store, &spec, i % 4 != 2, 1);
-    }
-    commit_number(store, 0);
-    /* First with the plans made for empty tables, then with statistics. */
-    ck_assert_int_lt(work_of_hot_paths(store, &job), small + 150);
-    SQL(store, "{ANALYZE jobs, job_specs, batches, batch_rows, queue, leases, uploads, trash}");
-    ck_assert_int_lt(work_of_hot_paths(store, &job), small + 150);
+    pf_rows_free(rows);
+    pf_ready_queue queues[3];
+    ck_assert_uint_eq(list_queues(store, (pf_queue_key){.priority = PF_PRIORITY_NORMAL}, queues, 3), 2);
+    ck_assert(queues[0].key.identity[0] == '\0' && queues[0].more_jobs);
+    ck_assert(strcmp(queues[1].key.identity, PF_DEFAULT_IDENTITY) == 0 && queues[1].first_job == job.seq);
 }
 END_TEST
 
-START_TEST(a_backlog_of_many_jobs_is_not_counted_for_every_caller)
+START_TEST(one_call_leases_many_batches_up_to_its_limit)
 {
-    sqlite3_auto_extension((void (*)(void))on_sqlite_open);
+    pf_store *store = open_store(empty_store(_i));
+    pf_job small = submit_job(store, default_spec(), 1);
+    pf_job large = submit_job(store, default_spec(), 4000);
+    pf_queue_key key = queue_of(&small);
+    pf_job job = {0};
+    pf_lease_request requests[5];
+    for (size_t i = 0; i < PF_COUNT(requests); i++) {
+        requests[i] = (pf_lease_request){.key = &key, .job_seq = i < 2 ? small.seq : large.seq};
+    }
+    requests[2].job = &job;
+    DO(store, pf_store_lease(store, requests, 5, 150000, &store_why));
+    ck_assert(requests[0].batch->count == 1 && !requests[1].batch && !requests[1].skipped);
+    ck_assert(requests[2].batch_id < requests[3].batch_id && requests[2].fence != requests[3].fence);
+    ck_assert(!requests[4].batch && requests[4].skipped);
+    ck_assert_str_eq(job.id, large.id);
+    ck_assert_int_eq(SQL_NUMBER(store, "SELECT count(*) FROM leases"), 3);
+    for (size_t i = 0; i < PF_COUNT(requests); i++) {
+        pf_batch_free(requests[i].batch);
+    }
+}
+END_TEST
+
+static pf_batch *read_again(pf_store *store, const pf_job *job, held_batch held)
+{
+    pf_queue_key key = queue_of(job);
+    pf_lease_request request = {.key = &key, .job_seq = job->seq, .batch_id = held.batch->id, .fence = held.fence};
+    assert_ok(commit_unless_spoilt(store, pf_store_lease(store, &request, 1, 0, NULL)));
+    ck_assert_int_eq(request.fence, held.fence);
+    return request.batch;
+}
+
+START_TEST(a_held_batch_is_read_again_with_its_latest_outcomes)
+{
+    pf_store *store = open_store(empty_store(_i));
+    pf_job job = submit_job(store, default_spec(), 3);
+    held_batch held = lease_batch(store, &job);
+    ck_assert(accept_rows(store, held, 1, false));
+    const pf_row_result results[] = {{0, {.status = PF_FAILED}, PF_STR("late")},
+                                     {2, {.status = PF_GONE}, PF_STR("bye")}};
+    pf_checkpoint checkpoint = {job.seq, held.batch->id, held.fence, results, .result_count = 2};
+    begin_or_fail(store);
+    assert_ok(pf_store_checkpoint(store, &checkpoint, 1, NULL));
+    pf_batch *again = read_again(store, &job, held);
+    ck_assert(again->outcomes[0].status == PF_ACCEPTED && again->outcomes[1].status == PF_PENDING);
+    assert_str(pf_batch_detail(again, 2), "bye");
+    ck_assert(rows_with(store, &job, PF_GONE) == 1 && rows_with(store, &job, PF_FAILED) == 0);
+
+    held.fence++;
+    begin_or_fail(store);
+    ck_assert_ptr_null(read_again(store, &job, held));
+    pf_batch_free(again);
+    pf_batch_free(held.batch);
+}
+END_TEST
+
+START_TEST(rows_expire_whatever_they_wait_for)
+{
     pf_store *store = open_store(empty_store(_i));
     pf_job_spec spec = default_spec();
-    pf_backlog backlog;
-    begin_or_fail(store);
-    for (unsigned i = 0; i < 200; i++) {
-        spec.send_at_ms = i < 3 ? 0 : pf_wall_ms() + HOUR_MS;
-        add_job(store, &spec, 1, 1);
-    }
-    assert_ok(pf_store_backlog(store, &backlog, NULL));
-    int64_t before = work_so_far(store);
-    assert_ok(pf_store_backlog(store, &backlog, NULL));
-    ck_assert_int_lt(commit_number(store, work_so_far(store) - before), 100);
-    ck_assert(backlog.jobs == 3 && backlog.rows == 3);
+    spec.message.ttl_s = 0;
+    pf_job timeless = submit_job(store, spec, 1);
+    spec.message.ttl_s = 3600;
+    pf_job paused = submit_job(store, spec, 1);
+    DO(store, pf_store_job_pause(store, paused.id, &paused, &store_why));
+    pf_job job = submit_job(store, spec, 2002);
+    retry_first_row(store, lease_batch(store, &job), pf_wall_ms() + 9 * HOUR_MS);
+    held_batch held = lease_batch(store, &job);
+    ck_assert_int_le(promote(store), HOUR_MS);
 
-    submit_job(store, default_spec(), 7);
-    WAIT_UNTIL(TRY(store, pf_store_backlog(store, &backlog, NULL)) == PF_OK && backlog.rows == 10);
+    ck_assert_int_eq(promote_later(store, 2 * HOUR_MS), -1);
+    ck_assert_int_eq(job_now(store, &paused).state, PF_JOB_DONE);
+    ck_assert_uint_eq(rows_with(store, &timeless, PF_PENDING), 1);
+    ck_assert_uint_eq(rows_with(store, &job, PF_EXPIRED), 1002);
+    begin_later(store, 2 * HOUR_MS);
+    ck_assert(record_accepted(store, held, 1, true));
+    assert_ok(commit_later(store, PF_OK));
+    pf_batch_free(held.batch);
+
+    job = job_now(store, &job);
+    ck_assert(job.state == PF_JOB_DONE && job.tally.rows[PF_EXPIRED][PF_REASON_THROTTLED] == 1);
+    ck_assert_uint_eq(results_with(store, &job, PF_EXPIRED), 2001);
+    ck_assert_uint_eq(store->results[PF_EXPIRED], 2002);
+    ck_assert_int_eq(SQL_NUMBER(store, "SELECT backlog FROM totals"), 1);
+    pf_batch *first;
+    size_t count = 1;
+    DO(store, pf_store_read(store, job.seq, 0, 0, &first, &count, &store_why));
+    ck_assert(first->outcomes[0].code == 429 && first->outcomes[0].attempts == 2);
+    assert_str(pf_batch_detail(first, 0), "slow down");
+    assert_str(pf_batch_detail(first, 1), "its TTL ran out before it could be sent");
+    pf_batch_free(first);
+}
+END_TEST
+
+START_TEST(deferring_covers_the_batches_that_are_being_released)
+{
+    pf_store *store = open_store(empty_store(_i));
+    pf_job job = submit_job(store, default_spec(), 1001);
+    held_batch held = lease_batch(store, &job);
+    begin_or_fail(store);
+    ck_assert(record_accepted(store, held, 1, true));
+    assert_ok(commit_unless_spoilt(store, pf_store_defer_job(store, job.seq, pf_wall_ms() + HOUR_MS, NULL)));
+    pf_batch_free(held.batch);
+    ck_assert_uint_eq(ready_queues(store), 0);
+    promote_later(store, 2 * HOUR_MS);
+    send_whole_job(store, &job);
+    ck_assert_uint_eq(rows_with(store, &job, PF_ACCEPTED), 1001);
+}
+END_TEST
+
+START_TEST(waking_an_origin_makes_its_queued_and_leased_rows_due)
+{
+    pf_store *store = open_store(empty_store(_i));
+    int64_t due_ms = pf_wall_ms() + HOUR_MS;
+    pf_job_spec later = default_spec();
+    later.send_at_ms = due_ms;
+    pf_job scheduled = submit_job(store, later, 1);
+    pf_job leased = submit_job(store, default_spec(), 1);
+    retry_first_row(store, lease_batch(store, &leased), due_ms - HOUR_MS / 2);
+    promote_later(store, HOUR_MS * 3 / 4);
+    held_batch held = lease_batch(store, &leased);
+    pf_job queued = submit_job(store, default_spec(), 1);
+    retry_first_row(store, lease_batch(store, &queued), due_ms);
+
+    DO(store, (pf_queue_wake_origin(store, ORIGIN ":8443"), PF_OK));
+    ck_assert_uint_eq(ready_queues(store), 0);
+    DO(store, (pf_queue_wake_origin(store, ORIGIN), PF_OK));
+    ck_assert_ptr_null(lease_batch(store, &scheduled).batch);
+    begin_or_fail(store);
+    pf_batch *again = read_again(store, &leased, held);
+    ck_assert(held.batch->outcomes[0].due_ms > 0 && again->outcomes[0].due_ms == 0);
+    pf_batch_free(again);
+    pf_batch_free(held.batch);
+    held = lease_batch(store, &queued);
+    ck_assert(held.batch->outcomes[0].due_ms == 0 && held.batch->outcomes[0].attempts == 2);
+
+    /* A time that is set afterwards holds. */
+    retry_first_row(store, held, due_ms);
+    ck_assert_uint_eq(ready_queues(store), 0);
+    promote_later(store, 2 * HOUR_MS);
+    held = lease_batch(store, &queued);
+    ck_assert_int_eq(held.batch->outcomes[0].due_ms, due_ms);
+    pf_batch_free(held.batch);
+}
+END_TEST
+
+/* A retry is stored while the clock is ten hours fast. The node then sees the clock corrected, or is restarted. */
+START_TEST(a_backward_step_of_the_clock_postpones_send_at_but_no_retry)
+{
+    for (int restart = 0; restart < 2; restart++) {
+        pf_store_options options = empty_store(_i);
+        pf_store *store = open_store(options);
+        pf_job_spec spec = default_spec();
+        pf_job job = submit_job(store, spec, 1);
+        spec.send_at_ms = pf_wall_ms() + 11 * HOUR_MS;
+        pf_job scheduled = submit_job(store, spec, 1);
+        held_batch held = lease_batch(store, &job);
+
+        begin_later(store, 10 * HOUR_MS);
+        int64_t due_ms = pf_store_retry_now(store) + HOUR_MS;
+        pf_checkpoint checkpoint = {job.seq, held.batch->id, held.fence, .release = true, .due_ms = due_ms};
+        assert_ok(commit_unless_spoilt(store, pf_store_checkpoint(store, &checkpoint, 1, NULL)));
+        pf_batch_free(held.batch);
+        if (restart) {
+            store->clock.wall_ms -= 10 * HOUR_MS;
+            close_store(store);
+            store = open_store(options);
+        }
+        int64_t wait_ms = promote(store);
+        ck_assert(wait_ms > HOUR_MS / 2 && wait_ms < HOUR_MS * 3 / 2);
+        ck_assert_int_gt(SQL_NUMBER(store, "SELECT clock_offset_ms FROM totals"), 9 * HOUR_MS);
+
+        ck_assert_int_gt(promote_later(store, 2 * HOUR_MS), 8 * HOUR_MS);
+        send_whole_job(store, &job);
+        ck_assert_uint_eq(rows_with(store, &job, PF_ACCEPTED), 1);
+        ck_assert_ptr_null(lease_batch(store, &scheduled).batch);
+        close_store(store);
+    }
 }
 END_TEST
 
@@ -370,12 +432,16 @@ void add_tests(TCase *tests)
     add_store_test(tests, each_batch_is_leased_once_and_the_last_outcome_finishes_the_job);
     add_store_test(tests, repeated_and_rolled_back_checkpoints_count_nothing_twice);
     add_store_test(tests, a_retry_waits_in_the_store_with_its_attempts_and_time);
-    add_store_test(tests, ready_flows_come_once_each_in_order_within_their_priority);
+    add_store_test(tests, queues_and_flows_come_once_each_in_order_within_their_priority);
     add_store_test(tests, renewing_frees_leases_that_the_node_has_forgotten);
     add_store_test(tests, finished_batches_are_taken_exactly_once);
     add_store_test(tests, a_damaged_batch_does_not_block_the_next);
     add_store_test(tests, a_damaged_job_is_not_sent_stops_nothing_else_and_can_be_ended);
-    add_store_test(tests, a_pause_is_only_ever_lengthened_and_ends_by_itself);
-    add_store_test(tests, hot_paths_do_no_more_work_under_a_large_backlog);
-    add_store_test(tests, a_backlog_of_many_jobs_is_not_counted_for_every_caller);
+    add_store_test(tests, a_batch_whose_rows_name_identities_is_queued_under_none);
+    add_store_test(tests, one_call_leases_many_batches_up_to_its_limit);
+    add_store_test(tests, a_held_batch_is_read_again_with_its_latest_outcomes);
+    add_store_test(tests, rows_expire_whatever_they_wait_for);
+    add_store_test(tests, deferring_covers_the_batches_that_are_being_released);
+    add_store_test(tests, waking_an_origin_makes_its_queued_and_leased_rows_due);
+    add_store_test(tests, a_backward_step_of_the_clock_postpones_send_at_but_no_retry);
 }

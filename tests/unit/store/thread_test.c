@@ -110,7 +110,7 @@ START_TEST(tasks_share_transactions_keep_their_order_and_finish_before_the_stop)
     size_t transactions = 1;
     for (size_t i = 0; i < PF_COUNT(tasks); i++) {
         ck_assert(tasks[i].task.err == PF_OK && tasks[i].runs == 1 && tasks[i].dones == 1);
-        ck_assert_int_eq(tasks[i].job.seq, i + 1);
+        ck_assert_int_gt(tasks[i].job.seq, i > 0 ? tasks[i - 1].job.seq : 0);
         transactions += i > 0 && tasks[i].transaction != tasks[i - 1].transaction;
     }
     ck_assert_uint_gt(transactions, 1);
