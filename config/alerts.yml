@@ -45,6 +45,13 @@ groups:
           summary: "{{ $value | humanizePercentage }} of pushes are rejected, failed or expired"
           description: A job's "reasons" say why, and what to do. After a change of key, suspect key_mismatch.
 
+      - alert: PushfanJobInTrouble
+        expr: increase(pushfan_job_troubles_total[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "A push service answered a job's first 1,000 pushes with nothing but \"{{ $labels.kind }}\""
+          description: The job's "warnings" and the log name the origin. Pause the job, and check its key and endpoints.
+
       - alert: PushfanOriginDown
         expr: pushfan_origin_state{state="down"} == 1 and ignoring (state) pushfan_origin_queued_rows > 100
         for: 10m

@@ -40,9 +40,10 @@ vapid:
   # renew_before: 1h
 
 retry:
-  max_attempts: 5
+  # max_attempts: 5           # setting it also turns outage_grace off, unless that is set too
   base_delay: 10s
   max_delay: 10m
+  # outage_grace: 1h          # how long rows wait for an origin that was working; 0 in send
 
 jobs:
   retention: 7d               # finished jobs and their results are then erased

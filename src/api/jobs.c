@@ -1,8 +1,9 @@
-/* Listing, showing, waiting on, starting, cancelling and deleting jobs. */
+/* Listing, showing, waiting on, starting, pausing, cancelling and deleting jobs. */
 #include "api/render.h"
 #include "api/routes.h"
 #include "api/wait.h"
 #include "base/json_write.h"
+#include "store/origins.h"
 
 enum {
     DEFAULT_PAGE_JOBS = 50,
@@ -28,6 +29,28 @@ void pf_route_start(pf_api_request *request)
 {
     if (!pf_api_request_refuse_if_unready(request)) {
         pf_api_request_store(request, true, run_start, on_job_stored);
+    }
+}
+
+static pf_err run_pause(pf_api_request *request, pf_store *store, pf_why *why)
+{
+    return pf_store_job_pause(store, request->job_id, &request->job, why);
+}
+
+void pf_route_pause(pf_api_request *request)
+{
+    pf_api_request_store(request, true, run_pause, on_job_stored);
+}
+
+static pf_err run_resume(pf_api_request *request, pf_store *store, pf_why *why)
+{
+    return pf_store_job_resume(store, request->job_id, &request->job, why);
+}
+
+void pf_route_resume(pf_api_request *request)
+{
+    if (!pf_api_request_refuse_if_unready(request)) {
+        pf_api_request_store(request, true, run_resume, on_job_stored);
     }
 }
 
@@ -59,12 +82,18 @@ void pf_route_delete(pf_api_request *request)
     pf_api_request_store(request, true, run_delete, on_deleted);
 }
 
+static pf_err run_show(pf_api_request *request, pf_store *store, pf_why *why)
+{
+    pf_err err = pf_api_request_read_job(request, store, why);
+    return err ? err : pf_store_explain_jobs(store, &request->job, 1, why);
+}
+
 void pf_route_show(pf_api_request *request)
 {
     if (request->query.wait_ms > 0) {
         pf_wait_for_job(request, on_job_stored);
     } else {
-        pf_api_request_store(request, false, pf_api_request_read_job, on_job_stored);
+        pf_api_request_store(request, false, run_show, on_job_stored);
     }
 }
 
@@ -108,6 +137,7 @@ static pf_err run_list(pf_api_request *request, pf_store *store, pf_why *why)
         size_t asked = request->grant->identity_count > 0 ? JOBS_PER_READ : MIN(self->room + 1, JOBS_PER_READ);
         size_t count = asked;
         err = pf_store_job_list(store, self->cursor.key, state, jobs, &count, why);
+        err = err ? err : pf_store_explain_jobs(store, jobs, count, why);
         for (size_t i = 0; !err && i < count && !self->more; i++) {
             add_if_visible(request, &jobs[i]);
         }

@@ -99,6 +99,10 @@ static void add_sending(pf_buf *out, const pf_snapshot *snapshot)
     add(describe(out, "requests_total", "counter", "Requests to push services that have ended."), "",
         (double)counters->requests);
     add(describe(out, "retries_total", "counter", "Retries planned."), "", (double)counters->retries);
+    family troubles = describe(out, "job_troubles_total", "counter",
+                               "Times that an origin rejected all of a job's first pushes, or called them all gone.");
+    add(troubles, "kind=\"rejected\"", (double)snapshot->engine.jobs_all_rejected);
+    add(troubles, "kind=\"gone\"", (double)snapshot->engine.jobs_all_gone);
     add_histogram(describe(out, "request_duration_seconds", "histogram", "Time from sending a push to its reply."), "",
                   &counters->request_latency);
     add(describe(out, "requests_in_flight", "gauge", "Pushes awaiting a reply."), "", (double)in_flight);

@@ -3,7 +3,7 @@
 #define PF_API_METRICS_H
 
 #include "api/services.h"
-#include "dispatch/stats.h"
+#include "sender/stats.h"
 
 enum {
     PF_HTTP_CODE_LIMIT = 600,

@@ -1,5 +1,7 @@
 #include "api/render.h"
 
+#include <math.h>
+
 #include "base/csv_cell.h"
 #include "base/json_write.h"
 #include "intake/job_document.h"
@@ -48,6 +50,31 @@ static void add_warnings(pf_buf *out, const pf_job *job)
     if (too_slow) {
         pf_json_text(out, NULL, too_slow);
     }
+    const pf_job_notes *notes = &job->notes;
+    char text[PF_NOTE_TEXT_SIZE];
+    for (size_t i = 0; i < notes->trouble_count; i++) {
+        pf_json_text(out, NULL, pf_trouble_text(notes->troubles[i].origin, notes->troubles[i].status, text));
+    }
+    for (size_t i = 0; i < notes->wait_count; i++) {
+        if (pf_wait_warning(&notes->waits[i], notes->now_ms, pf_job_expires_ms(job), text)) {
+            pf_json_text(out, NULL, text);
+        }
+    }
+    pf_json_close(out, ']');
+}
+
+static void add_waits(pf_buf *out, const pf_job_notes *notes)
+{
+    pf_json_open(out, "waiting", '[');
+    for (const pf_job_wait *wait = notes->waits; wait < notes->waits + notes->wait_count; wait++) {
+        pf_json_open(out, NULL, '{');
+        pf_json_text(out, "origin", wait->origin);
+        pf_json_text(out, "cause", pf_wait_cause_name(wait->cause));
+        pf_json_uint(out, "rows", wait->rows);
+        pf_json_double(out, "rate_limit", wait->rate > 0 ? wait->rate : NAN);
+        pf_json_time(out, "paused_until", wait->until_ms);
+        pf_json_close(out, '}');
+    }
     pf_json_close(out, ']');
 }
 
@@ -78,8 +105,22 @@ void pf_render_job(pf_buf *out, const pf_job *job)
     pf_json_time(out, "created_at", job->created_ms);
     pf_json_time(out, "started_at", job->state == PF_JOB_SCHEDULED ? 0 : job->started_ms);
     pf_json_time(out, "finished_at", job->finished_ms);
+    pf_json_bool(out, "pause_on_trouble", spec->pause_on_trouble);
+    add_waits(out, &job->notes);
     add_warnings(out, job);
     pf_json_close(out, '}');
+}
+
+void pf_render_counters(pf_buf *json, const pf_counters *counters)
+{
+    pf_json_uint(json, "requests", counters->requests);
+    pf_json_uint(json, "retries", counters->retries);
+    pf_json_uint(json, "connections_opened", counters->connections_opened);
+    pf_json_open(json, "results", '{');
+    for (pf_status status = PF_ACCEPTED; status < PF_STATUS_COUNT; status++) {
+        pf_json_uint(json, pf_status_name(status), counters->results[status]);
+    }
+    pf_json_close(json, '}');
 }
 
 void pf_render_job_title(pf_buf *out, const pf_job *job)

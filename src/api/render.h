@@ -1,12 +1,16 @@
-/* Jobs and results as users see them. */
+/* Jobs, results and figures as users see them. */
 #ifndef PF_API_RENDER_H
 #define PF_API_RENDER_H
 
+#include "sender/stats.h"
 #include "store/batch.h"
 #include "store/job.h"
 
 /* Adds the job as one JSON value. Never its webhook_url, which may hold a secret. */
 void pf_render_job(pf_buf *out, const pf_job *job);
+
+/* Adds members to an open object. */
+void pf_render_counters(pf_buf *json, const pf_counters *counters);
 
 /* For the log: "job ID", and its name if it has one. */
 void pf_render_job_title(pf_buf *out, const pf_job *job);

@@ -10,6 +10,8 @@ const pf_api_route pf_api_routes[] = {
     {"POST", "/v1/jobs/{id}/subscriptions", PF_SCOPE_SEND, 0, pf_route_extend},
     {"POST", "/v1/jobs/{id}/start", PF_SCOPE_SEND, 0, pf_route_start},
     {"POST", "/v1/jobs/{id}/retry", PF_SCOPE_SEND, PF_PARAM_WAIT, pf_route_retry},
+    {"POST", "/v1/jobs/{id}/pause", PF_SCOPE_SEND | PF_SCOPE_MANAGE, 0, pf_route_pause},
+    {"POST", "/v1/jobs/{id}/resume", PF_SCOPE_SEND | PF_SCOPE_MANAGE, 0, pf_route_resume},
     {"POST", "/v1/jobs/{id}/cancel", PF_SCOPE_SEND | PF_SCOPE_MANAGE, 0, pf_route_cancel},
     {"GET", "/v1/jobs/{id}/results", PF_SCOPE_READ,
      PF_PARAM_STATUS | PF_PARAM_REASON | PF_PARAM_PAGE_FORMAT | PF_PARAM_LIMIT | PF_PARAM_CURSOR, pf_route_results},
@@ -26,6 +28,7 @@ const pf_api_route pf_api_routes[] = {
 
     {"GET", "/v1/identities", PF_SCOPE_ANY, 0, pf_route_identities},
     {"GET", "/v1/origins", PF_SCOPE_READ, 0, pf_route_origins},
+    {"POST", "/v1/origins/resume", PF_SCOPE_MANAGE | PF_ROUTE_WHOLE_NODE, 0, pf_route_origin_resume},
     {"GET", "/v1/stats", PF_SCOPE_READ | PF_ROUTE_WHOLE_NODE, 0, pf_route_stats},
     {"GET", "/v1/stats/history", PF_SCOPE_READ | PF_ROUTE_WHOLE_NODE, 0, pf_route_history},
     {"GET", "/metrics", PF_SCOPE_READ | PF_ROUTE_WHOLE_NODE, 0, pf_route_metrics},

@@ -34,6 +34,8 @@ void pf_route_extend(pf_api_request *request);
 void pf_route_list(pf_api_request *request);
 void pf_route_show(pf_api_request *request);
 void pf_route_start(pf_api_request *request);
+void pf_route_pause(pf_api_request *request);
+void pf_route_resume(pf_api_request *request);
 void pf_route_cancel(pf_api_request *request);
 void pf_route_delete(pf_api_request *request);
 
@@ -60,11 +62,14 @@ void pf_route_list_count(pf_api_request *request);
 void pf_route_list_patch(pf_api_request *request);
 void pf_route_list_erase(pf_api_request *request);
 
+/* origins.c */
+void pf_route_origins(pf_api_request *request);
+void pf_route_origin_resume(pf_api_request *request);
+
 /* status.c */
 void pf_route_health(pf_api_request *request);
 void pf_route_ready(pf_api_request *request);
 void pf_route_identities(pf_api_request *request);
-void pf_route_origins(pf_api_request *request);
 void pf_route_stats(pf_api_request *request);
 void pf_route_history(pf_api_request *request);
 void pf_route_metrics(pf_api_request *request);

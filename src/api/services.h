@@ -3,7 +3,7 @@
 #define PF_API_SERVICES_H
 
 #include "config/config.h"
-#include "dispatch/engine.h"
+#include "scheduler/engine.h"
 #include "store/list_upkeep.h"
 #include "store/list_writer.h"
 

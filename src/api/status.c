@@ -1,12 +1,10 @@
-/* How this node stands: health, identities, origins and figures. */
-#include <math.h>
-
+/* How this node stands: health, identities and figures. */
+#include "api/render.h"
 #include "api/routes.h"
 #include "base/clock.h"
 #include "base/json_write.h"
 
 enum {
-    MAX_ORIGINS_SHOWN = 1000,
     BACKLOG_PATIENCE_MS = 3000,
 };
 
@@ -53,79 +51,6 @@ void pf_route_identities(pf_api_request *request)
     pf_api_request_reply_json(request, &json);
 }
 
-static void add_counters(pf_buf *json, const pf_counters *counters)
-{
-    pf_json_uint(json, "requests", counters->requests);
-    pf_json_uint(json, "retries", counters->retries);
-    pf_json_uint(json, "connections_opened", counters->connections_opened);
-    pf_json_open(json, "results", '{');
-    for (pf_status status = PF_ACCEPTED; status < PF_STATUS_COUNT; status++) {
-        pf_json_uint(json, pf_status_name(status), counters->results[status]);
-    }
-    pf_json_close(json, '}');
-}
-
-/* Its health concerns all who send to it, but its traffic is that of every identity together. */
-static void add_origin(pf_buf *json, const pf_origin_stats *origin, bool with_traffic)
-{
-    static const char *const protocols[] = {[PF_PROTOCOL_HTTP1] = "http/1.1", [PF_PROTOCOL_HTTP2] = "h2"};
-    const pf_histogram *latency = &origin->counters.request_latency;
-    uint64_t timed = 0;
-
-    for (size_t i = 0; i < PF_LATENCY_BUCKETS; i++) {
-        timed += latency->buckets[i];
-    }
-    pf_json_open(json, NULL, '{');
-    pf_json_text(json, "origin", origin->origin);
-    pf_json_text(json, "state", pf_origin_state_name(origin->state));
-    pf_json_text(json, "protocol", protocols[origin->protocol]);
-    pf_json_double(json, "rate_limit", origin->rate_limit > 0 ? origin->rate_limit : NAN);
-    pf_json_time(json, "paused_until", origin->paused_until_ms);
-    pf_json_text(json, "last_fault", pf_reason_name(origin->last_fault));
-    pf_json_double(json, "mean_latency_ms", timed ? latency->sum_s * 1000 / (double)timed : NAN);
-    if (with_traffic) {
-        pf_json_uint(json, "connections", origin->connections);
-        pf_json_uint(json, "in_flight", origin->in_flight);
-        pf_json_uint(json, "queued", origin->queued);
-        pf_json_time(json, "token_expires_at", origin->token_expires_ms);
-        add_counters(json, &origin->counters);
-    }
-    pf_json_close(json, '}');
-}
-
-static bool is_used_by(const pf_api_request *request, const pf_origin_stats *origin)
-{
-    const pf_grant *grant = request->grant;
-    bool used = grant->identity_count == 0;
-
-    for (size_t i = 0; !used && i < grant->identity_count; i++) {
-        used = pf_keyring_has_token(request->api->services->keyring, pf_str_of(grant->identities[i]),
-                                    pf_str_of(origin->origin));
-    }
-    return used;
-}
-
-void pf_route_origins(pf_api_request *request)
-{
-    pf_stats stats;
-    pf_buf json = {0};
-
-    pf_engine_stats(request->api->services->engine, &stats);
-    pf_json_open(&json, NULL, '{');
-    pf_json_open(&json, "origins", '[');
-    size_t total = 0;
-    for (size_t i = 0; i < stats.origin_count; i++) {
-        if (is_used_by(request, &stats.origins[i]) && ++total <= MAX_ORIGINS_SHOWN) {
-            add_origin(&json, &stats.origins[i], request->grant->identity_count == 0);
-        }
-    }
-    pf_json_close(&json, ']');
-    pf_json_uint(&json, "total", total);
-    pf_json_close(&json, '}');
-    pf_stats_deinit(&stats);
-    pf_api_request_reply_json(request, &json);
-}
-
 static void reply_stats(pf_api_request *request, const pf_snapshot *snapshot)
 {
     pf_buf json = {0};
@@ -136,7 +61,7 @@ static void reply_stats(pf_api_request *request, const pf_snapshot *snapshot)
     pf_json_bool(&json, "ready", snapshot->ready);
     pf_json_text(&json, "crypto", pf_crypto_name(snapshot->engine.crypto));
     pf_json_uint(&json, "threads", snapshot->engine.threads);
-    add_counters(&json, &snapshot->engine.counters);
+    pf_render_counters(&json, &snapshot->engine.counters);
     if (snapshot->backlog) {
         pf_json_open(&json, "backlog", '{');
         pf_json_uint(&json, "jobs", snapshot->backlog->jobs);

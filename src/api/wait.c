@@ -3,6 +3,8 @@
  * store a bounded amount. An event can overtake the answer to a read, so one during a read asks for one more. */
 #include "api/wait.h"
 
+#include "store/origins.h"
+
 enum {
     MIN_POLL_MS = 1000,
     POLL_MS_PER_JOB = 20,
@@ -66,7 +68,8 @@ static void on_timer(uv_timer_t *timer)
 static pf_err run_read(pf_task *task, pf_store *store)
 {
     awaited_job *self = PF_CONTAINER(task, awaited_job, task);
-    return pf_store_job_get(store, self->id, &self->job, &task->why);
+    pf_err err = pf_store_job_get(store, self->id, &self->job, &task->why);
+    return err ? err : pf_store_explain_jobs(store, &self->job, 1, &task->why);
 }
 
 static void on_read(pf_task *task)

@@ -4,9 +4,9 @@
 
 #include "base/mem.h"
 #include "cli/commands.h"
-#include "dispatch/cores.h"
 #include "http_server/server.h"
 #include "posh/verifier.h"
+#include "sender/cores.h"
 #include "webpush/vapid.h"
 
 static pf_err check_network(const pf_network_settings *settings, const pf_route *routes, size_t count, pf_why *why)

@@ -96,8 +96,10 @@ static pf_err configure(const pf_args *args, pf_config **config, pf_why *why)
     }
     /* With nothing to retry, the base delay only spaces out attempts to reconnect. */
     if (!pf_arg(args, "max-attempts") || settings->retry.max_attempts == 1) {
-        settings->retry = (pf_retry_settings){1, RECONNECT_MS, RECONNECT_MS};
+        settings->retry =
+            (pf_retry_settings){.max_attempts = 1, .base_delay_ms = RECONNECT_MS, .max_delay_ms = RECONNECT_MS};
     }
+    settings->retry.outage_grace_ms = 0;
     return identity->key ? PF_OK : pf_key_generate(&identity->key, why);
 }
 

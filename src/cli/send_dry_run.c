@@ -7,8 +7,8 @@
 #include "base/mem.h"
 #include "cli/progress.h"
 #include "cli/send.h"
-#include "dispatch/screen.h"
 #include "intake/reader.h"
+#include "webpush/screen.h"
 
 typedef struct {
     const pf_message *message;
@@ -58,7 +58,8 @@ static void on_row(void *context, const pf_row *row, const char *origin)
     pf_verdict verdict;
 
     (void)origin;
-    if (!reason && !pf_row_screen(row, run->message, PF_SERVICE_OTHER, NULL, &verdict)) {
+    pf_recipient to = pf_row_recipient(row);
+    if (!reason && !pf_recipient_screen(&to, run->message->has_payload, PF_SERVICE_OTHER, &verdict)) {
         reason = verdict.reason;
         detail = pf_str_of(verdict.detail);
     }

@@ -1,7 +1,7 @@
 /* `send` with no server: the same engine, over a scratch store.
  *
  * The whole input is stored before anything is sent, so a file that turns out to be unreadable sends nothing. Results
- * are then taken out of the store and printed as their batches finish. Standard output is written from libuv's thread
+ * are then taken out of the store and printed as they come. Standard output is written from libuv's thread
  * pool, so that a stalled reader does not hold up Ctrl-C. */
 #include <errno.h>
 #include <signal.h>
@@ -15,8 +15,8 @@
 #include "cli/progress.h"
 #include "cli/run_until.h"
 #include "cli/send.h"
-#include "dispatch/engine.h"
 #include "intake/importer.h"
+#include "scheduler/engine.h"
 
 enum {
     BATCHES_PER_TAKE = 64,
@@ -48,6 +48,7 @@ typedef struct {
     /* Taken in one task, and then printed. */
     pf_task take;
     bool taken;
+    int64_t taken_to_id; /* how far this pass through the batches has got */
     pf_batch *batches[BATCHES_PER_TAKE];
     size_t batch_count;
     uv_work_t work;
@@ -181,7 +182,7 @@ static pf_err take_results(pf_task *task, pf_store *store)
     size_t count = BATCHES_PER_TAKE;
 
     if (!err) {
-        err = pf_store_take_finished(store, run->job.seq, run->batches, &count, &task->why);
+        err = pf_store_take_results(store, run->job.seq, run->taken_to_id, run->batches, &count, &task->why);
     }
     run->batch_count = err ? 0 : count;
     return err;
@@ -199,7 +200,9 @@ static void print_batches(uv_work_t *work)
 
     for (size_t i = 0; i < run->batch_count; i++) {
         for (uint32_t row = 0; row < run->batches[i]->count; row++) {
-            (run->request->csv ? pf_render_csv_result : pf_render_result)(&run->out, run->batches[i], row);
+            if (run->batches[i]->outcomes[row].status != PF_PENDING) {
+                (run->request->csv ? pf_render_csv_result : pf_render_result)(&run->out, run->batches[i], row);
+            }
         }
         if (run->out.len >= PF_READ_SIZE || i + 1 == run->batch_count) {
             if (!run->output_errno && !pf_write_all(STDOUT_FILENO, pf_buf_str(&run->out))) {
@@ -233,6 +236,7 @@ static ssize_t print_finished(local_run *run)
         uv_queue_work(&run->loop, &run->work, print_batches, on_printed);
         pf_run_until(&run->loop, &run->printed);
     }
+    run->taken_to_id = run->take.err || run->batch_count == 0 ? 0 : run->batches[run->batch_count - 1]->id;
     for (size_t i = 0; i < run->batch_count; i++) {
         pf_batch_free(run->batches[i]);
     }
@@ -249,8 +253,9 @@ static void on_timer(uv_timer_t *timer)
 static bool follow(local_run *run)
 {
     for (uint64_t poll_ms = FIRST_POLL_MS;; poll_ms = MIN(poll_ms * 2, PF_PROGRESS_PERIOD_MS)) {
+        bool whole_pass = run->taken_to_id == 0;
         ssize_t printed = print_finished(run);
-        if (printed == 0 && run->job.finished_ms) {
+        if (printed == 0 && whole_pass && run->job.finished_ms) {
             return true;
         }
         if (!pf_store_thread_healthy(run->store_thread)) {
@@ -266,7 +271,7 @@ static bool follow(local_run *run)
         }
         pf_log_tick();
         pf_progress_sending(&run->progress, &run->job.tally);
-        if (printed <= 0) {
+        if (printed < 0 || (printed == 0 && !run->job.finished_ms)) {
             run->timer_fired = false;
             uv_update_time(&run->loop);
             uv_timer_start(&run->timer, on_timer, poll_ms, 0);
@@ -375,6 +380,9 @@ int pf_send_here(const pf_send_request *request)
     }
     pf_log_configure(config->log_level, config->log_format == PF_LOG_JSON ? PF_LOG_JSON : PF_LOG_TEXT);
     pf_config_log_warnings(config);
+    if (!config->outage_grace_chosen) {
+        config->dispatch.retry.outage_grace_ms = 0; /* somebody is waiting for this command to end */
+    }
     pf_raise_descriptor_limit();
 
     pf_keyring *keyring = pf_keyring_new();

@@ -139,6 +139,19 @@ static pf_err check_across_keys(pf_loader *loader)
     return pf_api_keys_check(loader);
 }
 
+/* Whoever has chosen a number of attempts expects rows to fail after them. */
+static void complete_retries(pf_loader *loader)
+{
+    const pf_tree *section = pf_tree_get(loader->root, "retry");
+    pf_retry_settings *retry = &loader->config->dispatch.retry;
+
+    retry->attempts_chosen = pf_tree_get(section, "max_attempts") != NULL;
+    loader->config->outage_grace_chosen = pf_tree_get(section, "outage_grace") != NULL;
+    if (retry->attempts_chosen && !loader->config->outage_grace_chosen) {
+        retry->outage_grace_ms = 0;
+    }
+}
+
 static pf_err load(pf_loader *loader, const pf_config_source *source)
 {
     const char *path = source->path ? source->path : pf_environment_get(source->environment, "PUSHFAN_CONFIG");
@@ -154,6 +167,7 @@ static pf_err load(pf_loader *loader, const pf_config_source *source)
         return err;
     }
     complete_networks(loader, source->environment);
+    complete_retries(loader);
     return check_across_keys(loader);
 }
 

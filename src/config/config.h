@@ -3,7 +3,7 @@
 #define PF_CONFIG_CONFIG_H
 
 #include "base/log.h"
-#include "dispatch/settings.h"
+#include "sender/settings.h"
 #include "store/store.h"
 
 /* What an API key may do. None of them implies another. */
@@ -71,6 +71,7 @@ typedef struct {
     pf_identity *identities; /* with their keys loaded. The default identity always exists; only its key may be NULL */
     size_t identity_count;
     pf_dispatch_settings dispatch;
+    bool outage_grace_chosen;                     /* without that, only `serve` has one */
     const char *warnings[PF_MAX_CONFIG_WARNINGS]; /* unknown variables, and doubtful settings */
     size_t warning_count;
 } pf_config;

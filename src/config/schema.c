@@ -166,6 +166,7 @@ static const pf_field retry_fields[] = {
     {"max_attempts", &pf_unsigned_type, CONFIG(dispatch.retry.max_attempts), "5", 1, 100},
     {"base_delay", &pf_duration_type, CONFIG(dispatch.retry.base_delay_ms), "10s", 0, 30 * DAY},
     {"max_delay", &pf_duration_type, CONFIG(dispatch.retry.max_delay_ms), "10m", 0, 30 * DAY},
+    {"outage_grace", &pf_duration_type, CONFIG(dispatch.retry.outage_grace_ms), "1h", 0, 30 * DAY},
     {0},
 };
 

@@ -19,6 +19,7 @@ typedef enum {
     RATE,
     WEBHOOK_URL,
     DRAFT,
+    PAUSE_ON_TROUBLE,
     /* Within the message. */
     PAYLOAD,
     PAYLOAD_BASE64,
@@ -54,6 +55,7 @@ static const struct {
     [RATE] = {"rate", BIT(PF_JSON_NUMBER), "a number of messages a second, from 0.001 to 1000000000"},
     [WEBHOOK_URL] = {"webhook_url", BIT(PF_JSON_STRING), "a URL of at most 2048 bytes, as a string"},
     [DRAFT] = {"draft", BIT(PF_JSON_BOOL), "true or false"},
+    [PAUSE_ON_TROUBLE] = {"pause_on_trouble", BIT(PF_JSON_BOOL), "true or false"},
     [PAYLOAD] = {"payload", BIT(PF_JSON_STRING) | BIT(PF_JSON_OBJECT), "a string or an object"},
     [PAYLOAD_BASE64] = {"payload_base64", BIT(PF_JSON_STRING), "a string of base64"},
     [TTL] = {"ttl", BIT(PF_JSON_NUMBER), "a number of seconds"},
@@ -95,7 +97,8 @@ static pf_err refuse_name(pf_str name, bool in_message, pf_why *why)
         pf_why_set(why, "the %s has no member \"%s\"; it takes %s", in_message ? "message" : "job", pf_buf_text(&shown),
                    in_message
                        ? "payload, payload_base64, ttl, urgency, topic, encoding and pad_to"
-                       : "message, subscriptions, name, identity, priority, send_at, rate, webhook_url and draft");
+                       : "message, subscriptions, name, identity, priority, send_at, rate, webhook_url, draft and "
+                         "pause_on_trouble");
     }
     pf_buf_deinit(&shown);
     return PF_EINVAL;
@@ -190,6 +193,9 @@ static pf_err set_scalar(pf_job_spec *spec, member which, pf_json_type type, pf_
         break;
     case RATE:
         good = parse_number(text, 1e-3, 1e9, &spec->rate);
+        break;
+    case PAUSE_ON_TROUBLE:
+        spec->pause_on_trouble = pf_str_is(text, "true");
         break;
     case DRAFT:
         spec->draft = pf_str_is(text, "true");
@@ -349,5 +355,8 @@ void pf_job_document_write(pf_buf *out, const pf_job_spec *spec)
         pf_json_text(out, members[WEBHOOK_URL].name, spec->webhook_url);
     }
     pf_json_bool(out, members[DRAFT].name, spec->draft);
+    if (spec->pause_on_trouble) {
+        pf_json_bool(out, members[PAUSE_ON_TROUBLE].name, true);
+    }
     pf_json_close(out, '}');
 }

@@ -1,4 +1,4 @@
-/* Pushes are handed to the courier in small parcels as they fall due, but only while few of them are waiting there.
+/* Pushes are handed to the sender in small groups as they fall due, but only while few of them are waiting there.
  * When a service stalls, the rest of the backlog is therefore just the gap between `next` and the schedule, and takes
  * no memory. Each push's latency still counts from its due time, and one that never goes out is an error that has
  * waited until the end.
@@ -12,41 +12,21 @@
 #include <unistd.h>
 
 #include "base/clock.h"
-#include "base/list.h"
-#include "dispatch/courier.h"
+#include "load/handover.h"
+#include "sender/cores.h"
 
 enum {
-    PARCEL_ROWS = PF_P256_BATCH,
-    MAX_WAITING_ROWS = 1024, /* in parcels that have not begun to leave */
+    MAX_WAITING_ROWS = 1024, /* in groups that have not all left */
     MAX_HELD_ROWS = 50000,   /* with those in flight and those to be retried */
     MIN_TICK_US = 100,       /* sends due closer together than this share a wake-up */
     STOP_GRACE_US = 1000000,
     MAX_BACKLOG_SAMPLES = 10000,
 };
 
-typedef struct {
-    pf_order *order;
-    int64_t made_us;
-    size_t users;
-} shared_order;
-
-typedef struct {
-    pf_parcel parcel;
-    shared_order *order;
-    pf_list link;
-    pf_rows *rows; /* until it is first given */
-    size_t origin;
-    size_t step;
-    bool waiting;
-    bool recalled;
-    int64_t retry_ms;
-    int64_t since_us[PARCEL_ROWS]; /* when each row was due, or flat out when it was first sent */
-} bundle;
-
 struct pf_generator {
     const pf_load_plan *plan;
     pf_arrivals *arrivals;
-    pf_depot *depot; /* shared by the run's generators */
+    pf_sender_context *context; /* shared by the run's generators */
     unsigned number, count;
     int64_t start_us;
     pthread_t thread;
@@ -58,17 +38,12 @@ struct pf_generator {
     int alarm_fd;
     uv_prepare_t refill;
     uv_timer_t watch;
-    pf_courier *courier;
-    shared_order *order;
-    bool outage; /* since `order` was made, a push has lost an attempt to an origin that is down */
+    pf_handover *handover;
 
     uint64_t next; /* the number of our next push */
     size_t step;   /* flat out: the one we are in */
     bool starved;  /* the last feed stopped for want of room */
     bool closing;  /* everything has been recalled */
-    bundle **open; /* being filled, by origin */
-    pf_list filling, given, resting;
-    size_t waiting_rows, held_rows;
     pf_buf scratch;
     char payload[PF_MAX_PAYLOAD_LEN];
     pf_meter meter;
@@ -81,17 +56,15 @@ static int64_t now_us(const pf_generator *self)
 
 /* Counting. */
 
-static void on_outcome(void *context, pf_parcel *parcel, uint32_t row, int64_t sent_us)
+static void on_outcome(void *context, const pf_held_push *push)
 {
     pf_generator *self = context;
-    bundle *its = PF_CONTAINER(parcel, bundle, parcel);
-    const pf_outcome *outcome = &parcel->batch->outcomes[row];
+    const pf_delivery *outcome = push->delivery;
 
-    self->outage |= sent_us == 0 && (outcome->status == PF_FAILED || outcome->status == PF_PENDING);
-    if (sent_us != 0) {
-        sent_us -= self->start_us;
-        its->since_us[row] = its->since_us[row] == PF_NOT_SENT ? sent_us : its->since_us[row];
-        pf_meter_request(&self->meter, its->step, outcome->code, sent_us);
+    if (outcome->sent_ns != 0) {
+        int64_t sent_us = outcome->sent_ns / 1000 - self->start_us;
+        *push->since_us = *push->since_us == PF_NOT_SENT ? sent_us : *push->since_us;
+        pf_meter_request(&self->meter, push->step, outcome->code, sent_us);
     } else if (outcome->status == PF_FAILED || outcome->status == PF_REJECTED) {
         pf_meter_note_unreachable(&self->meter);
     }
@@ -101,15 +74,13 @@ static void on_outcome(void *context, pf_parcel *parcel, uint32_t row, int64_t s
     size_t cause = PF_ACCEPTED_CAUSE;
     if (outcome->status != PF_ACCEPTED) {
         cause = outcome->status == PF_EXPIRED && !outcome->reason ? PF_CAUSE_EXPIRED : outcome->reason;
-        if (!self->meter.details[cause][0]) {
-            pf_str_copy(self->meter.details[cause], PF_DETAIL_SIZE, pf_batch_detail(parcel->batch, row));
+        if (!self->meter.details[cause][0] && outcome->detail) {
+            pf_str_copy(self->meter.details[cause], PF_DETAIL_SIZE, pf_str_of(outcome->detail));
         }
     } else if (self->arrivals) {
-        pf_row accepted;
-        pf_batch_row(parcel->batch, row, &accepted);
-        pf_arrivals_expect(self->arrivals, accepted.payload);
+        pf_arrivals_expect(self->arrivals, outcome->to.payload);
     }
-    pf_meter_end(&self->meter, its->step, cause, its->since_us[row], now_us(self), 1);
+    pf_meter_end(&self->meter, push->step, cause, *push->since_us, outcome->ended_us - self->start_us, 1);
 }
 
 static void count_unfinished(pf_generator *self, size_t step, int64_t since_us, uint64_t times)
@@ -123,7 +94,7 @@ static uint64_t ours_before(const pf_generator *self, uint64_t number)
     return number > self->next ? (number - self->next + self->count - 1) / self->count : 0;
 }
 
-/* Counts the pushes that fell due and never reached the courier. There can be billions, so they go in groups. */
+/* Counts the pushes that fell due and never reached the sender. There can be billions, so they go in groups. */
 static void write_off_backlog(pf_generator *self, int64_t end_us)
 {
     const pf_schedule *schedule = &self->plan->schedule;
@@ -138,116 +109,23 @@ static void write_off_backlog(pf_generator *self, int64_t end_us)
     }
 }
 
-/* Bundles. */
-
-static void release_order(shared_order *shared)
+/* Flat out, a push that was never sent was never due either. */
+static void on_dropped(void *context, const pf_held_push *push)
 {
-    if (shared && --shared->users == 0) {
-        pf_order_unref(shared->order);
-        free(shared);
+    if (*push->since_us != PF_NOT_SENT) {
+        count_unfinished(context, push->step, *push->since_us, 1);
     }
 }
 
-/* A TTL runs from its order's start, so there is a new order whenever a tenth of it has gone. There is also one after
- * a failed probe: the courier fails the rows of older orders unsent, which would leave none to probe with again. */
-static shared_order *take_order(pf_generator *self)
-{
-    int64_t now = now_us(self);
-    int64_t ttl_us = (int64_t)MAX(self->plan->spec.message.ttl_s, 1) * 1000000;
+/* Feeding the sender. */
 
-    if (!self->order || self->outage || now - self->order->made_us > ttl_us / 10) {
-        self->outage = false;
-        release_order(self->order);
-        self->order = PF_NEW(shared_order);
-        *self->order = (shared_order){pf_order_new(&self->plan->spec, pf_wall_ms()), now, 1};
-    }
-    self->order->users++;
-    return self->order;
-}
-
-static void stop_waiting(pf_generator *self, bundle *its)
-{
-    self->waiting_rows -= its->waiting ? its->parcel.batch->count : 0;
-    its->waiting = false;
-}
-
-static void on_underway(void *context, pf_parcel *parcel)
-{
-    stop_waiting(context, PF_CONTAINER(parcel, bundle, parcel));
-}
-
-/* Flat out, a row that was never sent was never due either. */
-static void retire(pf_generator *self, bundle *its)
-{
-    pf_batch *batch = its->parcel.batch;
-
-    for (uint32_t row = 0; row < batch->count; row++) {
-        if (batch->outcomes[row].status == PF_PENDING && its->since_us[row] != PF_NOT_SENT) {
-            count_unfinished(self, its->step, its->since_us[row], 1);
-        }
-    }
-    self->held_rows -= batch->count;
-    pf_list_remove(&its->link);
-    release_order(its->order);
-    pf_batch_free(batch);
-    free(its);
-}
-
-static void on_returned(void *context, pf_parcel *parcel, int64_t due_ms)
-{
-    pf_generator *self = context;
-    bundle *its = PF_CONTAINER(parcel, bundle, parcel);
-    bool pending = false;
-
-    stop_waiting(self, its);
-    for (uint32_t row = 0; row < parcel->batch->count; row++) {
-        pending |= parcel->batch->outcomes[row].status == PF_PENDING;
-    }
-    if (!pending || its->recalled) {
-        retire(self, its);
-        return;
-    }
-    its->retry_ms = due_ms;
-    pf_list_remove(&its->link);
-    pf_list_append(&self->resting, &its->link);
-}
-
-static void give(pf_generator *self, bundle *its)
-{
-    pf_list_remove(&its->link);
-    pf_list_append(&self->given, &its->link);
-    pf_courier_give(self->courier, &its->parcel);
-}
-
-static void seal(pf_generator *self, bundle *its)
-{
-    self->open[its->origin] = NULL;
-    if (pf_batch_open(its->rows, (pf_str){0}, 0, &its->parcel.batch, NULL)) {
-        abort(); /* they were packed just now */
-    }
-    its->order = take_order(self);
-    its->parcel.order = its->order->order;
-    give(self, its);
-}
-
+/* `since_us` is when the push was due. Flat out, it becomes when it was first sent. */
 static void add_next_push(pf_generator *self, size_t step, int64_t since_us)
 {
     pf_row row;
     size_t origin = pf_audience_row(self->plan->audience, self->next, &self->scratch, &row);
-
-    if (self->open[origin] && self->open[origin]->step != step) {
-        seal(self, self->open[origin]);
-    }
-    bundle *its = self->open[origin];
-    if (!its) {
-        its = self->open[origin] = PF_NEW(bundle);
-        its->rows = pf_rows_new(pf_audience_origin(self->plan->audience, origin)->text);
-        its->origin = origin;
-        its->step = step;
-        its->waiting = true;
-        pf_list_append(&self->filling, &its->link);
-    }
     size_t size = pf_sizes_pick(&self->plan->sizes, self->next);
+
     if (!row.payload.ptr && size > 0) {
         row.payload = (pf_str){self->payload, size};
     }
@@ -255,37 +133,14 @@ static void add_next_push(pf_generator *self, size_t step, int64_t since_us)
         pf_arrivals_stamp(self->arrivals, step, self->start_us + (since_us == PF_NOT_SENT ? now_us(self) : since_us),
                           self->payload);
     }
-    row.index = its->rows->count;
-    its->since_us[row.index] = since_us;
-    pf_rows_add(its->rows, &row);
-    self->waiting_rows++;
-    self->held_rows++;
+    pf_handover_add(self->handover, origin, &row, step, since_us);
     self->next += self->count;
-    if (its->rows->count == PARCEL_ROWS) {
-        seal(self, its);
-    }
 }
-
-static void recall_all(pf_generator *self)
-{
-    PF_LIST_EACH (link, &self->given) {
-        bundle *its = PF_CONTAINER(link, bundle, link);
-        if (!its->recalled) {
-            its->recalled = true;
-            stop_waiting(self, its);
-            pf_courier_recall(self->courier, &its->parcel);
-        }
-    }
-    PF_LIST_EACH (link, &self->resting) {
-        retire(self, PF_CONTAINER(link, bundle, link));
-    }
-}
-
-/* Feeding the courier. */
 
 static bool has_room(const pf_generator *self, size_t rows)
 {
-    return self->waiting_rows + rows <= MAX_WAITING_ROWS && self->held_rows + rows <= MAX_HELD_ROWS;
+    return pf_handover_waiting(self->handover) + rows <= MAX_WAITING_ROWS &&
+           pf_handover_held(self->handover) + rows <= MAX_HELD_ROWS;
 }
 
 static int64_t end_us(pf_generator *self)
@@ -325,13 +180,13 @@ static int64_t feed_flat_out(pf_generator *self, int64_t now)
     const pf_schedule *schedule = &self->plan->schedule;
 
     if (self->step == 0 && now >= schedule->steps[1].from_us) {
-        recall_all(self);
+        pf_handover_recall(self->handover);
         self->step = 1;
         self->next = self->number;
     }
-    /* Topping up in whole parcels keeps encryption in full batches. */
-    while (more_flat_out(self) && has_room(self, PARCEL_ROWS)) {
-        for (size_t i = 0; i < PARCEL_ROWS && more_flat_out(self); i++) {
+    /* Topping up in whole groups keeps encryption in full batches. */
+    while (more_flat_out(self) && has_room(self, PF_HANDOVER_GROUP)) {
+        for (size_t i = 0; i < PF_HANDOVER_GROUP && more_flat_out(self); i++) {
             add_next_push(self, self->step, PF_NOT_SENT);
         }
     }
@@ -357,14 +212,14 @@ static void take_sample(pf_generator *self, int64_t now)
         .idle_us = (int64_t)(uv_metrics_idle_time(&self->loop) / 1000),
         .stats = &stats,
         .counts = now > schedule->steps[1].from_us && !self->closing,
-        .full = self->held_rows + PARCEL_ROWS > MAX_HELD_ROWS,
+        .full = pf_handover_held(self->handover) + PF_HANDOVER_GROUP > MAX_HELD_ROWS,
     };
 
     if (schedule->paced) {
         sample.backlog = ours_before(self, pf_schedule_count_due(schedule, MIN(now, end_us(self))));
         sample.rate = pf_schedule_rate_at(schedule, MIN(now, schedule->end_us - 1)) / self->count;
     }
-    pf_courier_stats(self->courier, &stats);
+    pf_sender_stats(pf_handover_sender(self->handover), &stats);
     pf_meter_take_sample(&self->meter, &sample);
     pf_stats_deinit(&stats);
 }
@@ -380,7 +235,7 @@ static void wind_down(pf_generator *self, int64_t now)
         take_sample(self, now); /* the last that counts */
         self->closing = true;
         self->starved = false;
-        recall_all(self);
+        pf_handover_recall(self->handover);
         if (plan->schedule.paced) {
             write_off_backlog(self, end_us(self));
         }
@@ -396,9 +251,7 @@ static void feed(pf_generator *self)
     if (!self->closing) {
         again_us = self->plan->schedule.paced ? feed_paced(self, now) : feed_flat_out(self, now);
     }
-    PF_LIST_EACH (link, &self->filling) {
-        seal(self, PF_CONTAINER(link, bundle, link));
-    }
+    pf_handover_flush(self->handover);
     set_alarm(self, again_us);
 }
 
@@ -412,7 +265,7 @@ static void on_refill(uv_prepare_t *refill)
 {
     pf_generator *self = refill->data;
 
-    if (self->starved && has_room(self, PARCEL_ROWS)) {
+    if (self->starved && has_room(self, PF_HANDOVER_GROUP)) {
         feed(self);
     }
 }
@@ -424,8 +277,8 @@ static void close_handles(pf_generator *self)
     uv_close((uv_handle_t *)&self->alarm, NULL);
     uv_close((uv_handle_t *)&self->refill, NULL);
     uv_close((uv_handle_t *)&self->watch, NULL);
-    if (self->courier) {
-        pf_courier_close(self->courier);
+    if (self->handover) {
+        pf_handover_close(self->handover);
     }
 }
 
@@ -433,24 +286,18 @@ static void on_watch(uv_timer_t *watch)
 {
     pf_generator *self = watch->data;
     int64_t now = now_us(self);
-    int64_t wall_ms = pf_wall_ms();
 
     take_sample(self, now);
     feed(self);
-    PF_LIST_EACH (link, &self->resting) {
-        bundle *its = PF_CONTAINER(link, bundle, link);
-        if (its->retry_ms <= wall_ms) {
-            give(self, its);
-        }
-    }
+    pf_handover_retry(self->handover);
     if (self->closing && now >= atomic_load(&self->stop_us) + STOP_GRACE_US && self->meter.gauges.in_flight > 0) {
         if (!self->plan->schedule.paced) {
             count_unfinished(self, self->step, PF_NOT_SENT, self->meter.gauges.in_flight);
         }
-        pf_courier_abort(self->courier);
+        pf_sender_abort(pf_handover_sender(self->handover));
     }
     bool more = self->plan->schedule.paced ? next_due_us(self) < PF_NEVER_US : more_flat_out(self);
-    if (self->held_rows == 0 && (self->closing || !more)) {
+    if (pf_handover_held(self->handover) == 0 && (self->closing || !more)) {
         close_handles(self);
     }
 }
@@ -482,14 +329,12 @@ static void finish(pf_generator *self, pf_load_result *result)
     }
     uv_loop_close(&self->loop);
     close(self->alarm_fd);
-    release_order(self->order);
     pf_meter_deinit(&self->meter);
     pf_buf_deinit(&self->scratch);
-    free(self->open);
     free(self);
 }
 
-static pf_err new_generator(const pf_load_plan *plan, pf_depot *depot, unsigned number, unsigned count,
+static pf_err new_generator(const pf_load_plan *plan, pf_sender_context *context, unsigned number, unsigned count,
                             pf_generator **generator, pf_why *why)
 {
     pf_generator *self = PF_NEW(pf_generator);
@@ -504,24 +349,20 @@ static pf_err new_generator(const pf_load_plan *plan, pf_depot *depot, unsigned 
         return pf_fail(why, PF_EIO, "cannot start a thread's loop: %s", uv_strerror(status));
     }
     self->plan = plan;
-    self->depot = depot;
+    self->context = context;
     memset(self->payload, 'x', sizeof self->payload);
     self->next = self->number = number;
     self->count = count;
-    self->open = pf_alloc(pf_audience_origin_count(plan->audience), sizeof(bundle *));
     pf_meter_init(&self->meter, plan->schedule.step_count);
     atomic_init(&self->stop_us, PF_NEVER_US);
-    pf_list_init(&self->filling);
-    pf_list_init(&self->given);
-    pf_list_init(&self->resting);
     uv_loop_configure(&self->loop, UV_METRICS_IDLE_TIME);
     uv_poll_init(&self->loop, &self->alarm, self->alarm_fd);
     uv_prepare_init(&self->loop, &self->refill);
     uv_timer_init(&self->loop, &self->watch);
     self->alarm.data = self->refill.data = self->watch.data = self;
 
-    pf_courier_events events = {self, on_outcome, on_underway, on_returned};
-    pf_err err = pf_courier_new(&self->loop, depot, number, &events, &self->courier, why);
+    pf_handover_events events = {self, on_outcome, on_dropped};
+    pf_err err = pf_handover_new(plan, &self->loop, context, number, &events, &self->handover, why);
     if (err) {
         finish(self, NULL);
         return err;
@@ -563,28 +404,28 @@ unsigned pf_generators_count(const pf_dispatch_settings *settings)
 pf_err pf_generators_new(const pf_load_plan *plan, const pf_dispatch_settings *settings, pf_arrivals *arrivals,
                          pf_generator **generators, unsigned count, pf_why *why)
 {
-    pf_depot *depot = NULL;
-    pf_err err = pf_depot_new(settings, plan->keyring, count, &depot, why);
+    pf_sender_context *context = NULL;
+    pf_err err = pf_sender_context_new(settings, plan->keyring, count, &context, why);
     unsigned made = 0;
 
-    while (!err && made < count && !(err = new_generator(plan, depot, made, count, &generators[made], why))) {
+    while (!err && made < count && !(err = new_generator(plan, context, made, count, &generators[made], why))) {
         generators[made++]->arrivals = arrivals;
     }
     if (err) {
         while (made > 0) {
             finish(generators[--made], NULL);
         }
-        pf_depot_free(depot);
+        pf_sender_context_free(context);
     }
     return err;
 }
 
 void pf_generators_finish(pf_generator **generators, unsigned count, pf_load_result *result)
 {
-    pf_depot *depot = generators[0]->depot;
+    pf_sender_context *context = generators[0]->context;
 
     for (unsigned i = 0; i < count; i++) {
         finish(generators[i], result);
     }
-    pf_depot_free(depot);
+    pf_sender_context_free(context);
 }

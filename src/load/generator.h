@@ -1,4 +1,4 @@
-/* One thread of a load test: a loop and a courier, sending every nth push of the schedule. */
+/* One thread of a load test: a loop and a sender, sending every nth push of the schedule. */
 #ifndef PF_LOAD_GENERATOR_H
 #define PF_LOAD_GENERATOR_H
 

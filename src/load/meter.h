@@ -4,8 +4,8 @@
 
 #include <pthread.h>
 
-#include "dispatch/stats.h"
 #include "load/result.h"
+#include "sender/stats.h"
 
 enum {
     PF_METER_PERIOD_MS = 50,
@@ -27,7 +27,7 @@ typedef struct {
     int64_t now_us;
     int64_t idle_us; /* that its loop has slept in all */
     const pf_stats *stats;
-    uint64_t backlog; /* due, and not yet with the courier */
+    uint64_t backlog; /* due, and not yet with the sender */
     double rate;      /* its share of the set rate, or 0 */
     bool counts;      /* past the warm-up, and still sending */
     bool full;        /* it holds as many unfinished pushes as it may */

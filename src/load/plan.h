@@ -2,12 +2,12 @@
 #ifndef PF_LOAD_PLAN_H
 #define PF_LOAD_PLAN_H
 
-#include "dispatch/settings.h"
 #include "load/audience.h"
 #include "load/dialect.h"
 #include "load/schedule.h"
 #include "load/sizes.h"
 #include "load/thresholds.h"
+#include "sender/settings.h"
 #include "store/job.h"
 
 typedef struct {

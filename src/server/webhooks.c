@@ -12,8 +12,8 @@
 #include "base/clock.h"
 #include "base/json_write.h"
 #include "base/random.h"
-#include "dispatch/retry.h"
 #include "http_client/fetch.h"
+#include "sender/retry.h"
 #include "server/webhook_limits.h"
 
 enum {

@@ -5,6 +5,7 @@
 
 #include "webpush/ece.h"
 #include "webpush/outcome.h"
+#include "webpush/recipient.h"
 
 enum {
     PF_BATCH_ROWS = 1000,
@@ -51,6 +52,11 @@ typedef struct {
     pf_row_state state;
     int64_t created_ms, seen_ms; /* 0 if not given */
 } pf_row;
+
+static inline pf_recipient pf_row_recipient(const pf_row *row)
+{
+    return (pf_recipient){row->endpoint, row->p256dh, row->auth, row->payload, row->encoding};
+}
 
 /* What becomes of a row with this defect: it is invalid, unless it was only left out. */
 static inline pf_status pf_defect_status(pf_reason defect)

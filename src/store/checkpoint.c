@@ -62,7 +62,7 @@ static void end_pending_rows(edit *self, pf_status status)
             outcome = (pf_outcome){.attempts = outcome.attempts};
             detail = (pf_str){0};
         } else if (outcome.attempts == 0 && outcome.reason == PF_REASON_NONE && detail.len == 0) {
-            detail = PF_STR("its TTL ran out before it could be sent");
+            detail = PF_STR(PF_EXPIRED_UNSENT);
         }
         outcome.status = (uint8_t)status;
         note_row(self, row, outcome, detail);

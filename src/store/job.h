@@ -2,6 +2,7 @@
 #ifndef PF_STORE_JOB_H
 #define PF_STORE_JOB_H
 
+#include "store/job_notes.h"
 #include "webpush/keyring.h"
 #include "webpush/message.h"
 #include "webpush/outcome.h"
@@ -60,6 +61,7 @@ typedef struct {
     int64_t created_ms;
     int64_t started_ms;  /* when sending was or will be allowed, and the TTL starts to run; 0 for a draft */
     int64_t finished_ms; /* when the last row became final, or 0. A cancelled job may still have rows in flight */
+    pf_job_notes notes;  /* empty, until pf_store_explain_jobs() */
 } pf_job;
 
 /* The default message, identity and priority. */

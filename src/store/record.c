@@ -44,6 +44,7 @@ void pf_record_read(const pf_store *store, const pf_cursor *row, pf_job *job)
 {
     int64_t state = pf_cursor_number(row, PF_JOB_STATE_COLUMN);
     job->seq = pf_cursor_number(row, 0);
+    job->notes.wait_count = job->notes.trouble_count = 0;
     pf_str_copy(job->id, sizeof job->id, pf_cursor_bytes(row, 1));
     job->total = (uint64_t)pf_cursor_number(row, 3);
     job->created_ms = pf_cursor_number(row, 5);
@@ -151,5 +152,6 @@ void pf_records_erase(pf_store *store, const pf_db_set *seqs)
     pf_db_each(db, seqs, NULL, NULL, "INSERT INTO trash SELECT seq FROM {@*, }jobs WHERE seq" PF_IS("@1"));
     pf_db_each(db, seqs, NULL, NULL, "DELETE FROM jobs{ USING @*} WHERE seq" PF_IS("@1"));
     pf_db_each(db, seqs, NULL, NULL, "DELETE FROM job_specs{ USING @*} WHERE job" PF_IS("@1"));
+    pf_db_each(db, seqs, NULL, NULL, "DELETE FROM first_replies{ USING @*} WHERE job" PF_IS("@1"));
     pf_db_each(db, seqs, NULL, NULL, "DELETE FROM idempotency_keys{ USING @*} WHERE job" PF_IS("@1"));
 }

@@ -93,23 +93,55 @@ pf_err pf_store_read(pf_store *store, int64_t job_seq, int64_t after_id, unsigne
     return conclude(store, job_seq, err, batches, count, why);
 }
 
-pf_err pf_store_take_finished(pf_store *store, int64_t job_seq, pf_batch **batches, size_t *count, pf_why *why)
+/* Hides the results that were taken before, and marks the others. Returns how many rows are really pending. */
+static uint32_t take_new_results(pf_store *store, pf_batch *batch, uint8_t marks[static PF_BATCH_ROWS / 8])
 {
+    uint32_t pending = 0;
+    pf_cursor row = pf_db_query(store->db, PF_SQL("SELECT marks FROM taken WHERE batch = $1", PF_INT(batch->id)));
+    pf_str old = pf_cursor_next(&row) ? pf_cursor_bytes(&row, 0) : (pf_str){0};
+
+    for (uint32_t i = 0; i < batch->count; i++) {
+        uint8_t bit = (uint8_t)(1 << i % 8);
+        pending += batch->outcomes[i].status == PF_PENDING;
+        marks[i / 8] |= batch->outcomes[i].status == PF_PENDING ? 0 : bit;
+        if (i / 8 < old.len && (uint8_t)old.ptr[i / 8] & bit) {
+            batch->outcomes[i].status = PF_PENDING;
+        }
+    }
+    pf_cursor_close(&row);
+    return pending;
+}
+
+pf_err pf_store_take_results(pf_store *store, int64_t job_seq, int64_t after_id, pf_batch **batches, size_t *count,
+                             pf_why *why)
+{
+#define WITH_NEWS \
+    "{| INDEXED BY batches_begun} WHERE b.owner = $1 AND b.id > $2 AND b.pending < b.row_count" \
+    " AND NOT EXISTS (SELECT 1 FROM taken t WHERE t.batch = b.id AND t.pending = b.pending)"
     pf_store_lock(store);
     pf_store_settle(store);
-    int64_t last_id = last_to_read(store, PF_SQL("SELECT id, bytes FROM batches{| INDEXED BY batches_final}"
-                                                 " WHERE owner = $1 AND " PF_SQL_FINAL " ORDER BY id LIMIT $2",
-                                                 PF_INT(job_seq), PF_INT(*count)));
+    int64_t last_id = last_to_read(store, PF_SQL("SELECT id, bytes FROM batches b" WITH_NEWS " ORDER BY id LIMIT $3",
+                                                 PF_INT(job_seq), PF_INT(after_id), PF_INT(*count)));
     pf_err err = open_batches(store, batches, count, why,
-                              PF_SQL(PF_SELECT_BATCHES "{| INDEXED BY batches_final} WHERE b.owner = $1 AND b.id <= $2"
-                                                       " AND " PF_SQL_FINAL " ORDER BY b.id",
-                                     PF_INT(job_seq), PF_INT(last_id)));
-    pf_db_set taken = {0};
+                              PF_SQL(PF_SELECT_BATCHES WITH_NEWS " AND b.id <= $3 ORDER BY b.id", PF_INT(job_seq),
+                                     PF_INT(after_id), PF_INT(last_id)));
+#undef WITH_NEWS
+    pf_db_set finished = {0};
     for (size_t i = 0; err == PF_OK && i < *count; i++) {
-        pf_db_set_add(&taken, PF_ARGS(PF_INT(job_seq), PF_INT(batches[i]->id), PF_INT(batches[i]->id)));
+        int64_t id = batches[i]->id;
+        uint8_t marks[PF_BATCH_ROWS / 8] = {0};
+        uint32_t pending = take_new_results(store, batches[i], marks);
+        pf_db_run(store->db, PF_SQL("DELETE FROM taken WHERE batch = $1", PF_INT(id)));
+        if (pending > 0) {
+            pf_str bytes = {(const char *)marks, (batches[i]->count + 7) / 8};
+            pf_db_run(store->db,
+                      PF_SQL("INSERT INTO taken VALUES ($1, $2, $3)", PF_INT(id), PF_INT(pending), PF_BLOB(bytes)));
+        } else {
+            pf_db_set_add(&finished, PF_ARGS(PF_INT(job_seq), PF_INT(id), PF_INT(id)));
+        }
     }
-    pf_batches_erase(store, &taken);
-    pf_db_set_deinit(&taken);
+    pf_batches_erase(store, &finished);
+    pf_db_set_deinit(&finished);
     return conclude(store, job_seq, err, batches, count, why);
 }
 

@@ -97,6 +97,24 @@ static const char *const migration_2[] = {
     "{ALTER TABLE queue ALTER expires_ms DROP DEFAULT}",
     "{ALTER TABLE leases ALTER expires_ms DROP DEFAULT}",
 
+    /* See origins.h. The old pauses were not kept by identity, and are learnt again. */
+    "DROP TABLE pauses",
+    "CREATE TABLE origins (origin" TEXT " PRIMARY KEY, worked" NUMBER ", failing_since_ms" NUMBER ", seen_ms" NUMBER
+    ", resume" NUMBER ")" CLUSTERED,
+    "CREATE INDEX origins_by_age ON origins (seen_ms)",
+    "CREATE INDEX origins_resumed ON origins (resume) WHERE resume > 0",
+    "CREATE TABLE limits (origin" TEXT ", identity" TEXT ", node" NUMBER ", down" NUMBER ", rate" NUMBER
+    ", paused_until_ms" NUMBER ", shared" NUMBER ", expires_ms" NUMBER
+    ", PRIMARY KEY (origin, identity, node))" CLUSTERED BUSY,
+    "CREATE INDEX limits_by_expiry ON limits (expires_ms)",
+    "CREATE TABLE first_replies (job" NUMBER ", origin" TEXT ", status" NUMBER ", replies" NUMBER ", closed" NUMBER
+    ", PRIMARY KEY (job, origin))" CLUSTERED,
+
+    /* For pf_store_take_results(). In PostgreSQL the index would slow every checkpoint. */
+    "CREATE TABLE taken (batch" KEY ", pending" NUMBER ", marks" BYTES ")",
+    "{|DROP INDEX batches_final}",
+    "{|CREATE INDEX batches_begun ON batches (owner) WHERE pending < row_count}",
+
     /* Lists: see list_layout.h. */
     "CREATE TABLE lists (id" SERIAL_KEY ", name" TEXT " UNIQUE, identity" TEXT ", salt" NUMBER ", created_ms" NUMBER
     ", sites" TEXT " DEFAULT '', public_tags" TEXT " DEFAULT '', version" NUMBER " DEFAULT 0, removed_version" NUMBER

@@ -122,9 +122,10 @@ PF_MUST_USE pf_err pf_store_job_list(pf_store *store, int64_t before_seq, const 
 PF_MUST_USE pf_err pf_store_read(pf_store *store, int64_t job_seq, int64_t after_id, unsigned statuses,
                                  pf_batch **batches, size_t *count, pf_why *why);
 
-/* Removes batches that have no pending row, for a caller that reports results once, as they come. */
-PF_MUST_USE pf_err pf_store_take_finished(pf_store *store, int64_t job_seq, pf_batch **batches, size_t *count,
-                                          pf_why *why);
+/* For a caller that reports each result once, as it comes. Gives the batches above `after_id` that have results not yet
+ * taken, with every other row shown as pending. A batch is erased with its last results. */
+PF_MUST_USE pf_err pf_store_take_results(pf_store *store, int64_t job_seq, int64_t after_id, pf_batch **batches,
+                                         size_t *count, pf_why *why);
 
 /* Webhooks. One falls due in the transaction that finishes its job. */
 

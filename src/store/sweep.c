@@ -15,7 +15,7 @@ enum {
 
 typedef struct {
     pf_store *store;
-    int64_t lapsed, old_draft, old_pause;
+    int64_t lapsed, old_draft;
     pf_db_set old_jobs;
 
     /* Of the trash. */
@@ -134,7 +134,6 @@ static void ask_what_is_old(sweep *self, int64_t now_ms)
         pf_db_ask_number(db, &self->old_draft,
                          PF_SQL("SELECT 1 FROM jobs" OLD_DRAFTS, PF_INT(now_ms - options->draft_ttl_ms), PF_INT(1)));
     }
-    pf_db_ask_number(db, &self->old_pause, PF_SQL("SELECT 1 FROM pauses WHERE until_ms <= $1 LIMIT 1", PF_INT(now_ms)));
 }
 
 static void erase_old_drafts(pf_store *store, int64_t now_ms)
@@ -172,10 +171,6 @@ pf_err pf_store_sweep(pf_store *store, bool *more, pf_why *why)
     }
     if (self.old_draft) {
         erase_old_drafts(store, now_ms);
-    }
-    if (self.old_pause) {
-        pf_store_lock(store);
-        pf_db_run(store->db, PF_SQL("DELETE FROM pauses WHERE until_ms <= $1", PF_INT(now_ms)));
     }
     if (self.old_jobs.count > 0) {
         pf_store_lock_records(store);

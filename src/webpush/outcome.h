@@ -59,6 +59,9 @@ typedef enum {
     PF_REASON_COUNT,
 } pf_reason;
 
+/* The detail of a row that expired without a request. */
+#define PF_EXPIRED_UNSENT "its TTL ran out before it could be sent"
+
 /* Names are the constants' in lower case: "accepted", "key_mismatch". PF_REASON_NONE has NULL. */
 const char *pf_status_name(pf_status status);
 bool pf_status_parse(pf_str name, pf_status *status);

@@ -46,6 +46,7 @@ static const rule rules[] = {
     /* Mozilla */
     {400, 400, "errno 106", REJECTED(PERMANENT_ERROR)},
     {401, 403, "key mismatch", REJECTED(KEY_MISMATCH)},
+    {502, 502, "RESOURCE_EXHAUSTED", RETRY(THROTTLED)}, /* the quota of its bridge to Android */
 
     /* Apple, which does not say which status goes with which reason */
     {400, 499, "VapidPkHashMismatch", REJECTED(KEY_MISMATCH)},

@@ -124,21 +124,17 @@ test('an alert overtakes, and a cancellation stops, a job that other nodes are s
 });
 
 async function assertRateHolds(t, limited) {
-  const rate = 200;
-  const origin = limited === 'origin' ? { rate } : {};
-  const { nodes, service, job, senders } = await startCluster(t, ['a', 'b', 'c'], { origin });
-  await nodes[0].submit(job(6000, limited === 'job' ? { rate } : {}));
-  // Nodes learn of each other as they renew their leases.
-  await until(() => Object.keys(senders()).length === 3);
+  const rate = 300;
+  const origin = { rate: limited === 'origin' ? rate : 300_000 };
+  const { nodes, service, job } = await startCluster(t, ['a', 'b', 'c'], { origin });
+  await nodes[0].submit(job(12_000, limited === 'job' ? { rate } : {}));
+  // Nodes learn of each other as they renew their leases, for the job and the origin at once.
+  for (const node of nodes) await until(async () => (await node.call('GET', '/v1/origins')).json.origins[0]?.rate_limit === origin.rate / 3);
 
-  // Unshared, the rate would be threefold throughout. A stall of this process bunches up only the pushes that follow it.
-  const measured = [];
-  for (let from = service.pushes.length + rate; !(measured.at(-1) < 1.5 * rate); from += 2 * rate) {
-    assert.ok(measured.length < 5, `${limited}: ${measured} a second`);
-    const last = await until(() => service.pushes[from + 2 * rate]);
-    measured.push(Math.round((2000 * rate) / (last.at - service.pushes[from].at)));
-  }
-  t.diagnostic(`${limited}: ${measured} a second, for a limit of ${rate}`);
+  // Only what was in flight can have been sent before now. Unshared, the rest would take a third of this time.
+  const [from, started] = [service.pushes.length, Date.now()];
+  const last = await until(() => service.pushes[from + 3 * STREAMS + 2 * rate]);
+  assert.ok(last.at - started >= 1900, `${limited}: ${last.at - started} ms`);
 }
 
 for (const limited of ['job', 'origin']) {
@@ -149,7 +145,7 @@ test('a pause that one node was asked for keeps the others away', async (t) => {
   const answer = () => ({ code: 429, headers: { 'retry-after': '600' } });
   const { nodes, join, job, senders, countOf } = await startCluster(t, ['a'], { answer });
   await nodes[0].submit(job(500, { rate: 200 }));
-  await until(async () => (await countOf('pauses')) === 1);
+  await until(async () => (await countOf('limits WHERE shared = 1')) === 1);
   assert.equal(await nodes[0].process.stop(), 0);
 
   const b = await join('b');

@@ -68,6 +68,9 @@ test('every operation and every kind of error is as described', async (t) => {
   const running = await check(server, 202, 'post /v1/jobs', { body: jobFor(held, 1) });
   await until(async () => (await check(server, 200, 'get /v1/origins')).total === 2);
   for (const query of ['', '?limit=1']) await check(server, 200, 'get /v1/jobs', { query });
+  await check(server, 200, 'post /v1/jobs/{id}/pause', running);
+  await check(server, 200, 'post /v1/jobs/{id}/resume', running);
+  await check(server, 200, 'post /v1/origins/resume', { body: { origin: service.origin } });
   await check(server, 200, 'post /v1/jobs/{id}/cancel', running);
   held.release();
   for (const path of ['/v1/identities', '/v1/stats', '/v1/stats/history', '/metrics', '/healthz', '/readyz', '/openapi.json', '/']) {

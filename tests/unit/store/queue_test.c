@@ -141,34 +141,37 @@ START_TEST(renewing_frees_leases_that_the_node_has_forgotten)
 }
 END_TEST
 
-static uint64_t take_finished(pf_store *store, const pf_job *job)
+static uint64_t take_results(pf_store *store, const pf_job *job)
 {
     pf_batch *batches[4];
     size_t count = PF_COUNT(batches);
-    DO(store, pf_store_take_finished(store, job->seq, batches, &count, &store_why));
+    DO(store, pf_store_take_results(store, job->seq, 0, batches, &count, &store_why));
     uint64_t rows = 0;
     for (size_t i = 0; i < count; i++) {
-        rows += batches[i]->count;
+        for (uint32_t row = 0; row < batches[i]->count; row++) {
+            rows += batches[i]->outcomes[row].status != PF_PENDING;
+        }
         pf_batch_free(batches[i]);
     }
     return rows;
 }
 
-START_TEST(finished_batches_are_taken_exactly_once)
+START_TEST(each_result_is_taken_once_without_waiting_for_its_batch)
 {
     pf_store *store = open_store(empty_store(_i));
     pf_job job = submit_job(store, default_spec(), 1005);
     held_batch held = lease_batch(store, &job);
     ck_assert(accept_rows(store, held, 999, false));
-    ck_assert_uint_eq(take_finished(store, &job), 0);
+    ck_assert_uint_eq(take_results(store, &job), 999);
+    ck_assert_uint_eq(take_results(store, &job), 0);
     ck_assert(accept_rows(store, held, 1000, false));
-    ck_assert_uint_eq(take_finished(store, &job), 1000);
+    ck_assert_uint_eq(take_results(store, &job), 1);
     ck_assert(accept_rows(store, held, 1000, true));
     pf_batch_free(held.batch);
 
     DO(store, pf_store_job_cancel(store, job.id, &job, &store_why));
-    ck_assert_uint_eq(take_finished(store, &job), 5);
-    ck_assert_uint_eq(take_finished(store, &job), 0);
+    ck_assert_uint_eq(take_results(store, &job), 5);
+    ck_assert_uint_eq(take_results(store, &job), 0);
     ck_assert_uint_eq(rows_with(store, &job, PF_ACCEPTED), 1000);
 }
 END_TEST
@@ -434,7 +437,7 @@ void add_tests(TCase *tests)
     add_store_test(tests, a_retry_waits_in_the_store_with_its_attempts_and_time);
     add_store_test(tests, queues_and_flows_come_once_each_in_order_within_their_priority);
     add_store_test(tests, renewing_frees_leases_that_the_node_has_forgotten);
-    add_store_test(tests, finished_batches_are_taken_exactly_once);
+    add_store_test(tests, each_result_is_taken_once_without_waiting_for_its_batch);
     add_store_test(tests, a_damaged_batch_does_not_block_the_next);
     add_store_test(tests, a_damaged_job_is_not_sent_stops_nothing_else_and_can_be_ended);
     add_store_test(tests, a_batch_whose_rows_name_identities_is_queued_under_none);
