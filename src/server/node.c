@@ -5,7 +5,10 @@
 
 #include <stdio.h>
 
+#include <inttypes.h>
+
 #include "api/api.h"
+#include "api/render.h"
 #include "server/reload.h"
 #include "server/watch.h"
 
@@ -29,6 +32,23 @@ struct pf_node {
     void (*on_stopped)(void *context);
     void *context;
 };
+
+/* On the store thread of the one node that finished it. */
+static void log_job_ended(const pf_job *job)
+{
+    pf_buf line = {0};
+
+    pf_render_job_title(&line, job);
+    pf_buf_printf(&line, " ended: %s, total %" PRIu64, pf_job_state_name(job->state), job->total);
+    for (pf_status status = 0; status < PF_STATUS_COUNT; status++) {
+        uint64_t count = pf_tally_count(&job->tally, status);
+        if (count > 0) {
+            pf_buf_printf(&line, ", %s %" PRIu64, pf_status_name(status), count);
+        }
+    }
+    pf_log(PF_LOG_INFO, "%s", pf_buf_text(&line));
+    pf_buf_deinit(&line);
+}
 
 static void on_job_finished(void *context, int64_t job_seq)
 {
@@ -141,6 +161,7 @@ static pf_err start_parts(pf_node *node, pf_config *config, pf_why *why)
         return err;
     }
     /* The store locks the data folder, so that two first starts cannot each make a key. */
+    config->store.on_job_finished = log_job_ended;
     err = pf_store_thread_start(&config->store, &services->store_thread, why);
     if (err) {
         services->store_thread = NULL;

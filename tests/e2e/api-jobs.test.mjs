@@ -77,6 +77,23 @@ test('many waiters on one job each get their own answer, in their own time', asy
   for (const job of await Promise.all(patient)) assert.equal(job.state, 'cancelled');
 });
 
+test('a job is logged once when it is accepted and once when it ends, without its payload', async (t) => {
+  const { server, job } = await startWithMixedJob(t);
+  const submit = () => server.submit({ message: {}, draft: true, subscriptions: unsentRows(2) }, { 'idempotency-key': 'twice' });
+  const [{ id }] = [await submit(), await submit()];
+  for (const method of ['POST', 'POST', 'DELETE']) await server.call(method, `/v1/jobs/${id}${method === 'POST' ? '/cancel' : ''}`);
+  await server.process.stop();
+
+  const lines = parseNdjson(server.process.stderr).map(({ message }) => message).filter((line) => line.startsWith('job '));
+  assert.deepEqual(lines.sort(), [
+    `job ${job.id} "May" accepted: started, total 5, identity default`,
+    `job ${job.id} "May" ended: done, total 5, accepted 1, gone 1, invalid 1, rejected 1, failed 1`,
+    `job ${id} accepted: draft, total 2, identity default`,
+    `job ${id} ended: cancelled, total 2, cancelled 2`,
+  ].sort());
+  assert.doesNotMatch(server.process.stderr, /hello|its own/);
+});
+
 test('results take several statuses, and come as pages of JSON', async (t) => {
   const { server, job } = await startWithMixedJob(t);
   const get = (query) => server.call('GET', `/v1/jobs/${job.id}/results?${query}`);
