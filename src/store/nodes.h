@@ -8,16 +8,7 @@
 #define PF_STORE_NODES_H
 
 #include "store/db.h"
-#include "store/store.h"
-
-typedef struct {
-    int64_t node; /* 0 before joining */
-    int64_t expires_ms;
-} pf_session;
-
-/* Makes sure that this node has a session, and that it has at least `min_left_ms` to run. That is for the node's main
- * connection to do; on the others this does nothing. */
-void pf_session_keep(pf_store *store, int64_t min_left_ms);
+#include "store/session.h"
 
 /* Ends this node's session and frees what it holds. */
 void pf_session_leave(pf_store *store);
