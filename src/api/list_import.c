@@ -60,6 +60,7 @@ static void begin_import(pf_api_request *request)
         .kind_of_one = (told ? query->as_registration : from_browser) ? PF_UPSERT_REGISTRATION : PF_UPSERT_IMPORT,
         .max_bytes = services->config->api.max_body_bytes,
         .charset = self->upload.charset,
+        .map = query->map,
         .allowed_identities = request->grant->identities,
         .allowed_identity_count = request->grant->identity_count,
         .spool_folder = services->config->store.data_dir,

@@ -130,6 +130,17 @@ void pf_query_decode_text(pf_str value, pf_buf *out)
     }
 }
 
+static bool parse_map(pf_str value, pf_query *query)
+{
+    return !memchr(value.ptr, 0, value.len) && pf_str_copy(query->map, sizeof query->map, value);
+}
+
+static bool parse_opted_out(pf_str value, pf_query *query)
+{
+    query->include_opted_out = pf_str_is(value, "true");
+    return query->include_opted_out || pf_str_is(value, "false");
+}
+
 const char *pf_page_cursor_format(pf_page_cursor cursor, char out[PF_PAGE_CURSOR_SIZE])
 {
     snprintf(out, PF_PAGE_CURSOR_SIZE, "%" PRId64 "-%" PRIu32, cursor.key, cursor.row);
@@ -152,6 +163,8 @@ static const parameter parameters[] = {
     {PF_PARAM_FORMAT, "format", parse_format, "ndjson or csv"},
     {PF_PARAM_PAGE_FORMAT, "format", parse_page_format, "ndjson, json or csv"},
     {PF_PARAM_LIMIT, "limit", parse_limit, "a whole number from 1 to 10000 for results, or to 1000 for jobs"},
+    {PF_PARAM_MAP, "map", parse_map, "FIELD=COLUMN, or several with commas between them, in under 512 bytes"},
+    {PF_PARAM_OPTED_OUT, "include_opted_out", parse_opted_out, "true or false"},
     {PF_PARAM_CURSOR, "cursor", parse_cursor, "the cursor that the previous page gave"},
     {PF_PARAM_USER, "user", NULL, NULL},
     {PF_PARAM_TAGS, "tags", NULL, NULL},

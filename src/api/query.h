@@ -12,6 +12,9 @@ typedef enum {
     PF_PARAM_FORMAT = 1 << 3,
     PF_PARAM_LIMIT = 1 << 4,
     PF_PARAM_CURSOR = 1 << 5,
+    PF_PARAM_MAP = 1 << 12,
+    PF_PARAM_OPTED_OUT = 1 << 13,
+    PF_PARAMS_READER = PF_PARAM_MAP | PF_PARAM_OPTED_OUT,
     PF_PARAM_REASON = 1 << 14,
     PF_PARAM_PAGE_FORMAT = 1 << 15, /* `format`, which may also be json */
 
@@ -29,6 +32,7 @@ enum {
     PF_MAX_WAIT_MS = 3600 * 1000,
     PF_MAX_LIMIT = 10000,
     PF_PAGE_CURSOR_SIZE = 32,
+    PF_MAP_SIZE = 512,
 };
 
 /* A place in a listing: a job's number, or a batch's and a row in it. All zero is the beginning. */
@@ -52,6 +56,8 @@ typedef struct {
     pf_row_state list_state; /* unset for any */
     char after_list[PF_LIST_NAME_SIZE];
     bool as_registration;
+    char map[PF_MAP_SIZE]; /* as in pf_reader_options */
+    bool include_opted_out;
 } pf_query;
 
 /* PF_EINVAL for a bad value, and for a parameter that is repeated or not among `allowed`: a misspelt status filter

@@ -46,6 +46,10 @@ static void add_warnings(pf_buf *out, const pf_job *job)
     for (size_t i = 0; i < count; i++) {
         pf_json_text(out, NULL, warnings[i]);
     }
+    const char *late = pf_send_at_warning(&job->spec, job->created_ms);
+    if (late) {
+        pf_json_text(out, NULL, late);
+    }
     const char *too_slow = pf_rate_warning(&job->spec, &job->tally);
     if (too_slow) {
         pf_json_text(out, NULL, too_slow);
@@ -78,11 +82,10 @@ static void add_waits(pf_buf *out, const pf_job_notes *notes)
     pf_json_close(out, ']');
 }
 
-void pf_render_job(pf_buf *out, const pf_job *job)
+static void add_job_members(pf_buf *out, const pf_job *job)
 {
     const pf_job_spec *spec = &job->spec;
 
-    pf_json_open(out, NULL, '{');
     pf_json_text(out, "id", job->id);
     pf_json_text(out, "state", pf_job_state_name(job->state));
     pf_json_uint(out, "total", job->total);
@@ -108,6 +111,24 @@ void pf_render_job(pf_buf *out, const pf_job *job)
     pf_json_bool(out, "pause_on_trouble", spec->pause_on_trouble);
     add_waits(out, &job->notes);
     add_warnings(out, job);
+}
+
+void pf_render_job(pf_buf *out, const pf_job *job)
+{
+    pf_json_open(out, NULL, '{');
+    add_job_members(out, job);
+    pf_json_close(out, '}');
+}
+
+void pf_render_upload(pf_buf *out, const pf_job *job, pf_str notes)
+{
+    pf_json_open(out, NULL, '{');
+    add_job_members(out, job);
+    pf_json_open(out, "notes", '[');
+    while (notes.len > 0) {
+        pf_json_str(out, NULL, pf_str_cut(&notes, '\n'));
+    }
+    pf_json_close(out, ']');
     pf_json_close(out, '}');
 }
 

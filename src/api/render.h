@@ -9,6 +9,9 @@
 /* Adds the job as one JSON value. Never its webhook_url, which may hold a secret. */
 void pf_render_job(pf_buf *out, const pf_job *job);
 
+/* The same, with the reader's notes on the subscriptions that were just added. */
+void pf_render_upload(pf_buf *out, const pf_job *job, pf_str notes);
+
 /* Adds members to an open object. */
 void pf_render_counters(pf_buf *json, const pf_counters *counters);
 

@@ -3,11 +3,11 @@
 #include "api/list_filter.h"
 
 const pf_api_route pf_api_routes[] = {
-    {"POST", "/v1/jobs", PF_SCOPE_SEND, PF_PARAM_WAIT, pf_route_submit},
+    {"POST", "/v1/jobs", PF_SCOPE_SEND, PF_PARAM_WAIT | PF_PARAMS_READER, pf_route_submit},
     {"GET", "/v1/jobs", PF_SCOPE_READ, PF_PARAM_STATE | PF_PARAM_LIMIT | PF_PARAM_CURSOR, pf_route_list},
     {"GET", "/v1/jobs/{id}", PF_SCOPE_READ, PF_PARAM_WAIT, pf_route_show},
     {"DELETE", "/v1/jobs/{id}", PF_SCOPE_MANAGE, 0, pf_route_delete},
-    {"POST", "/v1/jobs/{id}/subscriptions", PF_SCOPE_SEND, 0, pf_route_extend},
+    {"POST", "/v1/jobs/{id}/subscriptions", PF_SCOPE_SEND, PF_PARAMS_READER, pf_route_extend},
     {"POST", "/v1/jobs/{id}/start", PF_SCOPE_SEND, 0, pf_route_start},
     {"POST", "/v1/jobs/{id}/retry", PF_SCOPE_SEND, PF_PARAM_WAIT, pf_route_retry},
     {"POST", "/v1/jobs/{id}/pause", PF_SCOPE_SEND | PF_SCOPE_MANAGE, 0, pf_route_pause},
@@ -20,7 +20,7 @@ const pf_api_route pf_api_routes[] = {
     {"PUT", "/v1/lists/{list}", PF_SCOPE_MANAGE, 0, pf_route_list_put},
     {"GET", "/v1/lists/{list}", PF_SCOPE_READ, 0, pf_route_list_show},
     {"DELETE", "/v1/lists/{list}", PF_SCOPE_MANAGE, 0, pf_route_list_delete},
-    {"POST", "/v1/lists/{list}/subscriptions", PF_SCOPE_MANAGE, PF_PARAM_AS, pf_route_list_import},
+    {"POST", "/v1/lists/{list}/subscriptions", PF_SCOPE_MANAGE, PF_PARAM_AS | PF_PARAM_MAP, pf_route_list_import},
     {"GET", "/v1/lists/{list}/subscriptions", PF_SCOPE_READ, PF_FILTER_PARAMS | PF_PARAM_FORMAT, pf_route_list_export},
     {"PATCH", "/v1/lists/{list}/subscriptions", PF_SCOPE_MANAGE, PF_FILTER_PARAMS, pf_route_list_patch},
     {"DELETE", "/v1/lists/{list}/subscriptions", PF_SCOPE_MANAGE, PF_FILTER_PARAMS, pf_route_list_erase},

@@ -1,5 +1,6 @@
 /* Submitting a job, and adding subscriptions to a draft. */
 #include "api/new_job.h"
+#include "api/render.h"
 #include "api/routes.h"
 #include "api/upload.h"
 #include "intake/importer.h"
@@ -9,6 +10,7 @@ typedef struct {
     bool creating; /* a job, rather than rows for one */
     pf_new_job job;
     pf_importer *importer;
+    pf_reader_report report; /* of rows for a draft */
 } submission;
 
 /* On the store thread. Only now is the job known, since its members come in any order. */
@@ -21,25 +23,43 @@ static pf_err adopt(void *context, pf_store *store, const pf_upload *rows, pf_wh
     if (self->creating) {
         return pf_new_job_create(&self->job, request, store, rows, why);
     }
+    if (self->report.only_results) {
+        pf_err err = pf_api_request_read_job(request, store, why);
+        if (err || request->job.spec.message.has_payload) {
+            return err ? err : (pf_err)pf_fail(why, PF_EINVAL, PF_RESULTS_AS_INPUT);
+        }
+    }
     return pf_store_job_extend(store, request->job_id, rows, idempotency, &request->job, why);
+}
+
+static void reply_extended(pf_api_request *request)
+{
+    const submission *self = request->state;
+    pf_head head = {.code = 200, .type = "application/json"};
+    pf_buf json = {0};
+
+    if (self->job.idempotency.replayed) {
+        head.headers[0] = (pf_header){PF_STR("idempotent-replayed"), PF_STR("true")};
+    }
+    pf_render_upload(&json, &request->job, pf_buf_str(&self->report.notes));
+    pf_buf_add_char(&json, '\n');
+    pf_api_request_reply(request, &head, pf_buf_str(&json));
+    pf_buf_deinit(&json);
 }
 
 static void on_imported(void *context, pf_err err, const pf_why *why)
 {
     pf_api_request *request = context;
-    const submission *self = request->state;
+    submission *self = request->state;
 
     if (err) {
         pf_api_request_fail(request, err, why);
     } else if (self->creating) {
         pf_new_job_accept(&self->job, request);
     } else {
-        pf_head head = {.code = 200};
-        if (self->job.idempotency.replayed) {
-            head.headers[0] = (pf_header){PF_STR("idempotent-replayed"), PF_STR("true")};
-        }
-        pf_api_request_reply_job(request, head);
+        reply_extended(request);
     }
+    pf_buf_deinit(&self->report.notes);
     pf_api_upload_end(request);
 }
 
@@ -58,6 +78,9 @@ static void begin_import(pf_api_request *request)
         .spec = self->creating ? &self->job.spec : NULL,
         .max_bytes = services->config->api.max_body_bytes,
         .charset = self->upload.charset,
+        .map = request->query.map,
+        .include_opted_out = request->query.include_opted_out,
+        .report = self->creating ? NULL : &self->report,
         .allowed_identities = request->grant->identities,
         .allowed_identity_count = request->grant->identity_count,
         .context = request,

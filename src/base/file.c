@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <ftw.h>
 #include <libgen.h>
+#include <limits.h>
 #include <poll.h>
 #include <stdio.h>
 #include <sys/stat.h>
@@ -98,6 +99,21 @@ pf_err pf_file_create(const char *path, pf_str contents, mode_t mode, pf_why *wh
 pf_err pf_file_replace(const char *path, pf_str contents, mode_t mode, pf_why *why)
 {
     return publish(path, contents, mode, rename, why);
+}
+
+int pf_file_open_temporary(const char *folder)
+{
+    const char *folders[] = {folder, getenv("TMPDIR"), "/var/tmp", "/tmp"};
+    int fd = -1;
+
+    for (size_t i = 0; i < PF_COUNT(folders) && fd < 0; i++) {
+        char path[PATH_MAX];
+        if (folders[i] && folders[i][0] && snprintf(path, sizeof path, "%s/pushfan-XXXXXX", folders[i]) < PATH_MAX &&
+            (fd = mkostemp(path, O_CLOEXEC)) >= 0) {
+            unlink(path);
+        }
+    }
+    return fd;
 }
 
 pf_err pf_dir_create(const char *path, pf_why *why)

@@ -16,6 +16,10 @@ PF_MUST_USE pf_err pf_file_replace(const char *path, pf_str contents, mode_t mod
 /* Writes everything, waiting if the descriptor is non-blocking. False with errno set on failure. */
 PF_MUST_USE bool pf_write_all(int fd, pf_str bytes);
 
+/* A file without a name, for reading and writing: in `folder` (which may be NULL), $TMPDIR, /var/tmp or /tmp, whichever
+ * is the first to allow it. -1 with errno set if none does. */
+int pf_file_open_temporary(const char *folder);
+
 /* Makes a folder and its parents, private to their owner. */
 PF_MUST_USE pf_err pf_dir_create(const char *path, pf_why *why);
 

@@ -1,9 +1,16 @@
+/* YAJL pairs the escape of a high surrogate with whatever escape follows it, and writes a lone low one as broken UTF-8.
+ * Cutting a string in JavaScript leaves just such halves, so each is changed to \ufffd before YAJL sees it. */
 #include "base/json.h"
 
+#include <ctype.h>
 #include <yajl/yajl_parse.h>
 
 #include "base/json_write.h"
 #include "base/mem.h"
+
+enum {
+    ESCAPE_LEN = sizeof "\\ufffd" - 1
+};
 
 struct pf_json_parser {
     yajl_handle yajl;
@@ -11,6 +18,8 @@ struct pf_json_parser {
     void *context;
     unsigned depth;
     pf_err stopped;
+    pf_buf held;    /* the end of the last chunk, if that may be the start of a surrogate pair */
+    size_t part_at; /* where in the chunk YAJL's input starts; it wraps below 0 for what was held */
 };
 
 static int emit(void *context, pf_json_type type, pf_str text)
@@ -98,6 +107,7 @@ void pf_json_parser_free(pf_json_parser *parser)
 {
     if (parser) {
         yajl_free(parser->yajl);
+        pf_buf_wipe(&parser->held);
         free(parser);
     }
 }
@@ -132,19 +142,87 @@ static pf_err explain(pf_json_parser *parser, yajl_status status, pf_why *why)
     return PF_EINVAL;
 }
 
+static yajl_status parse(pf_json_parser *parser, pf_str part)
+{
+    yajl_status status = yajl_parse(parser->yajl, (const unsigned char *)part.ptr, part.len);
+
+    parser->part_at += status == yajl_status_ok ? part.len : 0;
+    return status;
+}
+
+/* How much of the start of `text` fits the escape of a surrogate whose second digit is one of `digits`. */
+static size_t surrogate_len(pf_str text, const char *digits)
+{
+    const char *const allowed[] = {"\\", "u", "dD", digits};
+    size_t len = 0;
+
+    for (; len < MIN(text.len, ESCAPE_LEN); len++) {
+        char c = text.ptr[len];
+        if (len < PF_COUNT(allowed) ? c == '\0' || !strchr(allowed[len], c) : !isxdigit((unsigned char)c)) {
+            break;
+        }
+    }
+    return len;
+}
+
+/* The length of what comes before the first lone surrogate, or before an escape that `text` ends too soon to judge. */
+static size_t sound_len(pf_str text, bool *lone)
+{
+    *lone = false;
+    for (const char *at = text.ptr, *end = at + text.len; at < end && (at = memchr(at, '\\', (size_t)(end - at)));) {
+        pf_str rest = {at, (size_t)(end - at)};
+        if (rest.len > 1 && at[1] != 'u') {
+            at += 2;
+            continue;
+        }
+        size_t high = surrogate_len(rest, "89abAB");
+        size_t low = surrogate_len(pf_str_skip(rest, high == ESCAPE_LEN ? high : 0), "cdefCDEF");
+        size_t len = high == ESCAPE_LEN ? high + low : MAX(high, low);
+        if (len != 2 * (size_t)ESCAPE_LEN && (len >= ESCAPE_LEN || len == rest.len)) {
+            *lone = high == ESCAPE_LEN ? len < rest.len : len == ESCAPE_LEN;
+            return text.len - rest.len;
+        }
+        at += len;
+    }
+    return text.len;
+}
+
 pf_err pf_json_parser_feed(pf_json_parser *parser, pf_str chunk, pf_why *why)
 {
-    return explain(parser, yajl_parse(parser->yajl, (const unsigned char *)chunk.ptr, chunk.len), why);
+    bool joined = parser->held.len > 0;
+    yajl_status status;
+
+    parser->part_at = -parser->held.len;
+    if (joined) {
+        pf_buf_add_str(&parser->held, chunk);
+        chunk = pf_buf_str(&parser->held);
+    }
+    for (bool lone;; chunk = pf_str_skip(chunk, ESCAPE_LEN)) {
+        size_t len = sound_len(chunk, &lone);
+        status = parse(parser, (pf_str){chunk.ptr, len});
+        chunk = len > 0 ? pf_str_skip(chunk, len) : chunk;
+        if (status != yajl_status_ok || !lone || (status = parse(parser, PF_STR("\\ufffd"))) != yajl_status_ok) {
+            break;
+        }
+    }
+    if (joined) {
+        pf_buf_consume(&parser->held, parser->held.len - chunk.len);
+    } else {
+        pf_buf_add_str(&parser->held, chunk);
+    }
+    return explain(parser, status, why);
 }
 
 pf_err pf_json_parser_finish(pf_json_parser *parser, pf_why *why)
 {
-    return explain(parser, yajl_complete_parse(parser->yajl), why);
+    yajl_status status = parse(parser, pf_buf_str(&parser->held));
+
+    return explain(parser, status == yajl_status_ok ? yajl_complete_parse(parser->yajl) : status, why);
 }
 
 size_t pf_json_parser_offset(const pf_json_parser *parser)
 {
-    return yajl_get_bytes_consumed(parser->yajl);
+    return parser->part_at + yajl_get_bytes_consumed(parser->yajl);
 }
 
 void pf_json_add_event(pf_buf *out, pf_json_type type, pf_str text)

@@ -22,7 +22,8 @@ typedef enum {
 } pf_json_type;
 
 /* `text` is a decoded string or name, or else the token as written, and lasts for the call.
- * Strings are not checked for valid UTF-8. Anything but PF_OK stops the parse and is passed on. */
+ * Half of an escaped surrogate pair becomes U+FFFD, but bytes are not checked for valid UTF-8.
+ * Anything but PF_OK stops the parse and is passed on. */
 typedef pf_err (*pf_json_event_cb)(void *context, pf_json_type type, pf_str text);
 
 typedef struct pf_json_parser pf_json_parser;

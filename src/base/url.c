@@ -311,7 +311,7 @@ pf_str pf_url_target(pf_str url)
 
 bool pf_url_seems_cut(pf_str url)
 {
-    return url.len == 255 || url.len == 500;
+    return url.len == 191 || url.len == 255 || url.len == 300 || url.len == 500;
 }
 
 pf_str pf_origin_authority(const pf_origin *origin)

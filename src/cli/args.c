@@ -9,6 +9,9 @@
 
 #include "base/clock.h"
 #include "base/mem.h"
+#include "base/suggest.h"
+#include "base/terminal.h"
+#include "cli/args_hints.h"
 
 enum {
     HELP_COLUMN = 28,
@@ -25,8 +28,9 @@ int pf_refuse(const pf_args *args, const char *format, ...)
     va_end(values);
 
     pf_buf line = {0};
+    pf_buf_printf(&line, "%s: ", args->path);
     pf_buf_add_printable(&line, pf_str_of(message));
-    fprintf(stderr, "%s: %s\n", args->path, pf_buf_text(&line));
+    pf_print_wrapped(stderr, 0, 2, pf_buf_str(&line));
     pf_buf_deinit(&line);
     return PF_EXIT_NOT_STARTED;
 }
@@ -34,7 +38,8 @@ int pf_refuse(const pf_args *args, const char *format, ...)
 static void print_entry(FILE *out, const char *dashes, const char *name, const char *value_name, const char *help)
 {
     int width = fprintf(out, "  %s%s %s", dashes, name, value_name ? value_name : "");
-    fprintf(out, "%*s%s\n", MAX(HELP_COLUMN - width, 1), "", help);
+    width += fprintf(out, "%*s", MAX(HELP_COLUMN - width, 1), "");
+    pf_print_wrapped(out, (size_t)MAX(width, 0), HELP_COLUMN, pf_str_of(help));
 }
 
 static void print_help(FILE *out, const pf_args *args)
@@ -61,24 +66,13 @@ static void print_help(FILE *out, const pf_args *args)
     print_entry(out, "--", "version", NULL, "Show the version");
 }
 
-/* Keeps the candidate nearest to a mistyped word. */
-typedef struct {
-    pf_str word;
-    const char *best;
-    size_t distance;
-} guess;
-
-static void consider(guess *nearest, const char *candidate)
+static int refuse_unknown(const pf_args *args, const char *kind, const char *dashes, const pf_suggestion *nearest)
 {
-    size_t distance = pf_str_distance(nearest->word, pf_str_of(candidate));
-    if (distance <= 2 && (!nearest->best || distance < nearest->distance)) {
-        nearest->best = candidate;
-        nearest->distance = distance;
+    const char *hint = (dashes[0] ? pf_flag_hint : pf_command_hint)(args, nearest->word);
+
+    if (hint) {
+        return pf_refuse(args, "unknown %s %s%.*s; %s", kind, dashes, PF_STR_ARG(nearest->word), hint);
     }
-}
-
-static int refuse_unknown(const pf_args *args, const char *kind, const char *dashes, const guess *nearest)
-{
     if (nearest->best) {
         return pf_refuse(args, "unknown %s %s%.*s; did you mean %s%s?", kind, dashes, PF_STR_ARG(nearest->word), dashes,
                          nearest->best);
@@ -99,9 +93,9 @@ static int refuse_option(const pf_args *args, const char *word)
         return pf_refuse(args, "unknown option -%c; options start with two dashes", optopt);
     }
     pf_str rest = pf_str_of(word + 2);
-    guess nearest = {.word = pf_str_cut(&rest, '=')};
+    pf_suggestion nearest = {.word = pf_str_cut(&rest, '=')};
     for (const pf_flag *flag = flags; flag && flag->name; flag++) {
-        consider(&nearest, flag->name);
+        pf_suggestion_consider(&nearest, flag->name);
     }
     return refuse_unknown(args, "option", "--", &nearest);
 }
@@ -156,7 +150,7 @@ static int parse_words(pf_args *args, int argc, char **argv)
 
 static int enter_subcommand(pf_args *args, const char *name)
 {
-    guess nearest = {.word = pf_str_of(name)};
+    pf_suggestion nearest = {.word = pf_str_of(name)};
 
     for (const pf_command *const *sub = args->command->subcommands; *sub; sub++) {
         if (strcmp((*sub)->name, name) == 0) {
@@ -165,7 +159,7 @@ static int enter_subcommand(pf_args *args, const char *name)
             args->command = *sub;
             return CONTINUE;
         }
-        consider(&nearest, (*sub)->name);
+        pf_suggestion_consider(&nearest, (*sub)->name);
     }
     return refuse_unknown(args, "command", "", &nearest);
 }
@@ -225,6 +219,17 @@ const char *pf_arg(const pf_args *args, const char *name)
         }
     }
     return NULL;
+}
+
+char *pf_arg_joined(const pf_args *args, const char *name)
+{
+    pf_buf joined = {0};
+    const char *value;
+
+    for (size_t i = 0; (value = pf_arg_nth(args, name, i)); i++) {
+        pf_buf_printf(&joined, "%s%s", i > 0 ? "," : "", value);
+    }
+    return joined.ptr ? pf_buf_text(&joined) : NULL;
 }
 
 bool pf_arg_uint(const pf_args *args, const char *name, uint64_t min, uint64_t max, uint64_t *value)

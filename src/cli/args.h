@@ -58,6 +58,9 @@ const char *pf_arg(const pf_args *args, const char *name);
 /* The `nth` value of a flag that may be repeated, or NULL. */
 const char *pf_arg_nth(const pf_args *args, const char *name, size_t nth);
 
+/* All of its values with commas between them, to free(); or NULL. */
+char *pf_arg_joined(const pf_args *args, const char *name);
+
 /* Each leaves `*value` alone if the flag was not given, and returns false after reporting a bad value. */
 bool pf_arg_uint(const pf_args *args, const char *name, uint64_t min, uint64_t max, uint64_t *value);
 bool pf_arg_double(const pf_args *args, const char *name, double min, double max, double *value);

@@ -88,7 +88,7 @@ static pf_err run_job(demo *d, pf_remote_job *job, pf_why *why)
     if (err || (err = pf_remote_open(&d->loop, pf_node_url(d->node), NULL, NULL, &remote, why))) {
         return err;
     }
-    err = pf_remote_submit(remote, &spec, &(pf_remote_call){.read_body = read_rows, .context = d}, job, why);
+    err = pf_remote_submit(remote, &spec, &(pf_remote_call){.read_body = read_rows, .context = d}, job, NULL, why);
     if (!err) {
         err = pf_remote_follow(remote, true, job, why);
     }

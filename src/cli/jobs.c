@@ -5,6 +5,7 @@
 #include "base/json_write.h"
 #include "base/mem.h"
 #include "cli/commands.h"
+#include "cli/job_table.h"
 #include "cli/progress.h"
 #include "cli/remote.h"
 
@@ -33,41 +34,6 @@ static void print_json(const pf_json *json)
     pf_buf_deinit(&text);
 }
 
-static void print_member(const pf_json *json, const char *name, int width)
-{
-    pf_buf text = {0};
-    pf_buf_add_printable(&text, pf_json_get_str(json, name));
-    printf("%-*s  ", width, pf_buf_text(&text));
-    pf_buf_deinit(&text);
-}
-
-static void print_heading(const pf_json *json)
-{
-    print_member(json, "id", PF_JOB_ID_SIZE - 1);
-    print_member(json, "state", 9);
-    print_member(json, "created_at", 24);
-}
-
-static void print_row(const pf_json *json)
-{
-    static const pf_status columns[] = {PF_PENDING, PF_ACCEPTED, PF_GONE};
-    char text[PF_COUNT_TEXT_SIZE];
-    uint64_t others = 0;
-    pf_remote_job job;
-
-    pf_remote_job_read(json, &job);
-    print_heading(json);
-    for (size_t i = 0; i < PF_COUNT(columns); i++) {
-        printf("%11s", pf_count_text(pf_tally_count(&job.tally, columns[i]), text));
-    }
-    for (pf_status status = PF_INVALID; status < PF_STATUS_COUNT; status++) {
-        others += pf_tally_count(&job.tally, status);
-    }
-    printf("%11s  ", pf_count_text(others, text));
-    print_member(json, "name", 0);
-    putchar('\n');
-}
-
 static void print_job(const pf_args *args, const pf_json *json)
 {
     pf_remote_job job;
@@ -77,10 +43,7 @@ static void print_job(const pf_args *args, const pf_json *json)
         return;
     }
     pf_remote_job_read(json, &job);
-    print_heading(json);
-    if (pf_json_get_str(json, "name").len > 0) {
-        print_member(json, "name", 0);
-    }
+    pf_job_table_print_heading(json);
     pf_summary_print(stdout, &job.tally, 0);
 }
 
@@ -108,13 +71,14 @@ static int list(const pf_args *args, pf_remote *remote, const void *context)
         if (pf_remote_json(remote, &(pf_remote_call){.method = "GET", .path = path}, &page, &why)) {
             return fail(args, &why);
         }
-        if (!cursor[0] && !wants_json(args)) {
-            printf("%-28s%-11s%-26s%11s%11s%11s%11s  NAME\n", "ID", "STATE", "CREATED", "PENDING", "ACCEPTED", "GONE",
-                   "OTHER");
-        }
         const pf_json *jobs = pf_json_get(page, "jobs");
+        if (!wants_json(args)) {
+            pf_job_table_print(jobs, !cursor[0]);
+        }
         for (const pf_json *job = jobs ? jobs->first : NULL; job && left > 0; job = job->next, left--) {
-            (wants_json(args) ? print_json : print_row)(job);
+            if (wants_json(args)) {
+                print_json(job);
+            }
         }
         pf_str_copy(cursor, sizeof cursor, pf_json_get_str(page, "next_cursor"));
         pf_json_free(page);

@@ -8,7 +8,7 @@
 #include "cli/commands.h"
 #include "cli/list_path.h"
 #include "cli/remote.h"
-#include "cli/send.h"
+#include "cli/send_request.h"
 
 enum {
     TAGS_SHOWN = 20,
@@ -315,13 +315,19 @@ static int run_import(const pf_args *args)
     }
     snprintf(content_type, sizeof content_type, "application/octet-stream%s%s", charset ? "; charset=" : "",
              charset ? charset : "");
+    pf_buf suffix = {0};
+    char *map = pf_arg_joined(args, "map");
+    pf_buf_add_text(&suffix, "/subscriptions?as=import");
+    pf_path_add_param(&suffix, "map", map);
+    free(map);
     int status = run_call(args, &(list_call){
                                     .method = "POST",
-                                    .suffix = "/subscriptions?as=import",
+                                    .suffix = pf_buf_text(&suffix),
                                     .call = {.content_type = content_type, .read_body = read_input, .context = &input},
                                     .print = print_import,
                                     .failures = "invalid",
                                 });
+    pf_buf_deinit(&suffix);
     close(input.fd);
     return status;
 }
@@ -414,6 +420,7 @@ static const pf_flag create_flags[] = {
 };
 static const pf_flag import_flags[] = {
     {"charset", "NAME", "The file's text encoding, if it is not Unicode", NULL},
+    {"map", "FIELD=COLUMN", "Take a field, such as user, from this column; repeatable", NULL},
     JSON_FLAG,
     PF_SERVER_FLAGS,
     {0},

@@ -1,16 +1,17 @@
 #include "cli/progress.h"
 
 #include <inttypes.h>
-#include <sys/ioctl.h>
 #include <unistd.h>
 
 #include "base/clock.h"
 #include "base/mem.h"
+#include "base/terminal.h"
 #include "cli/args.h"
 
 enum {
     MAX_BAR_WIDTH = 30,
     MIN_BAR_WIDTH = 5,
+    COUNT_WIDTH = 11,
     SAMPLE_US = 250000
 };
 
@@ -69,8 +70,8 @@ static void sample_rate(pf_progress *progress, uint64_t done)
 
 static size_t terminal_width(void)
 {
-    struct winsize size;
-    return ioctl(STDERR_FILENO, TIOCGWINSZ, &size) == 0 && size.ws_col > 0 ? size.ws_col : 80;
+    size_t columns = pf_terminal_columns(STDERR_FILENO);
+    return columns > 0 ? columns : 80;
 }
 
 static void describe(pf_buf *words, const pf_progress *progress, const pf_tally *tally, uint64_t done, uint64_t total)
@@ -128,9 +129,12 @@ static void print_status(FILE *out, const pf_tally *tally, pf_status status)
         char count[PF_COUNT_TEXT_SIZE];
 
         if (tally->rows[status][reason] > 0) {
-            fprintf(out, "%11s %s%s%s%s%s%s\n", pf_count_text(tally->rows[status][reason], count),
-                    pf_status_name(status), name ? " (" : "", name ? name : "", name ? ")" : "", advice ? ": " : "",
-                    advice ? advice : "");
+            pf_buf line = {0};
+            pf_buf_printf(&line, "%s%s%s%s%s%s", pf_status_name(status), name ? " (" : "", name ? name : "",
+                          name ? ")" : "", advice ? ": " : "", advice ? advice : "");
+            fprintf(out, "%*s ", COUNT_WIDTH, pf_count_text(tally->rows[status][reason], count));
+            pf_print_wrapped(out, COUNT_WIDTH + 1, COUNT_WIDTH + 1, pf_buf_str(&line));
+            pf_buf_deinit(&line);
         }
     }
 }
@@ -151,8 +155,23 @@ void pf_summary_print(FILE *out, const pf_tally *tally, int64_t elapsed_ms)
     }
 }
 
+void pf_summary_print_notes(FILE *out, pf_str notes)
+{
+    pf_buf line = {0};
+
+    while (notes.len > 0) {
+        line.len = 0;
+        pf_buf_add_printable(&line, pf_str_cut(&notes, '\n'));
+        pf_print_wrapped(out, 0, 2, pf_buf_str(&line));
+    }
+    pf_buf_deinit(&line);
+}
+
 int pf_summary_exit_status(const pf_tally *tally)
 {
-    bool clean = pf_tally_count(tally, PF_ACCEPTED) + pf_tally_count(tally, PF_GONE) == total_of(tally);
-    return clean ? PF_EXIT_OK : PF_EXIT_FAILED;
+    const uint64_t *cancelled = tally->rows[PF_CANCELLED];
+    uint64_t fine = pf_tally_count(tally, PF_ACCEPTED) + pf_tally_count(tally, PF_GONE) +
+                    cancelled[PF_REASON_OPTED_OUT] + cancelled[PF_REASON_DUPLICATE];
+
+    return fine == total_of(tally) ? PF_EXIT_OK : PF_EXIT_FAILED;
 }

@@ -27,7 +27,10 @@ void pf_progress_clear(const pf_progress *progress);
 /* The counts by status, and what to do about each kind of failure. An `elapsed_ms` of 0 leaves out the speed. */
 void pf_summary_print(FILE *out, const pf_tally *tally, int64_t elapsed_ms);
 
-/* PF_EXIT_OK if every row is accepted or gone. */
+/* What the reader noted of the input: see pf_reader_report. */
+void pf_summary_print_notes(FILE *out, pf_str notes);
+
+/* PF_EXIT_OK if every row is accepted, gone, opted out or a duplicate. */
 int pf_summary_exit_status(const pf_tally *tally);
 
 #endif

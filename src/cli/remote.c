@@ -337,7 +337,7 @@ static pf_err update_job(pf_remote *remote, const char *method, const char *suff
 }
 
 pf_err pf_remote_submit(pf_remote *remote, const pf_job_spec *spec, const pf_remote_call *upload, pf_remote_job *job,
-                        pf_why *why)
+                        pf_buf *notes, pf_why *why)
 {
     pf_job_spec draft = *spec;
     pf_buf document = {0};
@@ -357,8 +357,15 @@ pf_err pf_remote_submit(pf_remote *remote, const pf_job_spec *spec, const pf_rem
 
     call = *upload;
     call.method = "POST";
-    call.path = "/subscriptions";
-    if ((err = call_job(remote, call, job->id, NULL, NULL, why))) {
+    call.path = call.path ? call.path : "/subscriptions";
+    reply = NULL;
+    err = call_job(remote, call, job->id, NULL, &reply, why);
+    const pf_json *said = pf_json_get(reply, "notes");
+    for (const pf_json *note = said && notes ? said->first : NULL; note; note = note->next) {
+        pf_buf_printf(notes, "%s\n", note->text.ptr);
+    }
+    pf_json_free(reply);
+    if (err) {
         if (pf_remote_job_call(remote, "DELETE", job->id, "", NULL, NULL)) {
             /* The draft will expire by itself. */
         }

@@ -56,9 +56,10 @@ PF_MUST_USE pf_err pf_remote_call_job(pf_remote *remote, pf_remote_call call, co
 
 void pf_remote_job_read(const pf_json *json, pf_remote_job *job);
 
-/* Makes a draft, uploads `upload`'s body to it, and starts it. On failure the draft is deleted. */
+/* Makes a draft, uploads `upload`'s body to it, and starts it. On failure the draft is deleted. `upload` needs a path
+ * only for a query. `notes`, if not NULL, gets the server's notes on it, one to a line. */
 PF_MUST_USE pf_err pf_remote_submit(pf_remote *remote, const pf_job_spec *spec, const pf_remote_call *upload,
-                                    pf_remote_job *job, pf_why *why);
+                                    pf_remote_job *job, pf_buf *notes, pf_why *why);
 
 /* Shows progress until the job has finished, riding out a restart of the server. With `cancel_on_interrupt`, the first
  * Ctrl-C cancels the job and the wait goes on. */

@@ -5,6 +5,7 @@
 #include "base/file.h"
 #include "base/json_write.h"
 #include "base/mem.h"
+#include "base/url.h"
 #include "cli/progress.h"
 #include "cli/send.h"
 #include "intake/reader.h"
@@ -14,6 +15,8 @@ typedef struct {
     const pf_message *message;
     pf_buf out;
     pf_tally tally;
+    char origin[PF_ORIGIN_SIZE]; /* the last row's, whose `service` is kept */
+    pf_service service;
 } dry_run;
 
 static void add_base64url(pf_buf *out, const char *name, const uint8_t *bytes, size_t len)
@@ -37,6 +40,12 @@ static void add_usable_fields(pf_buf *out, const pf_row *row)
     if (row->encoding == PF_ENCODING_AESGCM) {
         pf_json_text(out, "content_encoding", pf_encoding_name(row->encoding));
     }
+    if (row->lang.ptr) {
+        pf_json_str(out, "lang", row->lang);
+    }
+    if (row->tz.ptr) {
+        pf_json_str(out, "tz", row->tz);
+    }
     if (row->identity.ptr) {
         pf_json_str(out, "identity", row->identity);
     }
@@ -49,21 +58,32 @@ static void add_usable_fields(pf_buf *out, const pf_row *row)
     }
 }
 
+static pf_service service_of(dry_run *run, const char *origin)
+{
+    pf_origin parsed;
+
+    if (strcmp(run->origin, origin) != 0 && pf_url_parse(pf_str_of(origin), &parsed, NULL, NULL) == PF_OK) {
+        memcpy(run->origin, parsed.text, sizeof run->origin);
+        run->service = pf_service_of(parsed.host);
+    }
+    return run->service;
+}
+
 static void on_row(void *context, const pf_row *row, const char *origin)
 {
     dry_run *run = context;
     pf_buf *out = &run->out;
     pf_reason reason = row->defect;
-    pf_str detail = row->defect ? row->defect_text : (pf_str){0};
+    pf_status status = reason ? pf_defect_status(reason) : PF_PENDING;
+    pf_str detail = row->defect_text;
     pf_verdict verdict;
 
-    (void)origin;
     pf_recipient to = pf_row_recipient(row);
-    if (!reason && !pf_recipient_screen(&to, run->message->has_payload, PF_SERVICE_OTHER, &verdict)) {
+    if (!reason && !pf_recipient_screen(&to, run->message->has_payload, service_of(run, origin), &verdict)) {
+        status = verdict.status;
         reason = verdict.reason;
         detail = pf_str_of(verdict.detail);
     }
-    pf_status status = reason ? PF_INVALID : PF_PENDING;
     run->tally.rows[status][reason]++;
 
     pf_json_open(out, NULL, '{');
@@ -113,18 +133,31 @@ int pf_send_dry_run(const pf_send_request *request)
         return pf_refuse(request->args, "--dry-run prints NDJSON only");
     }
     dry_run run = {.message = &request->spec.message};
-    pf_reader *reader =
-        pf_reader_new(&(pf_reader_options){.charset = request->charset, .on_row = on_row, .context = &run});
+    pf_reader_report report = {0};
+    pf_reader *reader = pf_reader_new(&(pf_reader_options){
+        .charset = request->charset,
+        .map = request->map,
+        .include_opted_out = request->include_opted_out,
+        .needs_keys = request->spec.message.has_payload,
+        .repeats = request->spec.dedupe ? PF_REPEATS_CANCEL : PF_REPEATS_COUNT,
+        .report = &report,
+        .on_row = on_row,
+        .context = &run,
+    });
     pf_why why;
 
     pf_err err = read_all(request, reader, &run, &why);
+    if (!err) {
+        pf_send_check_rate(request, &run.tally);
+        fputs("Dry run, nothing was sent: ", stderr);
+        pf_summary_print(stderr, &run.tally, 0);
+        pf_summary_print_notes(stderr, pf_buf_str(&report.notes));
+    }
     pf_reader_free(reader);
     pf_buf_deinit(&run.out);
+    pf_buf_deinit(&report.notes);
     if (err) {
         return pf_refuse(request->args, "%s: %s", request->name, why.text);
     }
-    pf_send_check_rate(request, &run.tally);
-    fputs("Dry run, nothing was sent: ", stderr);
-    pf_summary_print(stderr, &run.tally, 0);
     return pf_tally_count(&run.tally, PF_INVALID) > 0 ? PF_EXIT_FAILED : PF_EXIT_OK;
 }

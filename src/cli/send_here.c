@@ -36,6 +36,7 @@ typedef struct {
     bool may_feed, imported;
     pf_err import_err;
     pf_why import_why;
+    pf_reader_report report;
 
     pf_interrupt interrupt;
     uv_signal_t hangup;
@@ -86,6 +87,11 @@ static pf_err import(local_run *run, pf_why *why)
         .store_thread = run->store_thread,
         .mailbox = run->mailbox,
         .charset = run->request->charset,
+        .map = run->request->map,
+        .include_opted_out = run->request->include_opted_out,
+        .needs_keys = run->request->spec.message.has_payload,
+        .repeats = run->request->spec.dedupe ? PF_REPEATS_CANCEL : PF_REPEATS_IGNORE,
+        .report = &run->report,
         .context = run,
         .on_resume = on_resume,
         .adopt = adopt,
@@ -307,6 +313,7 @@ static int dispatch(local_run *run)
         return PF_EXIT_FAILED;
     }
     pf_summary_print(stderr, &run->job.tally, MAX((pf_monotonic_us() - run->progress.started_us) / 1000, 1));
+    pf_summary_print_notes(stderr, pf_buf_str(&run->report.notes));
     if (run->output_errno) {
         pf_refuse(run->request->args, "cannot write the results: %s", strerror(run->output_errno));
         return PF_EXIT_FAILED;
@@ -343,6 +350,7 @@ static int run_engine(const pf_send_request *request, const pf_config *config, p
     uv_run(&run.loop, UV_RUN_DEFAULT);
     uv_loop_close(&run.loop);
     pf_buf_deinit(&run.out);
+    pf_buf_deinit(&run.report.notes);
     return status;
 }
 

@@ -2,6 +2,7 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/mem.h"
+#include "cli/list_path.h"
 #include "cli/progress.h"
 #include "cli/remote.h"
 #include "cli/send.h"
@@ -21,9 +22,9 @@ static ssize_t read_input(void *context, char *out, size_t size)
     return source->err ? -1 : (ssize_t)chunk.len;
 }
 
-static int submit_and_follow(const pf_args *args, pf_remote *remote, const void *context)
+static int run_job(const pf_send_request *request, pf_remote *remote, const char *path, pf_buf *notes)
 {
-    const pf_send_request *request = context;
+    const pf_args *args = request->args;
     upload_source source = {.request = request};
     int64_t started_us = pf_monotonic_us();
     char content_type[96];
@@ -32,12 +33,12 @@ static int submit_and_follow(const pf_args *args, pf_remote *remote, const void 
 
     snprintf(content_type, sizeof content_type, "application/octet-stream%s%s", request->charset ? "; charset=" : "",
              request->charset ? request->charset : "");
-    pf_remote_call upload = {.content_type = content_type, .read_body = read_input, .context = &source};
+    pf_remote_call upload = {.path = path, .content_type = content_type, .read_body = read_input, .context = &source};
     pf_job_spec spec = request->spec;
     if (!pf_arg(args, "identity")) {
         spec.identity[0] = '\0'; /* the default depends on the API key */
     }
-    if (pf_remote_submit(remote, &spec, &upload, &job, &why)) {
+    if (pf_remote_submit(remote, &spec, &upload, &job, notes, &why)) {
         return source.err ? pf_refuse(args, "%s: %s", request->name, source.why.text) : pf_refuse(args, "%s", why.text);
     }
     pf_log(PF_LOG_INFO, "started job %s", job.id);
@@ -49,7 +50,24 @@ static int submit_and_follow(const pf_args *args, pf_remote *remote, const void 
         return PF_EXIT_FAILED;
     }
     pf_summary_print(stderr, &job.tally, MAX((pf_monotonic_us() - started_us) / 1000, 1));
+    pf_summary_print_notes(stderr, pf_buf_str(notes));
     return pf_summary_exit_status(&job.tally);
+}
+
+static int submit_and_follow(const pf_args *args, pf_remote *remote, const void *context)
+{
+    const pf_send_request *request = context;
+    pf_buf path = {0};
+    pf_buf notes = {0};
+
+    (void)args;
+    pf_buf_add_text(&path, "/subscriptions");
+    pf_path_add_param(&path, "map", request->map);
+    pf_path_add_param(&path, "include_opted_out", request->include_opted_out ? "true" : NULL);
+    int status = run_job(request, remote, pf_buf_text(&path), &notes);
+    pf_buf_deinit(&path);
+    pf_buf_deinit(&notes);
+    return status;
 }
 
 int pf_send_to_server(const pf_send_request *request)

@@ -3,11 +3,12 @@
 #include "config/layers.h"
 
 #include "base/mem.h"
+#include "base/suggest.h"
+#include "config/hints.h"
 #include "config/schema.h"
 
 enum {
     MAX_QUOTED_KEY_LEN = 32, /* anything longer is more likely a stray secret than a mistyped key */
-    MAX_TYPO_DISTANCE = 2,
 };
 
 /* Finds a key of exactly this name, or dotted name, anywhere: the usual mistake is in the indentation. */
@@ -32,15 +33,13 @@ static bool find_elsewhere(const pf_field *section, const char *name, pf_buf *pa
 static pf_err refuse_unknown(pf_loader *loader, const pf_field *section, const pf_tree *node)
 {
     pf_str name = pf_str_of(node->name);
-    const pf_field *nearest = section->fields;
-    size_t distance = SIZE_MAX;
+    pf_suggestion nearest = {.word = name};
+    const char *longer = NULL; /* the first key that has this one as a word */
 
     for (const pf_field *field = section->fields; field->name; field++) {
-        bool part = name.len > 2 && pf_str_icontains(pf_str_of(field->name), node->name);
-        size_t its = MIN(pf_str_distance(name, pf_str_of(field->name)), part ? MAX_TYPO_DISTANCE + 1 : SIZE_MAX);
-        if (its < distance) {
-            nearest = field;
-            distance = its;
+        pf_suggestion_consider(&nearest, field->name);
+        for (pf_str rest = pf_str_of(field->name); rest.ptr && !longer;) {
+            longer = pf_str_iis(pf_str_cut(&rest, '_'), node->name) ? field->name : NULL;
         }
     }
 
@@ -53,10 +52,14 @@ static pf_err refuse_unknown(pf_loader *loader, const pf_field *section, const p
         place.name =
             pf_arena_text(loader->arena, (pf_str){name.ptr, MIN((size_t)(colon - name.ptr), strlen(place.name))});
         pf_why_set(loader->why, "put a space after the colon");
-    } else if (distance > MAX_TYPO_DISTANCE && find_elsewhere(&pf_schema, node->name, &path)) {
+    } else if (!nearest.best && find_elsewhere(&pf_schema, node->name, &path)) {
         pf_why_set(loader->why, "unknown key here; did you mean %s? Sections nest by indentation", pf_buf_text(&path));
+    } else if (!nearest.best && pf_key_hint(name)) {
+        pf_why_set(loader->why, "unknown key; %s", pf_key_hint(name));
+    } else if (nearest.best || longer) {
+        pf_why_set(loader->why, "unknown key; did you mean %s?", nearest.best ? nearest.best : longer);
     } else {
-        pf_why_set(loader->why, "unknown key; did you mean %s?", nearest->name);
+        pf_why_set(loader->why, "unknown key; docs/configuration.md lists them all");
     }
     pf_tree_blame(&place, loader->why);
     pf_buf_deinit(&path);

@@ -5,6 +5,8 @@
 #include <ctype.h>
 
 #include "base/mem.h"
+#include "base/suggest.h"
+#include "config/hints.h"
 #include "config/identities.h"
 #include "config/layers.h"
 #include "config/origins.h"
@@ -186,6 +188,21 @@ static bool is_other_variable(pf_str name)
     return false;
 }
 
+static void warn_unknown(pf_loader *loader, pf_str name, const search *nearest, bool from_file)
+{
+    pf_str bare = pf_str_skip(name, strlen(PREFIX));
+    pf_str stem = {bare.ptr, bare.len - (from_file ? MIN(bare.len, strlen(FILE_SUFFIX)) : 0)};
+    const char *hint = pf_variable_hint(bare);
+
+    if (!hint && pf_is_typo(stem, pf_str_of(nearest->best_name + strlen(PREFIX)))) {
+        pf_loader_warn(loader, "%.*s is not a setting and is ignored; the nearest is %s%s", PF_STR_ARG(name),
+                       nearest->best_name, from_file ? FILE_SUFFIX : "");
+    } else {
+        pf_loader_warn(loader, "%.*s is not a setting and is ignored%s%s", PF_STR_ARG(name), hint ? "; " : "",
+                       hint ? hint : "");
+    }
+}
+
 /* Acts on a variable if its key has this depth. */
 static pf_err add_variable(pf_loader *loader, char *const *environment, pf_str name, pf_str value, size_t depth)
 {
@@ -200,8 +217,7 @@ static pf_err add_variable(pf_loader *loader, char *const *environment, pf_str n
     if (found.distance > 0) {
         /* No error, since Kubernetes makes PUSHFAN_PORT and the like for a service called pushfan. */
         if (depth == 1) {
-            pf_loader_warn(loader, "%.*s is not a setting and is ignored; the nearest is %s%s", PF_STR_ARG(name),
-                           found.best_name, from_file ? FILE_SUFFIX : "");
+            warn_unknown(loader, name, &found, from_file);
         }
         return PF_OK;
     }

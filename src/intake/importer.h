@@ -13,6 +13,11 @@ typedef struct {
     uint64_t max_bytes;
     const char *charset;
     bool for_list;
+    const char *map;
+    bool include_opted_out;
+    bool needs_keys;
+    pf_repeats repeats;
+    pf_reader_report *report; /* complete when `adopt` runs */
     char *const *allowed_identities;
     size_t allowed_identity_count;
     bool rows_given; /* the input is not text, but comes through pf_importer_add() */

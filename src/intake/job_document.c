@@ -7,6 +7,7 @@
 #include "base/clock.h"
 #include "base/json_write.h"
 #include "base/mem.h"
+#include "base/suggest.h"
 #include "base/url.h"
 
 typedef enum {
@@ -71,36 +72,60 @@ static pf_err refuse_value(member which, pf_why *why)
                    members[which].takes);
 }
 
+/* What other senders' libraries and services call things. */
+static const pf_hint hints[] = {
+    {"title body text icon image url alert contents headings",
+     "put it in the payload that your service worker reads: \"message\": {\"payload\": {\"title\": …}}"},
+    {"data content notification", "what the service worker gets is \"message\": {\"payload\": …}"},
+    {"subscription endpoint keys subscribers recipients to tokens registration_ids devices",
+     "give the browsers' subscriptions as an array, \"subscriptions\": [{\"endpoint\": …, \"keys\": …}]"},
+    {"options headers", "ttl, urgency, topic and encoding go directly inside \"message\""},
+    {"vapidDetails vapid vapid_private_key vapid_claims subject",
+     "keys are in the server's configuration, and \"identity\" chooses one"},
+    {"time_to_live expires expiration", "use \"ttl\" inside \"message\", in seconds"},
+    {"collapse_key collapse_id", "use \"topic\" inside \"message\""},
+    {"content_encoding", "use \"encoding\" inside \"message\""},
+    {"send_after schedule scheduled_at deliver_at date time", "use \"send_at\""},
+    {"webhook callback callback_url", "use \"webhook_url\""},
+    {"idempotency_key", "send it as the header Idempotency-Key"},
+    {"map include_opted_out", "it is a parameter of the query, as in ?map=endpoint=COLUMN"},
+    {0},
+};
+
+static void add_member_names(pf_buf *out, bool in_message)
+{
+    member end = in_message ? MEMBER_COUNT : PAYLOAD;
+
+    for (member which = in_message ? PAYLOAD : MESSAGE; which < end; which++) {
+        pf_buf_printf(out, "%s%s", members[which].name, which + 2 < end ? ", " : which + 1 < end ? " and " : "");
+    }
+}
+
 static pf_err refuse_name(pf_str name, bool in_message, pf_why *why)
 {
-    member nearest = MESSAGE;
-    size_t best = SIZE_MAX;
+    pf_suggestion here = {.word = name};
+    pf_suggestion elsewhere = {.word = name};
+    const char *hint = pf_hint_find(hints, name);
+    pf_buf text = {0};
 
     for (member which = MESSAGE; which < MEMBER_COUNT; which++) {
-        size_t distance =
-            2 * pf_str_distance(name, pf_str_of(members[which].name)) + ((which >= PAYLOAD) != in_message);
-        if (distance < best) {
-            best = distance;
-            nearest = which;
-        }
+        pf_suggestion_consider((which >= PAYLOAD) == in_message ? &here : &elsewhere, members[which].name);
     }
-    const char *place = "";
-    if ((nearest >= PAYLOAD) != in_message) {
-        place = in_message ? ", outside \"message\"" : ", inside \"message\"";
-    }
-    pf_buf shown = {0};
-    pf_buf_add_printable(&shown, (pf_str){name.ptr, MIN(name.len, MAX_QUOTED_LEN)});
-    if (best / 2 <= 1 + name.len / 3) {
-        pf_why_set(why, "the %s has no member \"%s\"; did you mean \"%s\"%s?", in_message ? "message" : "job",
-                   pf_buf_text(&shown), members[nearest].name, place);
+    pf_buf_printf(&text, "the %s has no member \"", in_message ? "message" : "job");
+    pf_buf_add_printable(&text, (pf_str){name.ptr, MIN(name.len, MAX_QUOTED_LEN)});
+    if (elsewhere.best && !here.best && (!hint || pf_str_iis(name, elsewhere.best))) {
+        pf_buf_printf(&text, "\"; did you mean \"%s\", %s \"message\"?", elsewhere.best,
+                      in_message ? "outside" : "inside");
+    } else if (hint) {
+        pf_buf_printf(&text, "\"; %s", hint);
+    } else if (here.best) {
+        pf_buf_printf(&text, "\"; did you mean \"%s\"?", here.best);
     } else {
-        pf_why_set(why, "the %s has no member \"%s\"; it takes %s", in_message ? "message" : "job", pf_buf_text(&shown),
-                   in_message
-                       ? "payload, payload_base64, ttl, urgency, topic, encoding and pad_to"
-                       : "message, subscriptions, name, identity, priority, send_at, rate, webhook_url, draft and "
-                         "pause_on_trouble");
+        pf_buf_add_text(&text, "\"; it takes ");
+        add_member_names(&text, in_message);
     }
-    pf_buf_deinit(&shown);
+    pf_why_set(why, "%s", pf_buf_text(&text));
+    pf_buf_deinit(&text);
     return PF_EINVAL;
 }
 
@@ -353,6 +378,9 @@ void pf_job_document_write(pf_buf *out, const pf_job_spec *spec)
     }
     if (spec->webhook_url[0]) {
         pf_json_text(out, members[WEBHOOK_URL].name, spec->webhook_url);
+    }
+    if (spec->dedupe) {
+        pf_json_bool(out, "dedupe", true);
     }
     pf_json_bool(out, members[DRAFT].name, spec->draft);
     if (spec->pause_on_trouble) {

@@ -1,19 +1,17 @@
-/* Every JSON form is a series of top-level values, read by one parser:
- *
- *   - an object is a row, on one line or on many;
- *   - an array is a list of rows, and so is the "subscriptions" of an object, which is then no row itself.
+/* Every JSON form is a series of top-level values, read by one parser: an object is a record, on one line or on many,
+ * and an array is a list of records, as is the "subscriptions" of a job.
  *
  * Broken syntax within a list fails the input, since nothing says where the next row starts. A broken top-level row
  * is one invalid row: the parser is dropped, and a new one starts at the next line that can begin a row.
  *
- * What lies between top-level values is skipped here rather than in the parser, so commas and the byte-order marks of
- * joined files do no harm. Limits are measured in offsets from the start of the input, and thus do not depend on how
+ * What lies between top-level values is dealt with here rather than in the parser, so commas and the byte-order marks
+ * of joined files do no harm. Limits are measured in offsets from the start of the input, and thus do not depend on how
  * it is cut into pieces. */
 #include "base/mem.h"
 #include "intake/format.h"
 #include "intake/job_document.h"
+#include "intake/loose_lines.h"
 
-#define NOT_AN_OBJECT "the row is not a JSON object with an endpoint"
 #define CUT_SHORT "not valid JSON: it ends too soon, so it was probably cut short"
 
 enum {
@@ -21,13 +19,14 @@ enum {
 };
 
 typedef enum {
-    BETWEEN,   /* top-level values */
-    LONE_ROW,  /* a top-level object, so far a row */
-    WRAPPER,   /* a top-level object that is a job or has had a list */
-    LIST,      /* between its elements */
-    ELEMENT,   /* a row in a list */
-    SKIP_LINE, /* the rest of a broken line */
-    SKIP_ROW,  /* the rest of a broken row of many lines */
+    BETWEEN,    /* top-level values */
+    LONE_ROW,   /* a top-level object */
+    JOB,        /* outside its "subscriptions" */
+    LIST,       /* between its elements */
+    ELEMENT,    /* a record in a list */
+    LOOSE_LINE, /* a line that starts no object or array */
+    SKIP_LINE,  /* the rest of a broken line */
+    SKIP_ROW,   /* the rest of a broken row of many lines */
 } state;
 
 typedef struct {
@@ -35,30 +34,29 @@ typedef struct {
     pf_record *record;
     pf_job_document job; /* `spec` is NULL unless the input is a job */
     pf_json_parser *parser;
+    pf_loose_lines loose;
     pf_why *why;
 
     state state;
     unsigned depth;
     unsigned list_depth;
-    bool list_named;  /* the last event was the name "subscriptions" */
-    bool list_opened; /* the last event was the bracket after it */
-    bool list_was_empty;
-    bool message_named; /* the last event was the name "message" */
-    bool has_message;   /* the top-level value has an object of that name */
     bool job_refused;
-    bool element_is_object;
     bool saw_value;
     bool saw_lone_row;
+    uint64_t records;
+    pf_why broken_list; /* the fault of a first record that is a list on one line */
 
     uint64_t offset; /* of the first byte not yet taken; during a feed, of the first byte fed */
     uint64_t event_end;
     uint64_t line;
     bool line_blank; /* so far */
+    char last;       /* the last byte before the current piece that is no space */
     size_t indent;
     uint64_t line_start; /* the offset past its indent */
     uint64_t row_start;
     size_t row_indent;
     bool row_is_indented; /* its second line further than its first */
+    bool row_in_doubt;    /* its second line is an element of its array, or else it was cut and that is the next row */
     unsigned row_lines;   /* that are not blank */
 } json_format;
 
@@ -71,21 +69,18 @@ static void advance(json_format *json, pf_str *piece, size_t len)
 static void begin_row(json_format *json, state next)
 {
     json->state = next;
+    json->records++;
     json->row_start = json->event_end - 1;
     json->row_indent = json->indent;
     json->row_lines = 1;
-    json->list_opened = json->list_was_empty = false;
-    pf_record_begin(json->record, json->line);
+    json->row_in_doubt = false;
+    pf_loose_lines_begin_record(&json->loose, json->line);
 }
 
 static void end_row(json_format *json, state next)
 {
     json->state = next;
-    if (json->event_end - json->row_start > PF_MAX_ROW_LEN) {
-        pf_record_refuse(json->record, PF_ROW_TOO_LONG);
-    } else {
-        pf_record_end(json->record);
-    }
+    pf_record_end(json->record, json->event_end - json->row_start > PF_MAX_ROW_LEN);
 }
 
 static void open_list(json_format *json)
@@ -94,16 +89,11 @@ static void open_list(json_format *json)
     json->list_depth = json->depth;
 }
 
-static pf_err in_wrapper(json_format *json, pf_json_type type, pf_str text)
+static pf_err in_job(json_format *json, pf_json_type type, pf_str text)
 {
-    json->state = json->depth == 0 ? BETWEEN : WRAPPER;
-    if (!json->job.spec) {
-        if (json->list_named && type == PF_JSON_ARRAY) {
-            open_list(json);
-        }
-        return PF_OK;
-    }
     pf_err err = pf_job_document_event(&json->job, type, text, json->why);
+
+    json->state = json->depth == 0 ? BETWEEN : JOB;
     json->job_refused = err != PF_OK;
     if (pf_job_document_at_rows(&json->job)) {
         open_list(json);
@@ -116,17 +106,16 @@ static pf_err at_top(json_format *json, pf_json_type type, pf_str text)
     bool first = !json->saw_value;
 
     json->saw_value = true;
-    json->has_message = false;
     if (json->job.spec) {
         if (!first) {
             return pf_fail(json->why, PF_EINVAL, "there is more after the job's end");
         }
-        return in_wrapper(json, type, text);
+        return in_job(json, type, text);
     }
     if (type == PF_JSON_OBJECT) {
         json->saw_lone_row = true;
         begin_row(json, LONE_ROW);
-        pf_record_event(json->record, type, text);
+        pf_record_event(json->record, json->line, type, text);
     } else if (type == PF_JSON_ARRAY && !json->saw_lone_row) {
         open_list(json);
     } else {
@@ -135,103 +124,42 @@ static pf_err at_top(json_format *json, pf_json_type type, pf_str text)
     return PF_OK;
 }
 
-static bool is_object_text(pf_json_type type, pf_str text)
-{
-    return type == PF_JSON_STRING && pf_str_istarts(text, "{");
-}
-
 static pf_err in_list(json_format *json, pf_json_type type, pf_str text)
 {
     if (json->depth < json->list_depth) {
-        return in_wrapper(json, type, text);
+        json->state = BETWEEN;
+        return json->job.spec ? in_job(json, type, text) : PF_OK;
     }
     begin_row(json, ELEMENT);
-    json->element_is_object = type == PF_JSON_OBJECT;
-    if (type == PF_JSON_OBJECT) {
-        pf_record_event(json->record, type, text);
-    } else if (is_object_text(type, text)) {
+    pf_record_event(json->record, json->line, type, text);
+    if (json->depth == json->list_depth) {
         json->row_start -= text.len;
-        pf_record_cell(json->record, (pf_name){.field = PF_FIELD_SUBSCRIPTION}, text);
         end_row(json, LIST);
-    } else if (type != PF_JSON_ARRAY) {
-        pf_record_refuse(json->record, NOT_AN_OBJECT);
-        json->state = LIST;
     }
     return PF_OK;
-}
-
-static void in_element(json_format *json, pf_json_type type, pf_str text)
-{
-    if (json->element_is_object) {
-        pf_record_event(json->record, type, text);
-        if (json->depth == json->list_depth) {
-            end_row(json, LIST);
-        }
-    } else if (json->depth == json->list_depth) {
-        pf_record_refuse(json->record, NOT_AN_OBJECT);
-        json->state = LIST;
-    }
-}
-
-/* A row may have "subscriptions" of its own, such as topics. They are rows only if they start like one. */
-static pf_err in_lone_row(json_format *json, pf_json_type type, pf_str text)
-{
-    if (json->list_opened && (type == PF_JSON_OBJECT || is_object_text(type, text))) {
-        json->list_depth = 2;
-        return in_list(json, type, text);
-    }
-    json->list_was_empty |= json->list_opened && type == PF_JSON_ARRAY_END;
-    json->list_opened = json->list_named && type == PF_JSON_ARRAY && !pf_record_has_endpoint(json->record);
-    pf_record_event(json->record, type, text);
-    if (json->depth == 0 && json->list_was_empty && !pf_record_has_endpoint(json->record)) {
-        json->state = BETWEEN;
-    } else if (json->depth == 0) {
-        end_row(json, BETWEEN);
-    }
-    return PF_OK;
-}
-
-/* Taking only the rows of a whole job would send them some other message, or an empty one. */
-static pf_err refuse_stray_job(json_format *json, pf_json_type type, pf_str text)
-{
-    json->has_message |= json->message_named && type == PF_JSON_OBJECT;
-    json->message_named = type == PF_JSON_NAME && json->depth == 1 && pf_str_is(text, "message");
-    if (!json->has_message || json->job.spec || json->state == LONE_ROW || json->state == BETWEEN) {
-        return PF_OK;
-    }
-    return pf_fail(json->why, PF_EINVAL,
-                   "this is a whole job, whose \"message\" would be ignored here; POST it to /v1/jobs, or take "
-                   "\"message\" out and give that apart, as with --payload");
 }
 
 static pf_err on_event(void *context, pf_json_type type, pf_str text)
 {
     json_format *json = context;
     uint64_t previous_end = json->event_end;
-    pf_err err = PF_OK;
 
     json->event_end = json->offset + pf_json_parser_offset(json->parser);
     json->depth += type == PF_JSON_OBJECT || type == PF_JSON_ARRAY;
     json->depth -= type == PF_JSON_OBJECT_END || type == PF_JSON_ARRAY_END;
-    switch (json->state) {
-    case LONE_ROW:
-        err = in_lone_row(json, type, text);
-        break;
-    case ELEMENT:
-        in_element(json, type, text);
-        break;
-    case LIST:
-        err = in_list(json, type, text);
-        break;
-    case WRAPPER:
-        err = in_wrapper(json, type, text);
-        break;
-    default:
-        err = at_top(json, type, text);
-        json->event_end = err == PF_OK ? json->event_end : previous_end;
+    if (json->state == LONE_ROW || json->state == ELEMENT) {
+        pf_record_event(json->record, json->line, type, text);
+        if (json->depth == (json->state == ELEMENT ? json->list_depth : 0)) {
+            end_row(json, json->state == ELEMENT ? LIST : BETWEEN);
+        }
+        return PF_OK;
     }
-    json->list_named = type == PF_JSON_NAME && json->depth == 1 && pf_str_iis(text, "subscriptions");
-    return err ? err : refuse_stray_job(json, type, text);
+    if (json->state == LIST || json->state == JOB) {
+        return json->state == LIST ? in_list(json, type, text) : in_job(json, type, text);
+    }
+    pf_err err = at_top(json, type, text);
+    json->event_end = err == PF_OK ? json->event_end : previous_end;
+    return err;
 }
 
 static void drop_parser(json_format *json)
@@ -241,11 +169,26 @@ static void drop_parser(json_format *json)
     json->depth = 0;
 }
 
-static void give_up_row(json_format *json, const char *cause, state next)
+/* Fails if the record is a list of several lines. One on a single line may be just one user's, among others. */
+static pf_err give_up_row(json_format *json, const char *cause, state next)
 {
-    pf_record_refuse(json->record, cause);
+    pf_why why;
+
+    pf_why_set(&why, "%s", cause);
+    if (json->row_in_doubt) {
+        pf_record_split(json->record, CUT_SHORT, why.text);
+        json->records++;
+    } else {
+        bool is_list = pf_record_is_collection(json->record);
+        if (is_list && (json->row_lines > 1 || json->event_end - json->row_start > PF_MAX_ROW_LEN)) {
+            return pf_fail(json->why, PF_EINVAL, "%s", why.text);
+        }
+        json->broken_list = is_list && json->records == 1 ? why : json->broken_list;
+        pf_record_refuse(json->record, why.text);
+    }
     drop_parser(json);
     json->state = next;
+    return PF_OK;
 }
 
 /* These must be the parser's own spaces, since it reads on past a value's end when the piece allows. */
@@ -287,8 +230,7 @@ static pf_err parse(json_format *json, pf_str *piece)
         return PF_OK;
     }
     if (err != PF_OK && json->state == LONE_ROW) {
-        give_up_row(json, json->why->text, json->row_lines == 1 ? SKIP_LINE : SKIP_ROW);
-        err = PF_OK;
+        err = give_up_row(json, json->why->text, json->row_lines == 1 || json->row_in_doubt ? SKIP_LINE : SKIP_ROW);
     }
     advance(json, piece, part.len);
     return err;
@@ -315,26 +257,37 @@ static pf_err take_between(json_format *json, pf_str *piece)
         return PF_OK;
     }
     json->saw_lone_row = true;
-    pf_record_begin(json->record, json->line);
-    give_up_row(json, NOT_AN_OBJECT, SKIP_LINE);
+    json->records++;
+    json->state = LOOSE_LINE;
     return PF_OK;
 }
 
 /* A line that opens an object starts a new row where no layout would put a member's value: after a row's one
- * unfinished line, or as far left as an indented row's first line. */
-static void start_line(json_format *json, char first)
+ * unfinished line, or as far left as an indented row's first line. Within an array, only the next line can tell. */
+static pf_err start_line(json_format *json, char first)
 {
     bool outdented = json->indent <= json->row_indent;
 
     if (json->state == SKIP_ROW && first == '{' && outdented) {
         json->state = BETWEEN;
-    } else if (json->state == LONE_ROW && !json->list_opened) {
-        bool second = ++json->row_lines == 2;
-        json->row_is_indented = second ? !outdented : json->row_is_indented;
-        if (first == '{' && (second || (json->row_is_indented && outdented))) {
-            give_up_row(json, CUT_SHORT, BETWEEN);
-        }
     }
+    if (json->state != LONE_ROW) {
+        return PF_OK;
+    }
+    pf_within within = json->last == '[' || json->last == ',' ? pf_record_within(json->record) : PF_WITHIN_OTHER;
+    bool second = json->row_lines == 1;
+
+    json->row_is_indented = second ? !outdented : json->row_is_indented;
+    if (first == '{' && within == PF_WITHIN_OTHER &&
+        (second || json->row_in_doubt || (json->row_is_indented && outdented))) {
+        return give_up_row(json, CUT_SHORT, BETWEEN);
+    }
+    json->row_lines++;
+    json->row_in_doubt = second && first == '{' && within == PF_WITHIN_ARRAY && outdented;
+    if (json->row_in_doubt) {
+        pf_record_mark(json->record);
+    }
+    return PF_OK;
 }
 
 static pf_err feed(pf_format *format, pf_str piece, uint64_t line, bool ends_line, pf_why *why)
@@ -350,11 +303,16 @@ static pf_err feed(pf_format *format, pf_str piece, uint64_t line, bool ends_lin
         json->line_blank = spaces == piece.len;
         if (!json->line_blank) {
             json->line_start = json->offset + spaces;
-            start_line(json, piece.ptr[spaces]);
+            err = start_line(json, piece.ptr[spaces]);
         }
     }
+    pf_str filled = pf_str_trim(piece);
+    json->last = filled.len > 0 ? filled.ptr[filled.len - 1] : json->last;
     while (err == PF_OK && piece.len > 0) {
-        if (json->state == SKIP_LINE || json->state == SKIP_ROW) {
+        if (json->state >= LOOSE_LINE) {
+            if (json->state == LOOSE_LINE) {
+                pf_loose_lines_add(&json->loose, piece);
+            }
             advance(json, &piece, piece.len);
         } else {
             err = json->state == BETWEEN ? take_between(json, &piece) : parse(json, &piece);
@@ -363,7 +321,10 @@ static pf_err feed(pf_format *format, pf_str piece, uint64_t line, bool ends_lin
     if (ends_line) {
         json->line_blank = true;
         json->indent = 0;
-        json->state = json->state == SKIP_LINE ? BETWEEN : json->state;
+        if (json->state == LOOSE_LINE) {
+            pf_loose_lines_end_line(&json->loose, line);
+        }
+        json->state = json->state == SKIP_LINE || json->state == LOOSE_LINE ? BETWEEN : json->state;
     }
     return err;
 }
@@ -372,14 +333,20 @@ static pf_err finish(pf_format *format, pf_why *why)
 {
     json_format *json = PF_CONTAINER(format, json_format, format);
 
-    if (json->state == LONE_ROW) {
-        give_up_row(json, CUT_SHORT, BETWEEN);
-    } else if (json->state == WRAPPER || json->state == LIST || json->state == ELEMENT) {
+    json->why = why;
+    if (json->state == JOB || json->state == LIST || json->state == ELEMENT ||
+        (json->state == LONE_ROW && give_up_row(json, CUT_SHORT, BETWEEN) != PF_OK)) {
         return pf_fail(why, PF_EINVAL, CUT_SHORT);
-    } else if (json->job.spec && !json->saw_value) {
+    }
+    if (json->job.spec && !json->saw_value) {
         return pf_fail(why, PF_EINVAL, "the job is empty; it is a JSON object with \"message\" and \"subscriptions\"");
     }
-    return PF_OK;
+    if (json->state == LOOSE_LINE) {
+        pf_loose_lines_end_line(&json->loose, json->line);
+    }
+    pf_loose_lines_finish(&json->loose);
+    return json->records == 1 && json->broken_list.text[0] ? pf_fail(why, PF_EINVAL, "%s", json->broken_list.text)
+                                                           : PF_OK;
 }
 
 static void release(pf_format *format)
@@ -388,6 +355,7 @@ static void release(pf_format *format)
 
     pf_json_parser_free(json->parser);
     pf_job_document_deinit(&json->job);
+    pf_loose_lines_deinit(&json->loose);
     free(json);
 }
 
@@ -396,7 +364,7 @@ pf_format *pf_json_format_new(pf_record *record, pf_job_spec *spec)
     json_format *json = PF_NEW(json_format);
 
     json->format = (pf_format){feed, finish, release};
-    json->record = record;
+    json->record = json->loose.record = record;
     json->job.spec = spec;
     json->line_blank = true;
     return &json->format;

@@ -55,7 +55,7 @@ static bool is_scalar(const pf_value *value)
 /* Absent unless it starts with a letter, and has only letters, digits and `others`. */
 static pf_str word_of(const pf_value *value, size_t max_len, const char *others)
 {
-    pf_str text = is_scalar(value) ? pf_text_trim(value->text) : (pf_str){0};
+    pf_str text = pf_text_trim(value->text);
 
     for (size_t i = 0; i < text.len; i++) {
         unsigned char c = (unsigned char)text.ptr[i];
@@ -96,26 +96,31 @@ static bool join_tags(pf_str text, char joined[PF_MAX_TAGS_LEN], pf_str *tags)
 /* OneSignal's tags are pairs of a name and a value, which a list has no place for. */
 static bool is_pairs(pf_str text)
 {
-    return text.len > 0 && text.ptr[0] == '{' && pf_str_icontains(text, "\":");
+    return text.len > 0 && (text.ptr[0] == '{' || text.ptr[0] == '[') && pf_str_icontains(text, "\":");
 }
 
-static unsigned cleared_fields(const pf_value *values, const pf_row *row)
+static unsigned cleared_fields(const pf_value *values, uint32_t named, const pf_row *row)
 {
     static const pf_field fields[] = {PF_FIELD_ID,   PF_FIELD_ENCODING, PF_FIELD_IDENTITY, PF_FIELD_USER,
                                       PF_FIELD_TAGS, PF_FIELD_LANG,     PF_FIELD_TZ}; /* as the PF_ROW_ bits */
     unsigned cleared = 0;
 
     for (unsigned i = 0; i < PF_COUNT(fields); i++) {
-        cleared |= (unsigned)(values[fields[i]].named && !values[fields[i]].text.ptr) << i;
+        cleared |= (unsigned)(named >> fields[i] & 1 && !values[fields[i]].text.ptr) << i;
     }
     pf_str tags = values[PF_FIELD_TAGS].text;
     return cleared | (tags.ptr && !row->tags.ptr && !is_pairs(pf_text_trim(tags)) ? PF_ROW_TAGS : 0);
 }
 
-bool pf_labels_check(const pf_value *values, bool for_list, pf_row_space *space, pf_row *row, pf_why *why)
+bool pf_labels_check(const pf_value *values, uint32_t named, bool for_list, pf_row_space *space, pf_row *row,
+                     pf_why *why)
 {
-    row->lang = word_of(&values[PF_FIELD_LANG], PF_MAX_LANG_LEN, "-_");
-    row->tz = word_of(&values[PF_FIELD_TZ], PF_MAX_TZ_LEN, "/-_+");
+    if (values[PF_FIELD_LANG].type == PF_JSON_STRING) {
+        row->lang = word_of(&values[PF_FIELD_LANG], PF_MAX_LANG_LEN, "-_");
+    }
+    if (values[PF_FIELD_TZ].type == PF_JSON_STRING) {
+        row->tz = word_of(&values[PF_FIELD_TZ], PF_MAX_TZ_LEN, "/-_+");
+    }
     if (!for_list) {
         return true;
     }
@@ -124,9 +129,8 @@ bool pf_labels_check(const pf_value *values, bool for_list, pf_row_space *space,
         return pf_fail(why, false, "tags is over the limit of %d bytes", PF_MAX_TAGS_LEN);
     }
     row->user = is_scalar(&values[PF_FIELD_USER]) ? pf_text_trim(values[PF_FIELD_USER].text) : (pf_str){0};
-    row->cleared = cleared_fields(values, row);
-    pf_str state = values[PF_FIELD_STATE].text;
-    row->state = pf_str_iis(state, "gone") ? PF_ROW_GONE : pf_str_iis(state, "active") ? PF_ROW_ACTIVE : 0;
+    row->cleared = cleared_fields(values, named, row);
+    row->state = pf_str_iis(values[PF_FIELD_STATE].text, "active") ? PF_ROW_ACTIVE : PF_ROW_STATE_UNSET;
     row->created_ms = pf_labels_time_ms(values[PF_FIELD_CREATED_AT].text);
     row->seen_ms = pf_labels_time_ms(values[PF_FIELD_SEEN_AT].text);
     return pf_row_check_text(PF_FIELD_USER, row->user, PF_MAX_USER_LEN, why) &&

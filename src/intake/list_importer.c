@@ -297,6 +297,7 @@ pf_list_importer *pf_list_importer_new(const pf_list_importer_options *options)
     importer->reader = pf_reader_new(&(pf_reader_options){
         .max_bytes = options->max_bytes,
         .charset = options->charset,
+        .map = options->map,
         .for_list = true,
         .allowed_identities = options->allowed_identities,
         .allowed_identity_count = options->allowed_identity_count,

@@ -33,6 +33,7 @@ typedef struct {
     pf_upsert_kind kind_of_one; /* for an input of exactly one row */
     uint64_t max_bytes;
     const char *charset;
+    const char *map;
     char *const *allowed_identities; /* as in pf_reader_options */
     size_t allowed_identity_count;
     const char *spool_folder; /* see spool.h */

@@ -91,7 +91,7 @@ static pf_err take_lines(pf_reader *reader, pf_str text)
 {
     pf_err err = PF_OK;
 
-    while (err == PF_OK && text.len > 0) {
+    while (err == PF_OK && text.len > 0 && !pf_record_status(reader->record, NULL)) {
         const char *end = memchr(text.ptr, reader->line_end, text.len);
         pf_str piece = {text.ptr, end ? (size_t)(end + 1 - text.ptr) : text.len};
 
@@ -111,14 +111,16 @@ static pf_err choose_format(pf_reader *reader)
     if (pf_sniff_foreign(head, &reader->why)) {
         return PF_EINVAL;
     }
-    if (!pf_sniff_json(head)) {
-        reader->format = pf_table_format_new(reader->record, head, reader->line_end);
-        if (!reader->format && !pf_sniff_broken_json(head, reader->line_end)) {
+    bool json = pf_sniff_json(head);
+    reader->format = json ? NULL : pf_table_format_new(reader->record, head, reader->line_end, reader->options.for_list);
+    if (!reader->format) {
+        if (pf_sniff_notation_instead(head, &reader->why)) {
+            return PF_EINVAL;
+        }
+        if (!json && !pf_sniff_broken_json(head, reader->line_end)) {
             pf_sniff_explain(head, &reader->why);
             return PF_EINVAL;
         }
-    }
-    if (!reader->format) {
         reader->format = pf_json_format_new(reader->record, NULL);
     }
     return take_lines(reader, head);
@@ -210,14 +212,22 @@ static pf_err end(pf_reader *reader)
     return err == PF_OK ? at_line(reader, reader->format->finish(reader->format, &reader->why)) : err;
 }
 
+/* What the record has found comes first, as it lies earlier in the input. */
+static pf_err explain(const pf_reader *reader, pf_err err, pf_why *why)
+{
+    pf_err found = pf_record_status(reader->record, why);
+
+    return found || !err ? found : pf_fail(why, err, "%s", reader->why.text);
+}
+
 pf_err pf_reader_feed(pf_reader *reader, pf_str *input, pf_why *why)
 {
-    pf_err err = reader->text ? step(reader, input) : PF_EINVAL;
-    return err == PF_OK ? PF_OK : pf_fail(why, err, "%s", reader->why.text);
+    return explain(reader, reader->text ? step(reader, input) : PF_EINVAL, why);
 }
 
 pf_err pf_reader_finish(pf_reader *reader, pf_why *why)
 {
-    pf_err err = reader->text ? end(reader) : PF_EINVAL;
-    return err == PF_OK ? PF_OK : pf_fail(why, err, "%s", reader->why.text);
+    pf_err err = explain(reader, reader->text ? end(reader) : PF_EINVAL, why);
+
+    return err ? err : pf_record_finish(reader->record, why);
 }

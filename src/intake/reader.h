@@ -15,6 +15,26 @@ enum {
     PF_MAX_TZ_LEN = 64,
 };
 
+/* What becomes of a row whose endpoint an earlier one had. Looking for those may block, on a temporary file. */
+typedef enum {
+    PF_REPEATS_IGNORE,
+    PF_REPEATS_COUNT, /* in the notes */
+    PF_REPEATS_CANCEL,
+} pf_repeats;
+
+/* Starts zeroed. */
+typedef struct {
+    /* What the user should know, one sentence to a line: which columns were used, and how many rows were read in a way
+     * that may surprise. The caller's to release. */
+    pf_buf notes;
+    bool only_results; /* the input is an earlier job's results: see PF_RESULTS_AS_INPUT */
+} pf_reader_report;
+
+/* Why such an input fails, where keys are needed. */
+#define PF_RESULTS_AS_INPUT \
+    "these are the results of an earlier job, which have no keys, and their subscribers may be fine; pick the rows " \
+    "by id from the original file, or on a server use pushfan jobs retry"
+
 typedef struct {
     /* If set, the input is a JSON job: its "subscriptions" are the rows, and the rest is checked into `spec`, which the
      * caller has initialised. It is complete only after pf_reader_finish(). */
@@ -26,6 +46,11 @@ typedef struct {
     /* If there are any, a row that names another identity of its own is invalid. Borrowed. */
     char *const *allowed_identities;
     size_t allowed_identity_count;
+    const char *map;        /* FIELD=COLUMN pairs with commas between them, or NULL. No COLUMN leaves the field out */
+    bool include_opted_out; /* marks are ignored */
+    bool needs_keys;        /* the job is known to have a payload, which lets some mistakes be named better */
+    pf_repeats repeats;
+    pf_reader_report *report; /* or NULL; pf_reader_finish() fills it in */
     /* Each row, good or bad, in order. `origin` is pf_origin's text, or "" for a bad row. Both last for the call. */
     void (*on_row)(void *context, const pf_row *row, const char *origin);
     void *context;

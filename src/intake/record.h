@@ -1,55 +1,15 @@
-/* One row on its way in. A format's parser puts the values it finds here, by field; the record then chooses between
- * them, checks them and reports the row. Private to intake. */
+/* One record on its way in: a table's row, a top-level JSON object, or an element of a top-level array. A format's
+ * parser puts its values here, and the record then reports the rows in it. Private to intake. */
 #ifndef PF_INTAKE_RECORD_H
 #define PF_INTAKE_RECORD_H
 
-#include "base/json.h"
+#include "intake/doc.h"
 #include "intake/reader.h"
 
-typedef enum {
-    PF_FIELD_NONE,
-    /* Values. */
-    PF_FIELD_ID,
-    PF_FIELD_ENDPOINT,
-    PF_FIELD_P256DH,
-    PF_FIELD_AUTH,
-    PF_FIELD_ENCODING,
-    PF_FIELD_PAYLOAD,
-    PF_FIELD_PAYLOAD_BASE64,
-    PF_FIELD_IDENTITY,
-    /* Labels, which only a list needs to be right. */
-    PF_FIELD_LANG,
-    PF_FIELD_TZ,
-    PF_FIELD_USER,
-    PF_FIELD_TAGS,
-    PF_FIELD_STATE,
-    PF_FIELD_CREATED_AT,
-    PF_FIELD_SEEN_AT,
-    /* Holders of more fields: objects, or JSON text. */
-    PF_FIELD_KEYS,
-    PF_FIELD_SUBSCRIPTION,
-    PF_FIELD_DATA,
-    PF_FIELD_COUNT,
-} pf_field;
+#define PF_ROW_TOO_LONG "the row is longer than 256 KiB"
+_Static_assert(PF_MAX_ROW_LEN == 256 * 1024, "PF_ROW_TOO_LONG states the limit");
 
-/* What a column's or a member's name means. Of two names for one field, the lower rank counts. */
-typedef struct {
-    pf_field field;
-    unsigned rank;
-    bool vague; /* the name has other uses, so its value counts only if it is a content coding */
-} pf_name;
-
-/* Ignores case, spaces and punctuation, so "keys[auth]" and "Auth Token" are known too. */
-pf_name pf_name_find(pf_str text);
-const char *pf_field_name(pf_field field);
-
-/* A row's values as its parser found them, and as checking takes them. */
-typedef struct {
-    pf_str text; /* absent if missing */
-    pf_json_type type;
-    bool conflicting; /* the row gave two values under one name */
-    bool named;       /* with a value or without */
-} pf_value;
+#define PF_NOT_AN_OBJECT "the row is not a JSON object with an endpoint"
 
 typedef struct pf_record pf_record;
 
@@ -57,16 +17,49 @@ typedef struct pf_record pf_record;
 pf_record *pf_record_new(const pf_reader_options *options);
 void pf_record_free(pf_record *record);
 
+/* Fails once the map or a record has shown that the input as a whole cannot be used. No row is reported after that. */
+PF_MUST_USE pf_err pf_record_status(const pf_record *record, pf_why *why);
+
+/* The same at the input's end, when more can be told. It writes the notes. */
+PF_MUST_USE pf_err pf_record_finish(pf_record *record, pf_why *why);
+
+/* Whether the user has mapped a column to the endpoint or the subscription by its number. */
+bool pf_record_maps_by_number(const pf_record *record);
+
+pf_name pf_record_name(pf_record *record, pf_str text);
+pf_column pf_record_add_column(pf_record *record, pf_str name); /* before the first record */
+
+/* A record is either a table's cells or the events of one JSON value. A large value reports its rows as it goes. */
+void pf_record_begin_cells(pf_record *record, uint64_t line);
+void pf_record_cell(pf_record *record, pf_column column, pf_str text); /* absent for a missing value */
 void pf_record_begin(pf_record *record, uint64_t line);
+void pf_record_event(pf_record *record, uint64_t line, pf_json_type type, pf_str text);
 
-/* A table's cell, or the events of one JSON object from its "{" to its "}". */
-void pf_record_cell(pf_record *record, pf_name name, pf_str text);
-void pf_record_event(pf_record *record, pf_json_type type, pf_str text);
+/* Gives the record the name that the input had before it: its id, if it has none. It must last until the record ends.
+ */
+void pf_record_set_key(pf_record *record, pf_str key);
 
-bool pf_record_has_endpoint(const pf_record *record); /* so far */
+/* `oversized` says that its text was over PF_MAX_ROW_LEN. Unless it is a mere wrapper, it gives at least one row. */
+void pf_record_end(pf_record *record, bool oversized);
 
-/* Either reports the row. Refusing makes it invalid, yet keeps the id and the endpoint if they were found. */
-void pf_record_end(pf_record *record);
+/* In place of ending: one invalid row, with the id and the endpoint if they were found. */
 void pf_record_refuse(pf_record *record, const char *cause);
+
+/* For a format that has to guess where a broken record ends. */
+
+typedef enum {
+    PF_WITHIN_OTHER,
+    PF_WITHIN_ARRAY,
+    PF_WITHIN_LIST, /* an array that is named as a list of subscriptions */
+} pf_within;
+
+pf_within pf_record_within(const pf_record *record);
+
+/* Whether what has come so far is a list of subscriptions, rather than the start of one. */
+bool pf_record_is_collection(pf_record *record);
+
+/* Marks the next value. Splitting refuses what came before it, and takes it for a record of its own. */
+void pf_record_mark(pf_record *record);
+void pf_record_split(pf_record *record, const char *cause, const char *marked_cause);
 
 #endif

@@ -76,6 +76,12 @@ static bool check_endpoint(pf_str endpoint, pf_origin *origin, pf_why *why)
         }
         return pf_fail(why, false, "endpoint: %s", cause.text);
     }
+    /* The service would call it unknown, and its subscriber would then be deleted. */
+    pf_str target = pf_str_skip(endpoint, MIN(endpoint.len, strlen(origin->text)));
+    const char *dot = memchr(target.ptr, '.', target.len);
+    if (dot && memmem(dot, target.len - (size_t)(dot - target.ptr), "...", 3)) {
+        return pf_fail(why, false, "endpoint has \"...\" in it, so it was shortened by whatever displayed it");
+    }
     return true;
 }
 
@@ -109,7 +115,7 @@ static bool decodes_unwrapped(pf_str text, uint8_t *key, size_t wanted)
 }
 
 /* Space around a key is stray, unless the key is whole only with it: form decoding turns a leading "+" into one. */
-static bool decode_key(pf_str text, uint8_t *key, size_t wanted)
+bool pf_row_decode_key(pf_str text, uint8_t *key, size_t wanted)
 {
     pf_str trimmed = pf_text_trim(text);
 
@@ -167,11 +173,13 @@ static void explain_key(pf_field field, pf_str text, size_t wanted, pf_why *why)
 static bool check_keys(pf_str p256dh, pf_str auth, pf_row_space *space, pf_why *why)
 {
     if (!p256dh.ptr || !auth.ptr) {
-        return pf_fail(why, false, "%s is missing, though %s is there", auth.ptr ? "p256dh" : "auth",
-                       auth.ptr ? "auth" : "p256dh");
+        const char *missing = auth.ptr ? "p256dh" : "auth";
+        return pf_fail(why, false, "%s is missing, though %s is there; if it has another name, give --map %s=COLUMN",
+                       missing, auth.ptr ? "auth" : "p256dh", missing);
     }
-    if (!decode_key(p256dh, space->p256dh, PF_P256_POINT_LEN)) {
-        if (decode_key(auth, space->p256dh, PF_P256_POINT_LEN) && decode_key(p256dh, space->auth, PF_AUTH_LEN)) {
+    if (!pf_row_decode_key(p256dh, space->p256dh, PF_P256_POINT_LEN)) {
+        if (pf_row_decode_key(auth, space->p256dh, PF_P256_POINT_LEN) &&
+            pf_row_decode_key(p256dh, space->auth, PF_AUTH_LEN)) {
             return pf_fail(why, false, "the keys p256dh and auth are swapped");
         }
         explain_key(PF_FIELD_P256DH, pf_text_trim(p256dh), PF_P256_POINT_LEN, why);
@@ -181,7 +189,7 @@ static bool check_keys(pf_str p256dh, pf_str auth, pf_row_space *space, pf_why *
         return pf_fail(why, false,
                        "p256dh is not a point on the P-256 curve; it was altered, or is another kind of key");
     }
-    if (!decode_key(auth, space->auth, PF_AUTH_LEN)) {
+    if (!pf_row_decode_key(auth, space->auth, PF_AUTH_LEN)) {
         explain_key(PF_FIELD_AUTH, pf_text_trim(auth), PF_AUTH_LEN, why);
         return false;
     }

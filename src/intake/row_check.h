@@ -2,8 +2,16 @@
 #ifndef PF_INTAKE_ROW_CHECK_H
 #define PF_INTAKE_ROW_CHECK_H
 
+#include "base/json.h"
 #include "base/url.h"
-#include "intake/record.h"
+#include "intake/names.h"
+#include "intake/reader.h"
+
+typedef struct {
+    pf_str text; /* absent if missing */
+    pf_json_type type;
+    bool conflicting; /* the row gave two values under one name */
+} pf_value;
 
 /* Holds what checking decodes. */
 typedef struct {
@@ -17,6 +25,10 @@ typedef struct {
 /* `values` is indexed by pf_field. Fills a zeroed `row`, which then points into both `values` and `space`; or gives
  * the defect, explained in `why` without quoting any value. */
 pf_reason pf_row_check(const pf_value *values, pf_row_space *space, pf_row *row, pf_why *why);
+
+/* Takes base64 as exports have it: in either alphabet, in lines, or with spaces for "+". False unless it is `wanted`
+ * long. */
+bool pf_row_decode_key(pf_str text, uint8_t *key, size_t wanted);
 
 /* Whether a field is UTF-8, and within its limit. */
 bool pf_row_check_text(pf_field field, pf_str text, size_t max_len, pf_why *why);

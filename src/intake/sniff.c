@@ -37,8 +37,9 @@ static bool is_sql(pf_str head)
         "INSERT INTO ", "CREATE TABLE ", "DROP TABLE ",     "PRAGMA ",           "BEGIN TRANSACTION;",         "/*!",
         "/*M!",         "-- MySQL dump", "-- MariaDB dump", "-- phpMyAdmin SQL", "-- PostgreSQL database dump"};
 
-    for (int number = 0; number < 3 && head.ptr; number++) {
-        pf_str line = pf_str_cut(&head, '\n');
+    for (int number = 0; number < 3 && head.ptr;) {
+        pf_str line = pf_text_trim(pf_str_cut(&head, '\n'));
+        number += line.len > 0 && !pf_str_istarts(line, "--");
         for (size_t i = 0; i < PF_COUNT(starts); i++) {
             if (pf_str_istarts(line, starts[i])) {
                 return true;
@@ -46,6 +47,47 @@ static bool is_sql(pf_str head)
         }
     }
     return false;
+}
+
+const char *pf_sniff_notation(pf_str text)
+{
+    static const struct {
+        const char *sign;
+        const char *verdict;
+    } notations[] = {
+        {"s:8:\"endpoint\";", "in the format of PHP's serialize(); export json_encode(unserialize($value)) instead"},
+        {"[endpoint] =>", "what PHP's print_r() shows; export with json_encode() instead"},
+        {"'endpoint' =>", "PHP source, as var_export() writes it; export with json_encode() instead"},
+        {"\"endpoint\"=>", "a Ruby hash or an hstore; export with to_json or hstore_to_json() instead"},
+        {":endpoint=>", "a Ruby hash; export with to_json instead"},
+        {"'endpoint':", "a Python dict, not JSON; export with json.dumps() instead"},
+        {"endpoint: '",
+         "what Node.js's console or mongosh shows, not JSON; export with JSON.stringify() or mongoexport instead"},
+        {"endpoint: \"", "a JavaScript object or YAML, not JSON; export with JSON.stringify() or to_json instead"},
+        {"endpoint: http", "YAML; export it as JSON instead, as with yq -o=json or to_json"},
+    };
+
+    for (size_t i = 0; i < PF_COUNT(notations); i++) {
+        if (text.len > 0 && memmem(text.ptr, text.len, notations[i].sign, strlen(notations[i].sign))) {
+            return notations[i].verdict;
+        }
+    }
+    return NULL;
+}
+
+/* One line in another notation, among rows of JSON, is just one bad row. */
+static const char *notation_of_input(pf_str head)
+{
+    bool has_json = memmem(head.ptr, head.len, "\"endpoint\":", 11) || memmem(head.ptr, head.len, "\"endpoint\" :", 12);
+
+    return has_json ? NULL : pf_sniff_notation(head);
+}
+
+bool pf_sniff_notation_instead(pf_str head, pf_why *why)
+{
+    const char *notation = notation_of_input(head);
+
+    return notation && pf_fail(why, true, "the input is %s", notation);
 }
 
 bool pf_sniff_foreign(pf_str head, pf_why *why)
@@ -76,6 +118,15 @@ bool pf_sniff_json(pf_str head)
     return head.ptr[0] == '[' && (rest.len == 0 || strchr("{[]\"", rest.ptr[0]));
 }
 
+/* A string that holds an object, perhaps after the number that redis-cli gives a line. */
+static bool is_encoded_twice(pf_str line)
+{
+    while (line.len > 0 && strchr("0123456789) ", line.ptr[0])) {
+        line = pf_str_skip(line, 1);
+    }
+    return pf_str_istarts(line, "\"{\\");
+}
+
 bool pf_sniff_broken_json(pf_str head, char line_end)
 {
     if (pf_str_istarts(pf_text_trim(head), "[")) {
@@ -83,11 +134,17 @@ bool pf_sniff_broken_json(pf_str head, char line_end)
     }
     while (head.ptr) {
         pf_str line = pf_text_trim(pf_str_cut(&head, line_end));
-        if (pf_str_istarts(line, "{\"") || pf_str_istarts(line, "[{") || pf_str_is(line, "{") || pf_str_is(line, "[")) {
+        if (is_encoded_twice(line) || pf_str_istarts(line, "{\"") || pf_str_istarts(line, "[{") ||
+            pf_str_is(line, "{") || pf_str_is(line, "[")) {
             return true;
         }
     }
     return false;
+}
+
+bool pf_sniff_joined_lines(pf_str head)
+{
+    return !memchr(head.ptr, '\n', head.len) && !memchr(head.ptr, '\r', head.len) && pf_str_icontains(head, "https:");
 }
 
 void pf_sniff_explain(pf_str head, pf_why *why)
@@ -96,8 +153,11 @@ void pf_sniff_explain(pf_str head, pf_why *why)
         pf_why_set(why, "the input is not text; subscriptions come as JSON, NDJSON, CSV or TSV, gzipped or not");
     } else if (pf_str_istarts(pf_text_trim(head), "<")) {
         pf_why_set(why, "the input is HTML or XML, perhaps an error page; export the table as CSV or JSON");
+    } else if (pf_sniff_joined_lines(head)) {
+        pf_why_set(why, "the input is a single line, where a table has a header and rows; curl -d drops line breaks, "
+                        "so use --data-binary @FILE");
     } else {
-        pf_why_set(why, "the input is not JSON, and has no header with an \"endpoint\" column above its first URL; a "
-                        "table needs one, such as id,endpoint,p256dh,auth, with commas, semicolons or tabs");
+        pf_why_set(why, "the input is not JSON, and has no header above its first URL; a table needs one, such as "
+                        "id,endpoint,p256dh,auth, or else its columns' numbers: --map endpoint=2,p256dh=3,auth=4");
     }
 }

@@ -132,23 +132,10 @@ static void sort_items(pf_spool *spool)
     free(sorted);
 }
 
-static int open_nameless(const char *folder)
-{
-    pf_buf path = {0};
-    pf_buf_printf(&path, "%s/pushfan-import-XXXXXX", folder);
-    int fd = mkostemp(pf_buf_text(&path), O_CLOEXEC);
-    if (fd >= 0) {
-        unlink(path.ptr);
-    }
-    pf_buf_deinit(&path);
-    return fd;
-}
-
 static pf_err make_room(pf_spool *spool, pf_why *why)
 {
-    const char *folders[] = {spool->options.folder, getenv("TMPDIR"), "/var/tmp", "/tmp"};
-    for (size_t i = 0; spool->fd < 0 && i < PF_COUNT(folders); i++) {
-        spool->fd = folders[i] && folders[i][0] ? open_nameless(folders[i]) : -1;
+    if (spool->fd < 0) {
+        spool->fd = pf_file_open_temporary(spool->options.folder);
     }
     if (spool->fd < 0) {
         return pf_fail(why, PF_EIO,

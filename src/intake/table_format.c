@@ -7,13 +7,16 @@
  * write such tables without quoting. */
 #include <csv.h>
 
+#include "base/csv_cell.h"
 #include "base/mem.h"
 #include "intake/format.h"
+#include "intake/table_header.h"
 #include "intake/text.h"
+
+#define MORE_AFTER_COPY "there is more after the end of the COPY block; keep only that of the subscriptions"
 
 enum {
     MAX_ROW_LINES = 100, /* which also bounds how often a line can be read again */
-    MAX_TITLE_LINES = 50,
     MAX_FOOTER_LEN = 64,
     BARE_AUTH_LEN = 22, /* in base64 */
     PADDED_AUTH_LEN = 24,
@@ -23,12 +26,9 @@ typedef struct {
     pf_format format;
     pf_record *record;
     struct csv_parser csv;
-    char delimiter;
-    char line_end;
-    uint64_t header_line;
-    pf_name *columns;
-    size_t column_count;
-    size_t columns_needed; /* up to the last one that is used */
+    pf_table_header header;
+    bool guarded;
+    bool copy_ended; /* PostgreSQL's end-of-data line has come */
 
     pf_buf text;   /* from the start of the current row; it ends with a whole line whenever it is parsed */
     size_t start;  /* of the current row */
@@ -51,103 +51,8 @@ static void reset_parser(table_format *table, unsigned char options)
     csv_set_opts(&table->csv, 0);
     csv_fini(&table->csv, NULL, NULL, NULL);
     csv_set_opts(&table->csv, options);
-    csv_set_delim(&table->csv, (unsigned char)table->delimiter);
-    csv_set_quote(&table->csv, '"');
+    csv_set_quote(&table->csv, table->header.is_copy ? '\0' : '"');
 }
-
-/* The header. */
-
-typedef struct {
-    size_t count;
-    unsigned fields; /* a bit for each */
-    bool has_url;
-    pf_name *columns; /* NULL while only judging */
-} header;
-
-/* A title may give the site's address, which has no path. */
-static bool may_be_endpoint(pf_str text)
-{
-    bool is_url = pf_str_istarts(text, "https://") || pf_str_istarts(text, "http://");
-
-    for (int slashes = 0; slashes < 3; slashes++) {
-        pf_str_cut(&text, '/');
-    }
-    return is_url && text.len > 0;
-}
-
-static void on_header_cell(void *bytes, size_t len, void *context)
-{
-    header *found = context;
-    pf_str text = pf_text_trim((pf_str){bytes, len});
-    pf_name name = pf_name_find(text);
-
-    found->fields |= 1U << name.field;
-    found->has_url |= may_be_endpoint(text);
-    if (found->columns) {
-        found->columns[found->count] = name;
-    }
-    found->count++;
-}
-
-static header read_header(table_format *table, pf_str line, char delimiter, pf_name *columns)
-{
-    header found = {.columns = columns};
-
-    table->delimiter = delimiter;
-    reset_parser(table, 0);
-    csv_parse(&table->csv, line.ptr, line.len, on_header_cell, NULL, &found);
-    csv_fini(&table->csv, on_header_cell, NULL, &found);
-    return found;
-}
-
-static int score(const header *found)
-{
-    unsigned locating = 1U << PF_FIELD_ENDPOINT | 1U << PF_FIELD_SUBSCRIPTION | 1U << PF_FIELD_DATA;
-
-    if (!(found->fields & locating)) {
-        return 0;
-    }
-    return __builtin_popcount(found->fields & ~(1U << PF_FIELD_NONE)) + (int)(found->fields >> PF_FIELD_ENDPOINT & 1);
-}
-
-/* A title can hold a known name too, so the header is the line with the most of them, above the first row. */
-static bool find_header(table_format *table, pf_str head)
-{
-    char delimiters[] = ",;\t|";
-    pf_str best = {0};
-    char best_delimiter = 0;
-    int best_score = 0;
-    bool at_rows = false;
-
-    for (uint64_t number = 1; head.ptr && number <= MAX_TITLE_LINES && !at_rows; number++) {
-        pf_str line = pf_str_cut(&head, table->line_end);
-        if (number == 1 && pf_str_istarts(line, "sep=") && line.len > 4 && !strchr("\"\r", line.ptr[4])) {
-            delimiters[3] = line.ptr[4];
-        }
-        for (const char *delimiter = delimiters; *delimiter; delimiter++) {
-            header found = read_header(table, line, *delimiter, NULL);
-            at_rows |= found.has_url;
-            if (!found.has_url && score(&found) > best_score) {
-                best = line;
-                best_delimiter = *delimiter;
-                best_score = score(&found);
-                table->header_line = number;
-                table->column_count = found.count;
-            }
-        }
-    }
-    if (best_score == 0) {
-        return false;
-    }
-    table->columns = pf_alloc(table->column_count, sizeof *table->columns);
-    read_header(table, best, best_delimiter, table->columns);
-    for (size_t i = 0; i < table->column_count; i++) {
-        table->columns_needed = table->columns[i].field != PF_FIELD_NONE ? i + 1 : table->columns_needed;
-    }
-    return true;
-}
-
-/* The rows. */
 
 static pf_str row_text(const table_format *table)
 {
@@ -189,27 +94,43 @@ static pf_str unescape_json(char *bytes, size_t len)
 static void on_cell(void *bytes, size_t len, void *context)
 {
     table_format *table = context;
-    pf_str cell = {bytes, len};
-    size_t column = table->cells++;
+    size_t number = table->cells++;
 
-    if (pf_text_trim(cell).len > 0) {
+    /* A list's export puts an apostrophe before what a spreadsheet would run, such as a secret that starts with "-". */
+    if (table->guarded || (number < table->header.count && table->header.columns[number].meaning.field == PF_FIELD_AUTH && len > 0 && *(char *)bytes == '\'')) {
+        len = pf_csv_unguard_cell(bytes, len);
+    }
+    pf_str cell = {bytes, len};
+    pf_str trimmed = pf_text_trim(cell);
+
+    if (trimmed.len > 0) {
         table->cells_filled = table->cells;
     }
-    if (column >= table->column_count || table->columns[column].field == PF_FIELD_NONE) {
+    if (number >= table->header.count) {
         return;
     }
-    pf_name name = table->columns[column];
-    if (name.field == PF_FIELD_AUTH && len > 0 && len < (cell.ptr[len - 1] == '=' ? PADDED_AUTH_LEN : BARE_AUTH_LEN)) {
+    pf_column column = table->header.columns[number];
+    pf_field field = column.meaning.field;
+    if (trimmed.len == 0 || pf_text_means_null(trimmed)) {
+        pf_record_cell(table->record, column, (pf_str){0});
+        return;
+    }
+    if (field == PF_FIELD_AUTH && len < (cell.ptr[len - 1] == '=' ? PADDED_AUTH_LEN : BARE_AUTH_LEN)) {
         cell = with_leading_spaces(table, cell);
-    } else if (name.field >= PF_FIELD_KEYS && len > 0 && table->delimiter == '\t') {
+    } else if (field == PF_FIELD_ID) {
+        cell = trimmed;
+    } else if (table->header.delimiter == '\t' && (cell.ptr[0] == '{' || cell.ptr[0] == '[') &&
+               (field != PF_FIELD_PAYLOAD || memmem(bytes, len, "p256dh", 6))) {
         cell = unescape_json(bytes, len);
     }
-    if (len > 0 && (name.field == PF_FIELD_ENDPOINT || name.field >= PF_FIELD_SUBSCRIPTION)) {
-        bool is_name = len < 32 && pf_name_find(pf_text_trim(cell)).field == name.field;
+    if (number == table->header.locating || field == PF_FIELD_ENDPOINT || field == PF_FIELD_SUBSCRIPTION ||
+        field == PF_FIELD_DATA) {
+        bool is_name = len < 32 && (field ? pf_record_name(table->record, trimmed).field == field
+                                          : pf_names_match(trimmed, pf_str_of(table->header.locating_name)));
         table->has_name |= is_name;
         table->has_value |= !is_name;
     }
-    pf_record_cell(table->record, name, cell);
+    pf_record_cell(table->record, column, cell);
 }
 
 static void on_row_end(int terminator, void *context)
@@ -222,7 +143,7 @@ static void on_row_end(int terminator, void *context)
 static void begin_row(table_format *table, unsigned char options)
 {
     reset_parser(table, options | CSV_REPALL_NL);
-    pf_record_begin(table->record, table->line);
+    pf_record_begin_cells(table->record, table->line);
     table->cells = table->cells_filled = 0;
     table->complete = table->has_name = table->has_value = false;
 }
@@ -234,8 +155,24 @@ static void next_row(table_format *table)
     table->start = table->parsed;
 }
 
+static int is_line_feed(unsigned char c)
+{
+    return c == '\n';
+}
+
+static int is_padding(unsigned char c)
+{
+    return c == ' ' || c == '\t' || c == '\r';
+}
+
+/* libcsv ends a row at any carriage return, but mysql leaves those in its cells. Telling it so slows every byte. */
 static bool parse(table_format *table, pf_str text)
 {
+    const char *first = memchr(text.ptr, '\r', text.len);
+    bool within = first && first + 2 < text.ptr + text.len;
+
+    csv_set_term_func(&table->csv, within ? is_line_feed : NULL);
+    csv_set_space_func(&table->csv, within ? is_padding : NULL);
     return csv_parse(&table->csv, text.ptr, text.len, on_cell, on_row_end, table) == text.len;
 }
 
@@ -263,14 +200,14 @@ static void end_row(table_format *table, bool unterminated)
 
     if (table->cells_filled == 0 || repeats_header || is_decoration(row_text(table))) {
         /* Not a row. */
-    } else if (table->cells_filled > table->column_count) {
+    } else if (table->cells_filled > table->header.count) {
         pf_why_set(&why, "the row has %zu cells, but the header has %zu; a cell that holds the separator needs quotes",
-                   table->cells_filled, table->column_count);
+                   table->cells_filled, table->header.count);
         pf_record_refuse(table->record, why.text);
-    } else if (unterminated && table->cells < table->columns_needed) {
+    } else if (unterminated && table->cells < table->header.needed) {
         pf_record_refuse(table->record, "the input ends within this row, so it was probably cut short");
     } else {
-        pf_record_end(table->record);
+        pf_record_end(table->record, false);
     }
     next_row(table);
 }
@@ -280,7 +217,7 @@ static void retreat(table_format *table, bool unterminated)
 {
     const char *first = table->text.ptr + table->start;
     const char *end = memchr(first, '\n', table->text.len - table->start);
-    bool unquoted = table->delimiter == '\t' && table->lines == 1 && csv_error(&table->csv) == CSV_EPARSE;
+    bool unquoted = table->header.delimiter == '\t' && table->lines == 1 && csv_error(&table->csv) == CSV_EPARSE;
 
     table->parsed = (size_t)(end + 1 - table->text.ptr);
     table->lines = 1;
@@ -314,7 +251,7 @@ static void read_lines(table_format *table, bool last, bool unterminated)
         }
         table->parsed += line.len;
         if (!parse(table, line) || row_text(table).len > PF_MAX_ROW_LEN + 1 || table->lines > MAX_ROW_LINES ||
-            (table->complete && table->lines > 1 && table->cells < table->columns_needed)) {
+            (table->complete && table->lines > 1 && table->cells < table->header.needed)) {
             retreat(table, unterminated);
         } else if (table->complete) {
             end_row(table, unterminated && table->parsed == table->text.len);
@@ -344,18 +281,32 @@ static void refuse_long_line(table_format *table)
     pf_buf_deinit(&line);
 }
 
+/* Drops the line that ends a COPY block, and the comments after it. False for anything else there: it is another
+ * table's, with other columns. */
+static bool take_copy_end(table_format *table)
+{
+    pf_str line = pf_text_trim((pf_str){table->text.ptr + table->parsed, table->text.len - table->parsed});
+    bool is_end = pf_str_is(line, "\\.");
+
+    table->copy_ended |= is_end;
+    table->text.len = table->copy_ended ? table->parsed : table->text.len;
+    return !table->copy_ended || is_end || line.len == 0 || pf_str_istarts(line, "--");
+}
+
 static pf_err feed(pf_format *format, pf_str piece, uint64_t line, bool ends_line, pf_why *why)
 {
     table_format *table = PF_CONTAINER(format, table_format, format);
 
-    (void)why;
-    if (line > table->header_line && !table->skipping) {
+    if (line > table->header.line && !table->skipping) {
         pf_buf_add(&table->text, piece.ptr, piece.len - ends_line);
         if (table->text.len - table->parsed > PF_MAX_ROW_LEN) {
             refuse_long_line(table);
             table->skipping = true;
         } else if (ends_line) {
             pf_buf_add_char(&table->text, '\n');
+            if (table->header.is_copy && !take_copy_end(table)) {
+                return pf_fail(why, PF_EINVAL, MORE_AFTER_COPY);
+            }
             read_lines(table, false, false);
         }
     }
@@ -368,9 +319,11 @@ static pf_err finish(pf_format *format, pf_why *why)
     table_format *table = PF_CONTAINER(format, table_format, format);
     bool unterminated = table->parsed < table->text.len;
 
-    (void)why;
     if (unterminated) {
         pf_buf_add_char(&table->text, '\n');
+    }
+    if (table->header.is_copy && !take_copy_end(table)) {
+        return pf_fail(why, PF_EINVAL, MORE_AFTER_COPY);
     }
     read_lines(table, true, unterminated);
     return PF_OK;
@@ -382,7 +335,7 @@ static void release(pf_format *format)
 
     csv_free(&table->csv);
     pf_buf_deinit(&table->text);
-    free(table->columns);
+    free(table->header.columns);
     free(table);
 }
 
@@ -391,21 +344,23 @@ static void *grow_cell(void *ptr, size_t size)
     return pf_realloc(ptr, size, 1);
 }
 
-pf_format *pf_table_format_new(pf_record *record, pf_str head, char line_end)
+pf_format *pf_table_format_new(pf_record *record, pf_str head, char line_end, bool guarded)
 {
-    table_format *table = PF_NEW(table_format);
+    pf_table_header header;
 
+    if (!pf_table_header_find(record, head, line_end, &header)) {
+        return NULL;
+    }
+    table_format *table = PF_NEW(table_format);
     table->format = (pf_format){feed, finish, release};
     table->record = record;
-    table->line_end = line_end;
+    table->header = header;
+    table->guarded = guarded;
+    table->line = header.line + 1;
     pf_buf_reserve(&table->text, 1024);
     csv_init(&table->csv, 0);
     csv_set_realloc_func(&table->csv, grow_cell);
     csv_set_blk_size(&table->csv, 16384);
-    if (!find_header(table, head)) {
-        release(&table->format);
-        return NULL;
-    }
-    table->line = table->header_line + 1;
+    csv_set_delim(&table->csv, (unsigned char)header.delimiter);
     return &table->format;
 }

@@ -145,7 +145,8 @@ static void convert(pf_text *text, bool last)
         }
         if (error != 0 && error != E2BIG) {
             size_t skipped = MIN(text->unit, left);
-            pf_buf_add_char(&text->out, '\xff');
+            /* The only whole unit that UTF-16 cannot decode is half of a surrogate pair. */
+            pf_buf_add_text(&text->out, text->unit == 2 && skipped == 2 ? "\xef\xbf\xbd" : "\xff");
             in += skipped;
             left -= skipped;
         }
@@ -192,16 +193,11 @@ pf_err pf_text_decode(pf_str bytes, const char *charset, pf_buf *out, pf_why *wh
     return err;
 }
 
-pf_str pf_text_trim(pf_str text)
+pf_str pf_text_trim_slowly(pf_str text)
 {
     static const char *const spaces[] = {"\xc2\xa0", "\xe2\x80\x8b", "\xe2\x80\xaf", "\xe3\x80\x80", "\xef\xbb\xbf"};
 
     for (size_t before = 0; text.len > 0 && text.len != before;) {
-        int8_t first = (int8_t)text.ptr[0];
-        int8_t final = (int8_t)text.ptr[text.len - 1];
-        if (first > ' ' && final > ' ') {
-            break;
-        }
         before = text.len;
         text = pf_str_trim(text);
         for (size_t i = 0; i < PF_COUNT(spaces); i++) {

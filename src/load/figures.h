@@ -3,6 +3,7 @@
 #define PF_LOAD_FIGURES_H
 
 #include "base/buf.h"
+#include "base/terminal.h"
 
 enum {
     PF_FIGURE_SIZE = PF_COUNT_TEXT_SIZE,
@@ -26,8 +27,5 @@ typedef struct {
 /* Adds a line, with control characters made visible. One that is too long goes on under its start, and is broken after
  * a comma if it can be, and never inside a figure. With a NULL label, it starts at the margin. */
 PF_PRINTF(3, 4) void pf_page_line(const pf_page *page, const char *label, const char *format, ...);
-
-/* The width of the terminal that `fd` is, or 0. */
-size_t pf_terminal_columns(int fd);
 
 #endif

@@ -55,6 +55,16 @@ int64_t pf_job_expires_ms(const pf_job *job)
     return ttl_s > 0 && job->started_ms > 0 ? job->started_ms + (int64_t)ttl_s * 1000 : 0;
 }
 
+const char *pf_send_at_warning(const pf_job_spec *spec, int64_t created_ms)
+{
+    /* Less than this may be a slow queue or a wrong clock; more is usually a wrong offset or date. */
+    const int64_t long_past_ms = 10 * 60 * 1000L;
+
+    return spec->send_at_ms > 0 && created_ms - spec->send_at_ms > long_past_ms
+               ? "send_at is long past, so the job is sent at once: check its date and its offset from UTC."
+               : NULL;
+}
+
 const char *pf_rate_warning(const pf_job_spec *spec, const pf_tally *tally)
 {
     /* A TTL of 0 never runs out here. */
@@ -66,6 +76,7 @@ const char *pf_rate_warning(const pf_job_spec *spec, const pf_tally *tally)
     for (pf_status status = 0; status < PF_STATUS_COUNT; status++) {
         rows += status == PF_INVALID ? 0 : pf_tally_count(tally, status);
     }
+    rows -= tally->rows[PF_CANCELLED][PF_REASON_OPTED_OUT] + tally->rows[PF_CANCELLED][PF_REASON_DUPLICATE];
     /* The first row goes at once. */
     return (double)rows > 1 + window_rows
                ? "At this rate the ttl runs out before every row is sent, and the rest expire: raise one of the two."

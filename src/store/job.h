@@ -39,6 +39,7 @@ typedef struct {
     double rate;        /* messages a second; 0 for no limit */
     char webhook_url[PF_WEBHOOK_URL_SIZE];
     bool draft;
+    bool dedupe;
     char name[4 * PF_MAX_JOB_NAME_CHARS + 1]; /* UTF-8; empty for none */
     char retry_of[PF_JOB_ID_SIZE];            /* the job whose rows these were, or empty */
     bool pause_on_trouble; /* it pauses itself when an origin rejects everything, or calls everything gone */
@@ -79,6 +80,9 @@ int64_t pf_job_expires_ms(const pf_job *job);
 
 /* NULL, unless the rate is too low for these rows to be sent within the TTL. */
 const char *pf_rate_warning(const pf_job_spec *spec, const pf_tally *tally);
+
+/* NULL, unless `send_at` was long past when the job was made. */
+const char *pf_send_at_warning(const pf_job_spec *spec, int64_t created_ms);
 
 PF_MUST_USE pf_err pf_list_name_check(pf_str name, pf_why *why);
 

@@ -13,6 +13,7 @@
 #include "base/json.h"
 #include "base/mem.h"
 #include "webpush/key.h"
+#include "webpush/key_lines.h"
 
 enum {
     MAX_INPUT_LEN = 65536,
@@ -289,7 +290,8 @@ static pf_err read_encoded(halves *found, pf_str text)
     } else if (decode_hex(text, &bytes) || decode_wrapped(text, &bytes)) {
         err = read_decoded(found, text, pf_buf_str(&bytes));
     } else {
-        err = refuse(found, "the key is not base64, PEM, DER or JSON, or else is cut short");
+        err = refuse(found, "the key is not base64, PEM, DER or JSON, or else is cut short; if it is among other "
+                            "settings, copy only its value");
     }
     pf_buf_wipe(&bytes);
     return err;
@@ -331,36 +333,20 @@ static pf_err read_jwk(halves *found, const pf_json *jwk)
     return err || !scalar.ptr ? err : read_encoded(found, scalar);
 }
 
-typedef enum {
-    HALF_NEITHER,
-    HALF_PUBLIC,
-    HALF_PRIVATE,
-} half;
-
-/* "privateKey", "private_key", "Private Key", "VAPID_PRIVATE_KEY", or just "private". */
-static half half_named(pf_str name)
+static pf_err read_half(halves *found, pf_key_half which, pf_str text)
 {
-    if (pf_str_iends(name, "key")) {
-        name.len -= strlen("key");
-        name.len -= name.len > 0 && is_one_of(name.ptr[name.len - 1], "_- ");
-    }
-    return pf_str_iends(name, "private") ? HALF_PRIVATE : pf_str_iends(name, "public") ? HALF_PUBLIC : HALF_NEITHER;
-}
-
-static pf_err read_half(halves *found, half which, pf_str text)
-{
-    if (which == HALF_NEITHER || pf_str_trim(text).len == 0) {
+    if (which == PF_HALF_NEITHER || pf_str_trim(text).len == 0) {
         return PF_OK;
     }
     bool had_scalar = found->scalar_len > 0;
     pf_err err = read_text(found, text);
     bool gave_scalar = !had_scalar && found->scalar_len > 0;
 
-    if (!err && gave_scalar != (which == HALF_PRIVATE)) {
+    if (!err && gave_scalar != (which == PF_HALF_PRIVATE)) {
         return refuse(found, gave_scalar ? "the public key holds a private key: the two may be swapped"
                                          : "the private key holds only a public key: the two may be swapped");
     }
-    if (err == PF_EINVAL && which == HALF_PUBLIC) {
+    if (err == PF_EINVAL && which == PF_HALF_PUBLIC) {
         pf_why_prefix(found->why, "in the public key");
     }
     return err;
@@ -370,7 +356,7 @@ static pf_err read_half(halves *found, half which, pf_str text)
 static pf_err read_json_value(halves *found, const pf_json *value)
 {
     if (value->type == PF_JSON_STRING) {
-        return read_half(found, half_named(value->name), value->text);
+        return read_half(found, pf_key_half_named(value->name), value->text);
     }
     if (pf_json_get(value, "kty")) {
         return read_jwk(found, value);
@@ -382,36 +368,13 @@ static pf_err read_json_value(halves *found, const pf_json *value)
     return err;
 }
 
-typedef struct {
-    half which;
-    bool says_vapid;
-    pf_str value; /* all of a line that has no label */
-} labelled_line;
-
-static labelled_line take_line(pf_str *rest)
-{
-    pf_str line = pf_str_trim(pf_str_cut(rest, '\n'));
-    pf_str name = {line.ptr, 0};
-
-    while (name.len < line.len && !is_one_of(line.ptr[name.len], ":=")) {
-        name.len++;
-    }
-    half which = name.len < line.len && line.ptr[0] != '#' ? half_named(pf_str_trim(name)) : HALF_NEITHER;
-    if (which == HALF_NEITHER) {
-        return (labelled_line){.value = line};
-    }
-    line = pf_str_skip(line, name.len + 1);
-    pf_str before_comment = take_until(&line, " #");
-    return (labelled_line){which, pf_str_icontains(name, "vapid"), before_comment.ptr ? before_comment : line};
-}
-
 /* An application's settings hold other services' keys too, some of them on P-256. Where one line is the VAPID key by
  * its name, and has room for all of it, the others are no concern of ours. */
 static bool has_vapid_line(pf_str rest)
 {
     while (rest.ptr) {
-        labelled_line line = take_line(&rest);
-        if (line.says_vapid && line.which == HALF_PRIVATE && line.value.len > FIELD_LEN &&
+        pf_key_line line = pf_key_line_take(&rest);
+        if (line.says_vapid && line.half == PF_HALF_PRIVATE && (line.value.len > FIELD_LEN || line.indirect) &&
             pf_str_icontains(line.value, "-----BEGIN ") == pf_str_icontains(line.value, "-----END ")) {
             return true;
         }
@@ -419,24 +382,27 @@ static bool has_vapid_line(pf_str rest)
     return false;
 }
 
-/* "Private Key:" with its value on the next line, as `web-push generate-vapid-keys` prints; or a .env file's lines. */
+/* "Private Key:" with its value on the next line, as `web-push generate-vapid-keys` prints; or a file of settings. */
 static pf_err read_labelled(halves *found, pf_str rest, bool only_vapid)
 {
-    half awaited = HALF_NEITHER;
+    pf_key_half awaited = PF_HALF_NEITHER;
+    bool indirect = false;
     pf_err err = PF_OK;
 
     while (rest.ptr && !err) {
-        labelled_line line = take_line(&rest);
-        if ((only_vapid && !line.says_vapid) || pf_str_icontains(line.value, "${")) {
-            continue; /* such as VITE_VAPID_PUBLIC_KEY="${VAPID_PUBLIC_KEY}" */
-        }
-        if (line.which != HALF_NEITHER) {
-            err = read_half(found, line.which, line.value);
-            awaited = line.value.len == 0 && line.value.ptr[-1] == ':' ? line.which : HALF_NEITHER;
+        pf_key_line line = pf_key_line_take(&rest);
+        if ((only_vapid && !line.says_vapid) || line.indirect) {
+            indirect |= line.indirect && line.half == PF_HALF_PRIVATE;
+        } else if (line.half != PF_HALF_NEITHER) {
+            err = read_half(found, line.half, line.value);
+            awaited = line.value.len == 0 && line.value.ptr[-1] == ':' ? line.half : PF_HALF_NEITHER;
         } else if (line.value.len > 0) {
             err = read_half(found, awaited, line.value);
-            awaited = HALF_NEITHER;
+            awaited = PF_HALF_NEITHER;
         }
+    }
+    if (!err && indirect && found->scalar_len == 0) {
+        return refuse(found, "these settings fetch the private key from elsewhere; copy only its value from there");
     }
     return err;
 }
@@ -449,6 +415,12 @@ static bool is_labelled(pf_str text)
     }
     return (memchr(text.ptr, ':', text.len) || memchr(text.ptr, '=', text.len)) &&
            (pf_str_icontains(text, "private") || pf_str_icontains(text, "public"));
+}
+
+/* An object as Node.js or Python prints it, whose names have other quotes than JSON's or none. */
+static bool is_source_code(pf_str object)
+{
+    return !pf_str_istarts(pf_str_trim(pf_str_skip(object, 1)), "\"") && is_labelled(object);
 }
 
 static pf_err read_json(halves *found, pf_str text)
@@ -487,7 +459,7 @@ static pf_err read_text(halves *found, pf_str text)
     }
     if (++found->layers > MAX_LAYERS) {
         err = refuse(found, "the key is encoded too many times over");
-    } else if (text.ptr[0] == '{') {
+    } else if (text.ptr[0] == '{' && !is_source_code(text)) {
         err = read_json(found, text);
     } else if (has_vapid_line(text)) {
         err = read_labelled(found, text, true);
@@ -527,11 +499,26 @@ static pf_err read_input(halves *found, pf_str input)
     return looks_like_der(input) ? read_der(found, input) : read_text(found, input);
 }
 
+/* Some generators padded a scalar of 31 bytes at the wrong end, which spoiled one pair in 256. */
+static bool was_padded_at_end(const halves *found)
+{
+    uint8_t moved[FIELD_LEN] = {0};
+    pf_key *key = NULL;
+
+    memcpy(moved + 1, found->scalar, FIELD_LEN - 1);
+    bool matches = found->scalar[FIELD_LEN - 1] == 0 && pf_key_from_scalar(moved, &key, NULL) == PF_OK &&
+                   memcmp(pf_key_point(key), found->point, PF_P256_POINT_LEN) == 0;
+    pf_key_free(key);
+    explicit_bzero(moved, sizeof moved);
+    return matches;
+}
+
 static pf_err make_key(const halves *found, pf_key **key)
 {
     if (found->scalar_len == 0) {
         return refuse(found, found->has_point ? "this is only a public key; sending needs the private key of the pair"
-                                              : "no private key found: expected a privateKey, or a JWK with d");
+                                              : "no private key found: expected a privateKey, or a JWK with d; if it "
+                                                "has another name, copy only its value");
     }
     /* One key in 65536 starts with two zeros, so without a public key to confirm it, damage is the likelier cause. */
     if (found->scalar_len < FIELD_LEN - 1 && !found->has_point) {
@@ -542,7 +529,13 @@ static pf_err make_key(const halves *found, pf_key **key)
     if (!err && found->has_point && memcmp(pf_key_point(*key), found->point, PF_P256_POINT_LEN) != 0) {
         pf_key_free(*key);
         *key = NULL;
-        return refuse_mismatch(found);
+        err = refuse_mismatch(found);
+    }
+    if (err && found->has_point && was_padded_at_end(found)) {
+        return pf_fail(
+            found->why, PF_EMISMATCH,
+            "the private key has a zero byte at its end that belongs at its start, from a bug in an old "
+            "generator; move it (or drop it, leaving 31 bytes), and the pair and its subscriptions will work");
     }
     return err;
 }

@@ -1,5 +1,6 @@
 #include "webpush/message.h"
 
+#include "base/json.h"
 #include "base/mem.h"
 
 enum {
@@ -114,12 +115,53 @@ const char *pf_encoding_name(pf_encoding encoding)
     return encoding == PF_ENCODING_AESGCM ? "aesgcm" : "aes128gcm";
 }
 
+static pf_err ignore_event(void *context, pf_json_type type, pf_str text)
+{
+    (void)context;
+    (void)type;
+    (void)text;
+    return PF_OK;
+}
+
+/* Text may start with a bracket too, as "[urgent] Call me" does. */
+static bool is_broken_json(pf_str payload)
+{
+    if (payload.len < 2 || (payload.ptr[0] != '{' && payload.ptr[0] != '[')) {
+        return false;
+    }
+    char second = pf_str_trim(pf_str_skip(payload, 1)).ptr[0];
+    if (second != '"' && second != '\'' && second != '{' && second != '\\' &&
+        !(payload.ptr[0] == '{' && memchr(payload.ptr, ':', payload.len))) {
+        return false;
+    }
+    pf_json_parser *parser = pf_json_parser_new(false, ignore_event, NULL);
+    bool broken =
+        pf_json_parser_feed(parser, payload, NULL) == PF_EINVAL || pf_json_parser_finish(parser, NULL) == PF_EINVAL;
+    pf_json_parser_free(parser);
+    return broken;
+}
+
+static bool names_file(pf_str payload)
+{
+    return payload.len > 1 && payload.ptr[0] == '@' && !memchr(payload.ptr, ' ', payload.len) &&
+           pf_utf8_valid(payload) &&
+           (memchr(payload.ptr, '.', payload.len) || memchr(payload.ptr, '/', payload.len) || pf_str_is(payload, "@-"));
+}
+
 size_t pf_message_warnings(const pf_message *message, const char *warnings[PF_MAX_WARNINGS])
 {
     bool legacy = message->encoding == PF_ENCODING_AESGCM;
     size_t padded_len = MAX(message->payload_len, message->pad_to);
     size_t count = 0;
 
+    pf_str payload = pf_str_trim(pf_message_payload(message));
+    if (names_file(payload)) {
+        warnings[count++] = "The payload looks like a file's name after @, and that name is what is sent: "
+                            "for the file's contents, use --payload-file FILE.";
+    } else if (is_broken_json(payload)) {
+        warnings[count++] = "The payload starts as JSON but is not valid JSON, so event.data.json() will throw in the "
+                            "service worker: check its quotes, which a shell may have removed.";
+    }
     if (strlen(message->topic) % 4 == 1) {
         warnings[count++] = "Apple refuses a topic whose length is one more than a multiple of 4: "
                             "add or remove a character.";

@@ -54,9 +54,10 @@ PF_MUST_USE pf_err pf_encoding_parse(pf_str name, pf_encoding *encoding, pf_why 
 const char *pf_urgency_name(pf_urgency urgency);    /* NULL if unset */
 const char *pf_encoding_name(pf_encoding encoding); /* "aes128gcm" if unset */
 
-/* Lists what is legal in this message, yet fails on some service. Returns how many sentences it gave. */
+/* Lists what is legal in this message, yet fails on some service or is likely a mistake.
+ * Returns how many sentences it gave. */
 enum {
-    PF_MAX_WARNINGS = 4
+    PF_MAX_WARNINGS = 5
 };
 size_t pf_message_warnings(const pf_message *message, const char *warnings[PF_MAX_WARNINGS]);
 

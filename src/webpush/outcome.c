@@ -83,6 +83,8 @@ static const description reasons[PF_REASON_COUNT] = {
     [PF_REASON_OPTED_OUT] = {"opted_out", "These rows are marked as inactive, unsubscribed or deleted; to send to them "
                                           "anyway, give --include-opted-out."},
     [PF_REASON_DUPLICATE] = {"duplicate", "An earlier row has the same endpoint, so each browser got one push."},
+    [PF_REASON_OLD_GCM] = {"old_gcm", "These subscriptions were made for Google Cloud Messaging, which has shut down, "
+                                      "and no VAPID key can reach them: have the browsers subscribe again."},
 };
 
 /* The numbers come back from the store, where a later version may have put ones that we do not know. */

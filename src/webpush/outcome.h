@@ -56,6 +56,8 @@ typedef enum {
     /* cancelled, and never meant to be sent */
     PF_REASON_OPTED_OUT,
     PF_REASON_DUPLICATE,
+    /* rejected */
+    PF_REASON_OLD_GCM,
     PF_REASON_COUNT,
 } pf_reason;
 

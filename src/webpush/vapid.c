@@ -80,6 +80,10 @@ const char *pf_vapid_subject_warning(const char *subject)
     if (strpbrk(subject, " <>")) {
         return "Apple refuses a subject with spaces or angle brackets: write it as mailto:ops@example.com.";
     }
+    if (pf_str_istarts(text, "mailto:mailto:") || pf_str_istarts(text, "mailto:https:")) {
+        return "The subject has a scheme twice, as when a library adds mailto: by itself: write it as "
+               "mailto:ops@example.com.";
+    }
     if (pf_vapid_check_subject(subject, NULL) != PF_OK) {
         return "Apple refuses a subject that is not a mailto: or https: URI.";
     }

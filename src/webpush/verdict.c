@@ -212,6 +212,9 @@ void pf_verdict_of(const pf_service_reply *reply, pf_verdict *verdict)
 
     verdict->status = found->status;
     verdict->reason = found->reason;
+    if (found->status == PF_REJECTED && pf_str_istarts(reply->endpoint, "https://android.googleapis.com/gcm/send")) {
+        verdict->reason = PF_REASON_OLD_GCM; /* its words blame the key or the request, and no change to those helps */
+    }
     if (found->status == PF_PENDING) {
         verdict->retry_after_ms = retry_after_ms(reply);
     }

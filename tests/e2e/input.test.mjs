@@ -12,7 +12,7 @@ import { byIndex, send, startServer } from './lib/pushfan.mjs';
 const INPUTS = join(ROOT, 'tests/inputs');
 const MIXED = 'one-good-row-among-bad.ndjson';
 const read = (name) => readFileSync(join(INPUTS, name), 'utf8');
-const names = readdirSync(INPUTS).filter((name) => name !== 'README.md' && name !== MIXED);
+const names = readdirSync(INPUTS).filter((name) => name !== 'README.md' && name !== 'exports' && name !== MIXED);
 const clean = parseNdjson(read('clean.ndjson'));
 
 const utf16 = (text) => Buffer.from(text, 'utf16le');

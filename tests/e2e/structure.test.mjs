@@ -12,7 +12,7 @@ const read = (path) => readFileSync(join(ROOT, path), 'utf8');
 const CALLING_BACK = { 'http_client/conn.h': 'http_client: conn.c http1.c http2.c' };
 
 /** Modules whose circles have yet to be undone. */
-const TANGLED = ['cli', 'store'];
+const TANGLED = ['store'];
 
 test('modules include only those that CMakeLists.txt puts beneath them', () => {
   const beneath = { cli: [] };

@@ -104,6 +104,27 @@ START_TEST(nesting_is_limited)
 }
 END_TEST
 
+START_TEST(half_a_surrogate_pair_harms_nothing_beside_it)
+{
+    const char halves[] =
+        "[\"\\ud83d\\u2026\",\"\\uD83D...\",\"\\ude00 a\",\"\\ud83d\",\"\\ud83d\\ud83d\\uDE00\\ude00\","
+        "\"\\\\ud83d\\\\\\ud83d\\n\",\"\\ud7ff\"]";
+
+    for (size_t step = 1; step < sizeof halves; step++) {
+        pf_buf copy = {0};
+        pf_json_parser *parser = pf_json_parser_new(false, on_copy, &copy);
+        for (size_t at = 0; at < strlen(halves); at += step) {
+            assert_ok(pf_json_parser_feed(parser, (pf_str){halves + at, MIN(step, strlen(halves) - at)}, NULL));
+        }
+        assert_ok(pf_json_parser_finish(parser, NULL));
+        assert_str(pf_buf_str(&copy), "[\"\ufffd…\",\"\ufffd...\",\"\ufffd a\",\"\ufffd\",\"\ufffd😀\ufffd\","
+                                      "\"\\\\ud83d\\\\\ufffd\\n\",\"\ud7ff\"]");
+        pf_json_parser_free(parser);
+        pf_buf_deinit(&copy);
+    }
+}
+END_TEST
+
 void add_tests(TCase *tests)
 {
     tcase_add_test(tests, stream_gives_the_same_events_wherever_it_is_cut);
@@ -112,4 +133,5 @@ void add_tests(TCase *tests)
     tcase_add_test(tests, lookups_take_the_last_repeat_and_tolerate_wrong_types);
     tcase_add_test(tests, bad_syntax_is_refused_without_being_quoted);
     tcase_add_test(tests, nesting_is_limited);
+    tcase_add_test(tests, half_a_surrogate_pair_harms_nothing_beside_it);
 }

@@ -97,7 +97,7 @@ static const struct {
     {MESSAGE("") MESSAGE(""), "more after the job's end"},
     {MESSAGE("\n\"paylod\":\"x\""), "line 2: the message has no member \"paylod\"; did you mean \"payload\"?"},
     {MESSAGE("\"title\":\"x\",\"b\":1"), "no member \"title\""},
-    {MESSAGE("\"notification\":\"x\""), "it takes payload, payload_base64"},
+    {MESSAGE("\"colour\":\"x\""), "it takes payload, payload_base64"},
     {MESSAGE("\"rate\":1"), "did you mean \"rate\", outside \"message\"?"},
     {JOB("\"TTL\":1"), "did you mean \"ttl\", inside \"message\"?"},
     {JOB("\"\\u001b\":1"), "no member \"\\x1b\""},

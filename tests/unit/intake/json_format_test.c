@@ -114,7 +114,7 @@ END_TEST
 
 START_TEST(elements_that_are_no_objects_are_invalid_rows)
 {
-    ck_assert_str_eq(read_late("[" A ",\n1,\n[[" A "]],\n\"{\\\"endpoint\\\":\\\"" TEST_URL "\\\"}\"]"),
+    ck_assert_str_eq(read_late("[" A ",\n1,\n[[1]],\n\"{\\\"endpoint\\\":\\\"" TEST_URL "\\\"}\"]"),
                      LISTED("a") "- !bad_row line 2: " NO_OBJECT "- !bad_row line 3: " NO_OBJECT "- " TEST_URL "\n");
 }
 END_TEST
@@ -124,7 +124,7 @@ START_TEST(a_broken_array_fails_with_its_line)
     assert_contains(read_late("[\n" A ",\n]"), "error: line 3: not valid JSON: a value is missing; is there a comma");
     assert_contains(read_late("[\n" A "\n" B "\n]"), "error: line 3: not valid JSON");
     ck_assert_str_eq(read_late("[\n" A ",\n"), LISTED("a") "error: line 2: " CUT_SHORT);
-    ck_assert_str_eq(read_late("{\"subscriptions\":[" A "]"), LISTED("a") "error: line 1: " CUT_SHORT);
+    assert_contains(read_late("{\"subscriptions\":[" A "]"), "error: line 1: " CUT_SHORT);
 }
 END_TEST
 

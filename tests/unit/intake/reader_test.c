@@ -67,7 +67,7 @@ START_TEST(what_cannot_be_decoded_stays_visible)
     pf_buf out = {0};
 
     assert_ok(pf_text_decode(PF_STR("\xff\xfek\0\0\xd8m\0n"), NULL, &out, NULL));
-    assert_str(pf_buf_str(&out), "k\xffm\xff");
+    assert_str(pf_buf_str(&out), "k\ufffdm\xff");
     pf_buf_deinit(&out);
 }
 END_TEST

@@ -63,8 +63,6 @@ static const struct {
 
     {"{}", "!bad_endpoint line 1: endpoint is missing"},
     {"{\"endpoint\":null,\"data\":{" JSON_FIELDS "}}", "!bad_endpoint line 1: endpoint is missing"},
-    {"{\"data\":[{" JSON_FIELDS "}]}", "!bad_endpoint line 1: the endpoint is nested where it is not looked for"},
-    {"{\"user1\":{" JSON_FIELDS "}}\n{}", "the subscriptions\n- !bad_endpoint line 2: endpoint is missing"},
     {"{\"endpoint\":7}", "!bad_endpoint line 1: endpoint must be a string"},
     {WITH("\"endpoint\":\"https://other.example/\""), "!bad_endpoint line 1: endpoint is given twice"},
     {"{\"id\":\"a\",\"subscription\":\"{\\\"endpoint\\\":\\\"https://\"}",
@@ -136,20 +134,10 @@ END_TEST
 START_TEST(a_bad_endpoint_of_a_columns_width_gets_a_hint)
 {
     assert_contains(read_with_value("\"endpoint\":\"", 255), "exactly 255 characters long, so a database column");
+    assert_contains(read_with_value("\"endpoint\":\"", 191), "exactly 191 characters");
+    assert_contains(read_with_value("\"endpoint\":\"", 300), "exactly 300 characters");
     assert_contains(read_with_value("\"endpoint\":\"", 500), "exactly 500 characters");
     ck_assert(!strstr(read_with_value("\"endpoint\":\"", 256), "database column"));
-}
-END_TEST
-
-START_TEST(a_long_list_under_an_unknown_name_is_not_blamed_on_its_length)
-{
-    pf_buf text = {0};
-
-    pf_buf_add_text(&text, "{\"results\":[");
-    add_repeated(&text, JSON_ROW("a") ",", 2000);
-    pf_buf_add_text(&text, "{}]}");
-    assert_contains(read_text(pf_buf_text(&text)), "the endpoint is nested where it is not looked for");
-    pf_buf_deinit(&text);
 }
 END_TEST
 
@@ -171,6 +159,5 @@ void add_tests(TCase *tests)
     tcase_add_loop_test(tests, values_are_kept_or_their_mistake_is_named, 0, PF_COUNT(cases));
     tcase_add_loop_test(tests, each_value_may_reach_its_limit_but_not_pass_it, 0, PF_COUNT(limits));
     tcase_add_test(tests, a_bad_endpoint_of_a_columns_width_gets_a_hint);
-    tcase_add_test(tests, a_long_list_under_an_unknown_name_is_not_blamed_on_its_length);
     tcase_add_test(tests, broken_json_text_leaves_nothing_for_the_next_row);
 }

@@ -128,10 +128,11 @@ START_TEST(shifted_or_lost_cells_make_the_row_invalid)
 }
 END_TEST
 
-START_TEST(columns_of_one_name_must_agree)
+START_TEST(columns_of_one_name_must_agree_but_for_the_ids_of_a_join)
 {
-    ck_assert_str_eq(read_text("id," TOP "a," A "\nx," B),
-                     LISTED("a") "x !bad_row line 3: id is given twice, with different values\n");
+    ck_assert_str_eq(read_text("endpoint," TOP TEST_URL "," A "\nx," B),
+                     LISTED("a") "b !bad_endpoint line 3: endpoint is given twice, with different values\n");
+    ck_assert_str_eq(read_text("id," TOP "x," A), LISTED("x"));
 }
 END_TEST
 
@@ -153,7 +154,6 @@ START_TEST(rows_without_a_header_above_them_are_refused)
 {
     assert_contains(read_text(A "\n" B), "error: the input is not JSON, and has no header");
     assert_contains(read_text(A "\n" TOP B), "error: the input is not JSON, and has no header");
-    assert_contains(read_text("id,link,p256dh,auth\n" A), "error: the input is not JSON, and has no header");
 }
 END_TEST
 
@@ -167,7 +167,7 @@ void add_tests(TCase *tests)
     tcase_add_test(tests, a_plus_that_became_a_leading_space_is_restored);
     tcase_add_test(tests, a_stray_quote_swallows_no_other_row);
     tcase_add_test(tests, shifted_or_lost_cells_make_the_row_invalid);
-    tcase_add_test(tests, columns_of_one_name_must_agree);
+    tcase_add_test(tests, columns_of_one_name_must_agree_but_for_the_ids_of_a_join);
     tcase_add_test(tests, an_oversized_line_is_one_invalid_row);
     tcase_add_test(tests, rows_without_a_header_above_them_are_refused);
 }

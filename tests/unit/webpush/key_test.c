@@ -65,6 +65,19 @@ static const char *const spellings[][2] = {
     {"STRIPE_PUBLIC_KEY=pk_test_1\nVAPID_PUBLIC_KEY=" PUBLIC "\nVAPID_PRIVATE_KEY='" PRIVATE "' # since May\n"
      "VITE_VAPID_PUBLIC_KEY=\"${VAPID_PUBLIC_KEY}\"\n",
      PUBLIC},
+    {"SECRET_KEY = 'x'  # it's private: keep\nWEBPUSH_SETTINGS = {\n    \"VAPID_PUBLIC_KEY\": \"" PUBLIC "\",\n"
+     "    \"VAPID_PRIVATE_KEY\":\"" PRIVATE "\",  # May\n    \"VAPID_ADMIN_EMAIL\": \"a@example.com\"\n}\n",
+     PUBLIC},
+    {"WEBPUSH_SETTINGS = {'VAPID_PUBLIC_KEY': env('PUB'), \n'A': 1, 'VAPID_PRIVATE_KEY': '" PRIVATE "'}", PUBLIC},
+    {"PUSH_NOTIFICATIONS_SETTINGS[\"WP_PRIVATE_KEY\"] = \"" PRIVATE "\"", PUBLIC},
+    {"notify:\n  - platform: html5\n    vapid_pub_key: " PUBLIC "\n    vapid_prv_key: " PRIVATE
+     "\n    vapid_email: a@b.c",
+     PUBLIC},
+    {"{\n  publicKey: '" PUBLIC "',\n  privateKey: '" PRIVATE "'\n}\n", PUBLIC},
+    {"{ publicKey: '" PUBLIC "', privateKey: '" PRIVATE "' }", PUBLIC},
+    {"{ publicKey:\n   '" PUBLIC "',\n  privateKey:\n   '" PRIVATE "' }", PUBLIC},
+    {"const vapidKeys = {\n  // privateKey: 'old',\n  privateKey: \"" PRIVATE "\",\n};", PUBLIC},
+    {"['publicKey' => '" PUBLIC "', 'privateKey' => '" PRIVATE "']", PUBLIC},
 };
 
 START_TEST(scalar_is_read_in_every_spelling)
@@ -115,6 +128,9 @@ static const struct {
     {"AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA", "out of range"},
     {"ffffffff00000000ffffffffffffffffbce6faada7179e84f3b9cac2fc632551", "out of range"},
     {"/etc/pushfan/private.pem", "name of a file"},
+    {"vapid_pub_key: " PUBLIC "\nvapid_prv_key: !secret push", "copy only its value"},
+    {"WEBPUSH = {\n'VAPID_PRIVATE_KEY': os.environ['KEY'],\n}", "copy only its value"},
+    {"PUSH_SIGNING = '" PRIVATE "'", "copy only its value"},
     {"not a key!", "not base64"},
     {"-----BEGIN PRIVATE KEY-----", "cut short"},
     {"-----BEGIN PRIVATE KEY-----\nAAAA\n-----END PRIVATE KEY-----", "damaged"},
@@ -293,6 +309,15 @@ START_TEST(signature_with_a_short_half_verifies)
 }
 END_TEST
 
+START_TEST(a_scalar_that_was_padded_at_its_end_is_named)
+{
+    check_refused(PF_STR("{\"publicKey\":\"" PUBLIC_31 "\",\"privateKey\":\"" PRIVATE_31 "A\"}"), PF_EMISMATCH,
+                  "a bug in an old generator");
+    check_refused(PF_STR("{\"publicKey\":\"" PUBLIC "\",\"privateKey\":\"" PRIVATE_31 "A\"}"), PF_EMISMATCH,
+                  "different pairs");
+}
+END_TEST
+
 void add_tests(TCase *tests)
 {
     tcase_add_test(tests, another_services_key_in_the_same_env_file_is_passed_over);
@@ -305,4 +330,5 @@ void add_tests(TCase *tests)
     tcase_add_loop_test(tests, other_kind_of_key_is_named, 0, PF_COUNT(wrong_kinds));
     tcase_add_test(tests, export_round_trips_and_restores_a_leading_zero);
     tcase_add_loop_test(tests, signature_with_a_short_half_verifies, 0, 2);
+    tcase_add_test(tests, a_scalar_that_was_padded_at_its_end_is_named);
 }

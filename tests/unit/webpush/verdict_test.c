@@ -304,10 +304,25 @@ START_TEST(endpoint_of_column_length_earns_a_hint_that_long_words_cannot_displac
     for (size_t len = 250; len <= sizeof endpoint; len++) {
         reply.endpoint = (pf_str){endpoint, len};
         pf_verdict verdict = judge(&reply);
-        ck_assert_int_eq(strstr(verdict.detail, "column probably cut it short") != NULL, len == 255 || len == 500);
+        ck_assert_int_eq(strstr(verdict.detail, "column probably cut it short") != NULL,
+                         len == 191 || len == 255 || len == 300 || len == 500);
         ck_assert(pf_utf8_valid(pf_str_of(verdict.detail)) && pf_str_istarts(pf_str_of(verdict.detail), "€€"));
     }
     pf_buf_deinit(&body);
+}
+END_TEST
+
+START_TEST(a_refusal_of_an_old_gcm_endpoint_is_not_blamed_on_the_key)
+{
+    pf_service_reply reply = {.service = PF_SERVICE_FCM,
+                              .endpoint = PF_STR("https://android.googleapis.com/gcm/send/a")};
+    pf_verdict verdict;
+
+    for (reply.code = 400; reply.code <= 404; reply.code++) {
+        pf_verdict_of(&reply, &verdict);
+        ck_assert_int_eq(verdict.status, reply.code == 404 ? PF_GONE : PF_REJECTED);
+        ck_assert_int_eq(verdict.reason, reply.code == 404 ? PF_REASON_NOT_FOUND : PF_REASON_OLD_GCM);
+    }
 }
 END_TEST
 
@@ -322,4 +337,5 @@ void add_tests(TCase *tests)
     tcase_add_test(tests, short_path_and_wns_headers_are_treated_alike);
     tcase_add_test(tests, auth_fault_mentions_a_clock_that_is_off);
     tcase_add_test(tests, endpoint_of_column_length_earns_a_hint_that_long_words_cannot_displace);
+    tcase_add_test(tests, a_refusal_of_an_old_gcm_endpoint_is_not_blamed_on_the_key);
 }

@@ -1,0 +1,150 @@
+#include "cli/send_request.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <poll.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "base/file.h"
+#include "base/log.h"
+#include "base/mem.h"
+#include "cli/remote.h"
+
+pf_err pf_send_read(const pf_send_request *request, char *buffer, size_t size, pf_str *chunk, pf_why *why)
+{
+    for (;;) {
+        ssize_t got = read(request->fd, buffer, size);
+        if (got >= 0) {
+            *chunk = (pf_str){buffer, (size_t)got};
+            return PF_OK;
+        }
+        if (errno == EAGAIN) {
+            poll(&(struct pollfd){.fd = request->fd, .events = POLLIN}, 1, -1);
+        } else if (errno != EINTR) {
+            return pf_fail(why, PF_EIO, "%s", strerror(errno));
+        }
+    }
+}
+
+static pf_err read_payload(const pf_args *args, pf_message *message, pf_why *why)
+{
+    const char *text = pf_arg(args, "payload");
+    const char *path = pf_arg(args, "payload-file");
+
+    if (text && path) {
+        return pf_fail(why, PF_EINVAL, "give --payload or --payload-file, not both");
+    }
+    if (!path) {
+        return text ? pf_message_set_payload(message, pf_str_of(text), why) : PF_OK;
+    }
+    pf_buf bytes = {0};
+    pf_err err = pf_file_read(path, PF_MAX_PAYLOAD_LEN, &bytes, why);
+    if (err) {
+        pf_why_prefix(why, "payload");
+    } else {
+        err = pf_message_set_payload(message, pf_buf_str(&bytes), why);
+    }
+    pf_buf_deinit(&bytes);
+    return err;
+}
+
+static pf_err read_spec(const pf_args *args, pf_job_spec *spec, pf_why *why)
+{
+    pf_err err = read_payload(args, &spec->message, why);
+    pf_str value;
+
+    if (!err) {
+        err = pf_args_message(args, &spec->message, why);
+    }
+    if (!err && (value = pf_str_of(pf_arg(args, "priority"))).ptr) {
+        err = pf_priority_parse(value, &spec->priority, why);
+    }
+    if (!err) {
+        err = pf_job_spec_set_name(spec, pf_str_of(pf_arg(args, "name")), why);
+    }
+    if (!err && (value = pf_str_of(pf_arg(args, "identity"))).ptr &&
+        !pf_str_copy(spec->identity, sizeof spec->identity, value)) {
+        err = pf_fail(why, PF_EINVAL, "identity: a name has at most %d characters", PF_IDENTITY_SIZE - 1);
+    }
+    return err;
+}
+
+static pf_err open_input(const pf_args *args, pf_send_request *request, pf_why *why)
+{
+    const char *path = args->operand_count > 0 ? args->operands[0] : NULL;
+
+    if (!path && isatty(STDIN_FILENO)) {
+        return pf_fail(why, PF_EINVAL, "name a file of subscriptions, or pipe one in; see %s --help", args->path);
+    }
+    if (!path || strcmp(path, "-") == 0) {
+        request->name = "standard input";
+        request->fd = STDIN_FILENO;
+        return PF_OK;
+    }
+    request->name = path;
+    request->fd = open(path, O_RDONLY | O_CLOEXEC);
+    return request->fd >= 0 ? PF_OK : pf_fail(why, PF_EIO, "cannot read %s: %s", path, strerror(errno));
+}
+
+void pf_send_check_rate(const pf_send_request *request, const pf_tally *tally)
+{
+    const char *warning = pf_rate_warning(&request->spec, tally);
+    if (warning) {
+        pf_log(PF_LOG_WARN, "%s", warning);
+    }
+}
+
+static void warn(const pf_send_request *request)
+{
+    const pf_args *args = request->args;
+    pf_str payload = pf_message_payload(&request->spec.message);
+    const char *warnings[PF_MAX_WARNINGS];
+    size_t count = pf_message_warnings(&request->spec.message, warnings);
+    const char *late = pf_send_at_warning(&request->spec, pf_wall_ms());
+
+    for (size_t i = 0; i < count; i++) {
+        pf_log(PF_LOG_WARN, "%s", warnings[i]);
+    }
+    if (late) {
+        pf_log(PF_LOG_WARN, "%s", late);
+    }
+    /* UTF-16 without a byte-order mark can pass for UTF-8, but for its zeros. */
+    if (!pf_utf8_valid(payload) || (payload.len > 0 && memchr(payload.ptr, 0, payload.len))) {
+        pf_log(PF_LOG_WARN, "The payload is not UTF-8 text. It is sent as it is, but browsers read text and JSON as "
+                            "UTF-8: unless it is meant to be binary, save it as that.");
+    }
+    if (pf_str_of(getenv("PUSHFAN_SERVER")).len > 0 && !pf_arg(args, "server") && !pf_arg(args, "dry-run")) {
+        pf_log(PF_LOG_WARN, "PUSHFAN_SERVER is set, but without --server this job is sent from here: "
+                            "to hand it over, add --server \"$PUSHFAN_SERVER\".");
+    }
+}
+
+bool pf_send_request_init(pf_send_request *request, const pf_args *args)
+{
+    pf_why why;
+
+    *request = (pf_send_request){
+        .args = args,
+        .charset = pf_arg(args, "charset"),
+        .include_opted_out = pf_arg(args, "include-opted-out"),
+    };
+    pf_job_spec_init(&request->spec);
+    request->spec.dedupe = pf_arg(args, "dedupe");
+    if (!pf_arg_double(args, "rate", 0.001, 1e9, &request->spec.rate) || !pf_arg_wants_csv(args, &request->csv)) {
+        return false;
+    }
+    if (read_spec(args, &request->spec, &why) || open_input(args, request, &why)) {
+        pf_refuse(args, "%s", why.text);
+        return false;
+    }
+    request->map = pf_arg_joined(args, "map");
+    warn(request);
+    return true;
+}
+
+void pf_send_request_deinit(pf_send_request *request)
+{
+    close(request->fd);
+    free(request->map);
+}
