@@ -112,7 +112,8 @@ static pf_err choose_format(pf_reader *reader)
         return PF_EINVAL;
     }
     bool json = pf_sniff_json(head);
-    reader->format = json ? NULL : pf_table_format_new(reader->record, head, reader->line_end, reader->options.for_list);
+    reader->format =
+        json ? NULL : pf_table_format_new(reader->record, head, reader->line_end, reader->options.for_list);
     if (!reader->format) {
         if (pf_sniff_notation_instead(head, &reader->why)) {
             return PF_EINVAL;

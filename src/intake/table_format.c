@@ -97,7 +97,9 @@ static void on_cell(void *bytes, size_t len, void *context)
     size_t number = table->cells++;
 
     /* A list's export puts an apostrophe before what a spreadsheet would run, such as a secret that starts with "-". */
-    if (table->guarded || (number < table->header.count && table->header.columns[number].meaning.field == PF_FIELD_AUTH && len > 0 && *(char *)bytes == '\'')) {
+    if (table->guarded ||
+        (number < table->header.count && table->header.columns[number].meaning.field == PF_FIELD_AUTH && len > 0 &&
+         *(char *)bytes == '\'')) {
         len = pf_csv_unguard_cell(bytes, len);
     }
     pf_str cell = {bytes, len};
