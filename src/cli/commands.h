@@ -8,6 +8,7 @@ extern const pf_command pf_serve_command;
 extern const pf_command pf_send_command;
 extern const pf_command pf_jobs_command;
 extern const pf_command pf_lists_command;
+extern const pf_command pf_backup_command;
 extern const pf_command pf_keygen_command;
 extern const pf_command pf_check_config_command;
 extern const pf_command pf_demo_command;

@@ -269,7 +269,7 @@ static const pf_db_driver driver = {
     .flush = flush,
 };
 
-static void set_path(pf_buf *path, const char *data_dir, const char *name)
+void pf_sqlite_path(const char *data_dir, const char *name, pf_buf *path)
 {
     path->len = 0;
     /* SQLite would take a relative path that starts with "file:" for a URI. */
@@ -279,7 +279,7 @@ static void set_path(pf_buf *path, const char *data_dir, const char *name)
 /* Leaves the file's path in `path`. */
 static pf_err open_private(const char *data_dir, const char *name, pf_buf *path, int *fd, pf_why *why)
 {
-    set_path(path, data_dir, name);
+    pf_sqlite_path(data_dir, name, path);
     *fd = open(pf_buf_text(path), O_RDWR | O_CREAT | O_CLOEXEC, 0600);
     if (*fd < 0) {
         return pf_fail(why, PF_EIO, "cannot open %s: %s", path->ptr, strerror(errno));
@@ -309,7 +309,7 @@ static pf_err claim_folder(sqlite_db *self, const char *data_dir, pf_buf *path, 
             data_dir);
     }
     int fd;
-    err = open_private(data_dir, "pushfan.db", path, &fd, why);
+    err = open_private(data_dir, PF_SQLITE_FILE, path, &fd, why);
     if (err == PF_OK) {
         close(fd);
     }
@@ -348,7 +348,7 @@ static pf_err open_db(const char *data_dir, const char *settings, pf_db **db, pf
     if (settings == file_settings) {
         err = claim_folder(self, data_dir, &path, why);
     } else if (settings == reader_settings) {
-        set_path(&path, data_dir, "pushfan.db");
+        pf_sqlite_path(data_dir, PF_SQLITE_FILE, &path);
     }
     if (err == PF_OK) {
         err = open_handle(self, pf_buf_text(&path), settings, why);
