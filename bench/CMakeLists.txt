@@ -5,3 +5,6 @@ foreach(source IN LISTS programs)
   add_executable(${name} ${source})
   target_link_libraries(${name} PRIVATE pf_intake)
 endforeach()
+
+add_executable(delay_proxy delay_proxy.c)
+target_link_libraries(delay_proxy PRIVATE pf_base)

@@ -5,11 +5,12 @@ import { parseArgs } from 'node:util';
 import { run } from '../tests/e2e/lib/process.mjs';
 import { withScope } from './rig.mjs';
 import { comparison } from './scenarios/comparison.mjs';
+import { distantAlerts, distantSmallJobs, distantWaiters, storeCeiling } from './scenarios/database.mjs';
 import { browsers, deliveryAccuracy, ntfyCapacity, searchAccuracy } from './scenarios/delivery.mjs';
 import { loadAccuracy, sinkCapacity } from './scenarios/harness.mjs';
 import { profile } from './scenarios/profile.mjs';
 import { distance, headline, keyAgreement, memory, workers } from './scenarios/sending.mjs';
-import { alerts, serve, smallJobs, storeCeiling } from './scenarios/serving.mjs';
+import { alerts, serve, smallJobs } from './scenarios/serving.mjs';
 import { http1, newOrigins } from './scenarios/transport.mjs';
 
 /** @type {Record<string, (scope: import('./rig.mjs').Scope, options: import('./rig.mjs').Options) => Promise<void>>} */
@@ -27,6 +28,9 @@ const SCENARIOS = {
   alerts,
   'small-jobs': smallJobs,
   store: storeCeiling,
+  'database-jobs': distantSmallJobs,
+  'database-alerts': distantAlerts,
+  'database-waiters': distantWaiters,
   sink: sinkCapacity,
   load: loadAccuracy,
   delivery: deliveryAccuracy,

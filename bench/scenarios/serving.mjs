@@ -1,12 +1,12 @@
 // `pushfan serve`, with its durable store.
 import assert from 'node:assert/strict';
 import { createReadStream, readdirSync, statSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { join } from 'node:path';
 import { setTimeout as pause } from 'node:timers/promises';
 
 import { startNginx } from '../../tests/e2e/lib/judges.mjs';
 import { startPostgres } from '../../tests/e2e/lib/postgres.mjs';
-import { PUSHFAN, run, tempDir, tempFile, until } from '../../tests/e2e/lib/process.mjs';
+import { tempFile, until } from '../../tests/e2e/lib/process.mjs';
 import { subscription } from '../../tests/e2e/lib/push-service.mjs';
 import { startServer } from '../../tests/e2e/lib/pushfan.mjs';
 import * as rig from '../rig.mjs';
@@ -91,25 +91,4 @@ export async function smallJobs(scope, options) {
   await until(async () => (await server.call('GET', '/v1/jobs?state=running&limit=1')).json.jobs.length === 0);
   const row = rig.table('Jobs', 'Accepted a second', 'Accepted and delivered a second');
   row(rig.whole(count), rig.whole(count / wall), rig.whole((count / (performance.now() - started)) * 1000));
-}
-
-/** @type {(name: string, nodes: number, count: number) => Promise<number>} Recipients a second through a new store. */
-const storeRate = (name, nodes, count) =>
-  rig.withScope(async (scope) => {
-    const store = name === 'SQLite' ? tempDir() : (await startPostgres(scope, { launcher: rig.BOTH, settings: { fsync: 'on' } })).url;
-    const command = [...rig.BOTH, join(dirname(PUSHFAN), 'bench/store_bench'), store, Math.ceil(count / nodes)];
-    await run('sync', []); // what earlier runs wrote would share the disk
-    const started = performance.now();
-    await Promise.all(Array.from({ length: nodes }, () => rig.outputOf(command, { deadlineMs: rig.HOUR_MS })));
-    return (count / (performance.now() - started)) * 1000;
-  });
-
-/** @type {Scenario} Intake, lease and outcome with no sending; the database shares the two cores. */
-export async function storeCeiling(scope, options) {
-  const row = rig.table('Store', 'Nodes', 'Thousand recipients a second (range)');
-  for (const [name, nodes] of /** @type {const} */ ([['SQLite', 1], ['PostgreSQL', 1], ['PostgreSQL', 3]])) {
-    const rates = [];
-    for (let i = 0; i < options.runs; i++) rates.push((await storeRate(name, nodes, options.rows(3_000_000))) / 1000);
-    row(name, nodes, rig.spread(rates, 0));
-  }
 }
