@@ -232,7 +232,12 @@ void pf_api_request_store(pf_api_request *request, bool durable,
                           pf_err (*run)(pf_api_request *request, pf_store *store, pf_why *why),
                           pf_api_request_step on_stored)
 {
-    post_task(request, (pf_task){.durable = durable}, run, on_stored);
+    pf_task task = {
+        .kind = durable ? PF_TASK_BACKGROUND : PF_TASK_READ,
+        .durable = durable,
+        .job_id = request->job_id[0] ? request->job_id : NULL,
+    };
+    post_task(request, task, run, on_stored);
 }
 
 void pf_api_request_store_alone(pf_api_request *request,

@@ -64,7 +64,8 @@ void pf_api_request_add_prefix(const pf_api_request *request, pf_buf *link);
 /* Gathers a small body into `body`, and then runs `on_body_read`; or else answers 413. For large ones see upload.h. */
 void pf_api_request_read_body(pf_api_request *request, pf_api_request_step on_body_read);
 
-/* Runs `run` on the store thread, then `on_stored` on this one, with the outcome in `task`. One at a time. */
+/* Runs `run` on a thread of the store's, then `on_stored` on this one, with the outcome in `task`. One at a time. Only
+ * a `durable` one may write. */
 void pf_api_request_store(pf_api_request *request, bool durable,
                           pf_err (*run)(pf_api_request *request, pf_store *store, pf_why *why),
                           pf_api_request_step on_stored);

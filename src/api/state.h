@@ -63,8 +63,11 @@ static inline const char *pf_api_unready_reason(const pf_api *api)
     if (api->stage != PF_API_SERVING) {
         return "the server is shutting down";
     }
-    bool healthy = pf_store_thread_healthy(api->services->store_thread);
-    return healthy ? NULL : "the store is failing; the server's log says why";
+    if (!pf_store_thread_healthy(api->services->store_thread)) {
+        return "the store is failing; the server's log says why";
+    }
+    bool slow = pf_store_thread_lag_ms(api->services->store_thread) >= 3000;
+    return slow ? "the store is slow: work has been waiting for it for over 3 s" : NULL;
 }
 
 #endif

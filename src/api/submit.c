@@ -83,6 +83,7 @@ static void begin_import(pf_api_request *request)
         .report = self->creating ? NULL : &self->report,
         .allowed_identities = request->grant->identities,
         .allowed_identity_count = request->grant->identity_count,
+        .idempotency_key = self->creating ? self->job.idempotency.key : NULL,
         .context = request,
         .on_resume = on_resume,
         .adopt = adopt,

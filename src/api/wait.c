@@ -104,7 +104,8 @@ static void read_job(awaited_job *self)
     }
     self->reading = true;
     uv_timer_stop(&self->timer);
-    self->task = (pf_task){.run = run_read, .done = on_read, .reply_to = services->mailbox};
+    self->task = (pf_task){
+        .run = run_read, .done = on_read, .reply_to = services->mailbox, .kind = PF_TASK_READ, .job_id = self->id};
     pf_store_thread_post(services->store_thread, &self->task);
 }
 

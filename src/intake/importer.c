@@ -205,7 +205,9 @@ static void write_ready(pf_importer *importer)
         .run = run_write,
         .done = on_task_done,
         .reply_to = importer->options.mailbox,
+        .kind = importer->adopts && importer->upload.id == 0 ? PF_TASK_SUBMIT : PF_TASK_BACKGROUND,
         .durable = importer->adopts,
+        .idempotency_key = importer->adopts ? importer->options.idempotency_key : NULL,
     };
     importer->task_posted = true;
     pf_store_thread_post(importer->options.store_thread, &importer->task);

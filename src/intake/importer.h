@@ -20,7 +20,8 @@ typedef struct {
     pf_reader_report *report; /* complete when `adopt` runs */
     char *const *allowed_identities;
     size_t allowed_identity_count;
-    bool rows_given; /* the input is not text, but comes through pf_importer_add() */
+    bool rows_given;             /* the input is not text, but comes through pf_importer_add() */
+    const char *idempotency_key; /* of the job that `adopt` will create, if it has one */
     void *context;
 
     /* Feeding may go on. */

@@ -127,7 +127,8 @@ static void on_settled(pf_task *task)
 static void settle(delivery *self, int64_t retry_in_ms)
 {
     self->retry_in_ms = retry_in_ms;
-    self->settle = (pf_task){.run = run_settle, .done = on_settled, .reply_to = self->owner->mailbox};
+    self->settle =
+        (pf_task){.run = run_settle, .done = on_settled, .reply_to = self->owner->mailbox, .kind = PF_TASK_BACKGROUND};
     pf_store_thread_post(self->owner->store_thread, &self->settle);
 }
 
@@ -283,7 +284,8 @@ void pf_webhooks_poll(pf_webhooks *webhooks)
     if (!webhooks->poll_again) {
         webhooks->claiming = true;
         webhooks->claimed = MIN(CLAIM_COUNT, webhooks->limits.free_places);
-        webhooks->claim = (pf_task){.run = run_claim, .done = on_claimed, .reply_to = webhooks->mailbox};
+        webhooks->claim =
+            (pf_task){.run = run_claim, .done = on_claimed, .reply_to = webhooks->mailbox, .kind = PF_TASK_BACKGROUND};
         pf_store_thread_post(webhooks->store_thread, &webhooks->claim);
     }
 }

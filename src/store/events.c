@@ -24,6 +24,14 @@ void pf_events_add(pf_buf *events, pf_store_event event, int64_t job_seq)
     pf_buf_add(events, &(pf_job_event){event, job_seq}, sizeof(pf_job_event));
 }
 
+void pf_events_add_all(pf_buf *events, const pf_buf *more)
+{
+    for (size_t i = 0; i < pf_events_count(more); i++) {
+        pf_job_event item = pf_events_at(more, i);
+        pf_events_add(events, item.event, item.job_seq);
+    }
+}
+
 void pf_events_format(const pf_buf *events, int64_t sender, pf_buf *message)
 {
     pf_buf_printf(message, "%" PRId64, sender);

@@ -17,6 +17,7 @@ typedef struct {
 
 /* A list is bounded: where there would be too many, job 0 stands for all. */
 void pf_events_add(pf_buf *events, pf_store_event event, int64_t job_seq);
+void pf_events_add_all(pf_buf *events, const pf_buf *more);
 void pf_events_add_everything(pf_buf *events);
 
 static inline size_t pf_events_count(const pf_buf *events)

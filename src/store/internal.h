@@ -51,7 +51,6 @@ struct pf_store {
     pf_db *db;
     pf_store_options options; /* without its strings */
     pf_store *main;           /* the node's first connection, which may be this one */
-    bool read_only;
     bool migrated;
     int64_t last_token;
     int64_t sender; /* the node's name in messages */
@@ -68,6 +67,7 @@ struct pf_store {
     pf_staging staging;
     pf_checkpoints checkpoints;
     pf_new_keys new_keys;
+    pf_expected_records expected;
 
     pf_session session;
     pf_session committed_session;

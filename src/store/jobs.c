@@ -30,10 +30,7 @@ pf_err pf_store_job_by_seq(pf_store *store, int64_t seq, pf_job *job, pf_why *wh
 pf_err pf_store_job_get(pf_store *store, const char *id, pf_job *job, pf_why *why)
 {
     pf_store_settle(store);
-    /* PostgreSQL would fail the whole transaction over text that is not UTF-8. */
-    bool found = pf_utf8_valid(pf_str_of(id)) &&
-                 pf_records_query(store, job, 1, PF_SQL(PF_SELECT_JOBS " WHERE id = $1", PF_TEXT(id))) == 1;
-    return found ? PF_OK : no_such_job(store, why);
+    return pf_record_find(store, id, job) ? PF_OK : no_such_job(store, why);
 }
 
 static pf_err get_for_change(pf_store *store, const char *id, pf_job *job, pf_why *why)

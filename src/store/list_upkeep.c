@@ -87,6 +87,7 @@ static void on_timer(uv_timer_t *timer)
         .run = run_step,
         .done = on_step_done,
         .reply_to = self->upkeep->mailbox,
+        .kind = PF_TASK_BACKGROUND,
         .alone = self->kind->locks_lists,
     };
     pf_store_thread_post(self->upkeep->store_thread, &self->task);

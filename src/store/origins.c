@@ -204,7 +204,7 @@ pf_err pf_store_explain_jobs(pf_store *store, pf_job *jobs, size_t count, pf_why
     for (pf_job *job = jobs; job < jobs + count; job++) {
         job->notes.now_ms = pf_store_now(store);
         job->notes.wait_count = job->notes.trouble_count = 0;
-        if (job->state == PF_JOB_RUNNING) {
+        if (job->state == PF_JOB_RUNNING && !store->expected.unlimited) {
             ask_waits(store, job);
         }
         if (job->total >= PF_TROUBLE_REPLIES) {

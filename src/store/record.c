@@ -89,6 +89,66 @@ bool pf_record_load(pf_store *store, int64_t seq, pf_job *job)
     return pf_records_query(store, job, 1, PF_SQL(PF_SELECT_JOBS " WHERE seq = $1", PF_INT(seq))) == 1;
 }
 
+/* PostgreSQL would fail the whole transaction over text that is not UTF-8. */
+static bool may_be_id(const char *id)
+{
+    return pf_utf8_valid(pf_str_of(id));
+}
+
+void pf_store_expect_get(pf_store *store, const char *id)
+{
+    if (pf_store_shared(store) && may_be_id(id)) {
+        pf_db_set_add(&store->expected.unasked, PF_ARGS(PF_TEXT(id)));
+    }
+}
+
+static void on_expected_job(void *context, pf_cursor *row)
+{
+    pf_store *store = context;
+    if (!pf_map_get(&store->expected.by_id, pf_cursor_bytes(row, 1))) {
+        pf_job *job = PF_NEW(pf_job);
+        pf_record_read(store, row, job);
+        pf_map_put(&store->expected.by_id, pf_str_of(job->id), job);
+    }
+}
+
+static const pf_job *find_expected(pf_store *store, const char *id)
+{
+    pf_expected_records *expected = &store->expected;
+    if (expected->unasked.count > 0) {
+        pf_db_each(store->db, &expected->unasked, on_expected_job, store,
+                   "SELECT " PF_JOB_COLUMNS " FROM {@*, }jobs WHERE id" PF_IS("@1"));
+        pf_db_set_deinit(&expected->unasked);
+        pf_db_ask_number(
+            store->db, &expected->unlimited,
+            PF_SQL("SELECT NOT EXISTS (SELECT 1 FROM limits WHERE expires_ms > $1)", PF_INT(pf_store_now(store))));
+        pf_db_wait(store->db);
+    }
+    return pf_map_get(&expected->by_id, pf_str_of(id));
+}
+
+void pf_expected_records_deinit(pf_expected_records *expected)
+{
+    size_t cursor = 0;
+    for (pf_job *job; (job = pf_map_next(&expected->by_id, &cursor));) {
+        free(job);
+    }
+    pf_map_deinit(&expected->by_id);
+    expected->unlimited = false;
+    pf_db_set_deinit(&expected->unasked);
+}
+
+bool pf_record_find(pf_store *store, const char *id, pf_job *job)
+{
+    /* What was read ahead will not do once the transaction has locked or changed anything. */
+    const pf_job *known = pf_store_untouched(store) && !store->holds_records_lock ? find_expected(store, id) : NULL;
+    if (known) {
+        *job = *known;
+        return true;
+    }
+    return may_be_id(id) && pf_records_query(store, job, 1, PF_SQL(PF_SELECT_JOBS " WHERE id = $1", PF_TEXT(id))) == 1;
+}
+
 static pf_job_state stored_state(const pf_job *job)
 {
     return job->state == PF_JOB_SCHEDULED ? PF_JOB_RUNNING : job->state;

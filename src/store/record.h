@@ -25,6 +25,17 @@ void pf_record_read(const pf_store *store, const pf_cursor *row, pf_job *job);
 size_t pf_records_query(pf_store *store, pf_job *jobs, size_t max, const char *sql, const pf_value *args);
 bool pf_record_load(pf_store *store, int64_t seq, pf_job *job);
 
+/* Jobs that a transaction expects to get. They are read together, when the first is wanted. */
+typedef struct {
+    pf_db_set unasked;
+    pf_map by_id;
+    int64_t unlimited; /* read with them: no origin has a limit in force, so none of them has a wait to explain */
+} pf_expected_records;
+
+void pf_expected_records_deinit(pf_expected_records *expected);
+
+bool pf_record_find(pf_store *store, const char *id, pf_job *job);
+
 /* New jobs, gathered for one write. */
 typedef struct {
     pf_db_set jobs, specs;

@@ -71,6 +71,9 @@ static void read_time(pf_store *store)
 {
     if (!pf_store_shared(store)) {
         pf_store_clock_observe(&store->clock, pf_wall_ms(), store->began_us, store->began_us);
+        if (store->main != store) {
+            ask_clocks(store);
+        }
     } else if (store->migrated) {
         ask_clocks(store);
     } else {
@@ -121,6 +124,7 @@ static void end_transaction(pf_store *store, bool committed)
 {
     pf_checkpoints_deinit(&store->checkpoints, committed);
     pf_new_keys_deinit(&store->new_keys);
+    pf_expected_records_deinit(&store->expected);
     pf_staging_deinit(&store->staging);
     pf_changes_deinit(&store->changes);
 }
@@ -147,10 +151,7 @@ static void publish(pf_store *store)
             store->main->results[status] += changes->results[status];
         }
     }
-    for (size_t i = 0; i < pf_events_count(&changes->events); i++) {
-        pf_job_event item = pf_events_at(&changes->events, i);
-        pf_events_add(&store->events, item.event, item.job_seq);
-    }
+    pf_events_add_all(&store->events, &changes->events);
     if (changes->events.len > 0 && pf_store_shared(store)) {
         broadcast(store, &changes->events);
     }
@@ -196,7 +197,6 @@ static pf_err open_db(pf_store *store, const pf_store_options *options, pf_why *
         store->db = pf_postgres_open(options->url, stall_ms(store), main);
         return PF_OK;
     }
-    store->read_only = !main;
     return main ? pf_sqlite_open(options->data_dir, &store->db, why)
                 : pf_sqlite_open_reader(options->data_dir, &store->db, why);
 }

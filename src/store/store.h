@@ -90,10 +90,11 @@ PF_MUST_USE pf_err pf_store_job_extend(pf_store *store, const char *id, const pf
  * longer resolving, as after a cancellation; otherwise it fails as the two above do. */
 PF_MUST_USE pf_err pf_store_job_append(pf_store *store, int64_t seq, const pf_upload *upload, pf_job *job, pf_why *why);
 
-/* Hints at the start of a transaction, which spare it round trips: about how many jobs it will create, and each key
- * that they will have. */
+/* Hints at the start of a transaction, which spare it round trips: about how many jobs it will create, each key that
+ * they will have, and each job that it will get. */
 void pf_store_expect_jobs(pf_store *store, size_t count);
 void pf_store_expect_key(pf_store *store, const char *key);
+void pf_store_expect_get(pf_store *store, const char *id);
 
 /* Jobs. PF_ENOTFOUND for an unknown id. Extending what is not a draft, or starting what was cancelled, is
  * PF_ECONFLICT. Starting or cancelling again, or cancelling what is done, changes nothing and succeeds. */

@@ -155,8 +155,6 @@ pf_err pf_store_sweep(pf_store *store, bool *more, pf_why *why)
     pf_store_settle(store);
     int64_t now_ms = pf_store_now(store);
     if (pf_store_shared(store)) {
-        /* So that a node that is only taking uploads keeps them. */
-        pf_session_keep(store, store->options.lease_timeout_ms * 2 / 3);
         pf_nodes_ask_lapsed(store, &self.lapsed);
         ask_unsettled_jobs(store);
     }

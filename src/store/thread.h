@@ -1,35 +1,12 @@
-/* The store's own thread. Loops post tasks; it runs whatever has queued up in one transaction, so that many
- * small jobs share one flush to disk. It also sweeps, and passes on what the store announces. */
+/* The store's own thread, and those that help it. Loops post tasks; whatever has queued up runs in one transaction, so
+ * that many small jobs share its round trips and its flush. It also sweeps, and passes on what the store announces. */
 #ifndef PF_STORE_THREAD_H
 #define PF_STORE_THREAD_H
 
-#include "base/mailbox.h"
 #include "store/events.h"
-#include "store/store.h"
+#include "store/task.h"
 
 typedef struct pf_store_thread pf_store_thread;
-
-/* Embedded in the poster's object, which it must not touch from posting until `done`. */
-typedef struct pf_task {
-    /* On the store thread, in a transaction. Tasks run in the order posted, each at most once: not at all if the
-     * transaction could not begin. */
-    pf_err (*run)(struct pf_task *task, pf_store *store);
-    /* Exactly once, after the commit or rollback. */
-    void (*done)(struct pf_task *task);
-    pf_mailbox *reply_to; /* where `done` runs; NULL for the store thread, before the next transaction begins */
-    bool durable;
-    bool alone; /* no other task shares its transaction, as it waits for locks of its own */
-
-    /* For `done`: what `run` returned, or PF_ESTORE if the transaction failed, in which case it may or may not have
-     * taken effect. `run` explains into `why`. */
-    pf_err err;
-    pf_why why;
-
-    /* The store thread's. */
-    pf_mail mail;
-    pf_store_thread *store_thread;
-    uv_sem_t *caller;
-} pf_task;
 
 /* Runs on the store thread after a commit, this node's or another's. `job_seq` is 0 if any job may be concerned, as
  * after a reconnection. Events are hints: those of other nodes can be lost, so poll as well. */
@@ -57,6 +34,9 @@ void pf_store_thread_abandon(pf_store_thread *store_thread, const pf_upload *upl
 
 /* False from a failed transaction until a write of realistic size succeeds. The store thread keeps trying by itself. */
 bool pf_store_thread_healthy(const pf_store_thread *store_thread);
+
+/* How long the oldest submission or round that is not yet over has been waiting; 0 if there is none. */
+int64_t pf_store_thread_lag_ms(const pf_store_thread *store_thread);
 
 /* How many rows this node has given the status in the store, with no worker: invalid at intake, cancelled or expired.
  */

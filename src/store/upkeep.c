@@ -47,6 +47,26 @@ pf_err pf_store_probe(pf_store *store, pf_why *why)
     return err == PF_OK ? write_probe(store, (pf_str){0}, why) : err;
 }
 
+pf_err pf_store_ping(pf_store *store, pf_why *why)
+{
+    pf_err err = pf_store_begin(store, false, why);
+    return err == PF_OK ? pf_store_commit(store, why) : err;
+}
+
+pf_err pf_store_stay_alive(pf_store *store, pf_why *why)
+{
+    int64_t left_ms = store->session.expires_ms - pf_store_now(store);
+    if (store->main != store || left_ms > store->options.lease_timeout_ms * 2 / 3) {
+        return PF_OK;
+    }
+    pf_err err = pf_store_begin(store, false, why);
+    if (err != PF_OK) {
+        return err;
+    }
+    pf_session_keep(store, INT64_MAX);
+    return pf_store_commit(store, why);
+}
+
 pf_err pf_store_hear(pf_store *store, pf_why *why)
 {
     pf_db *db = store->db;

@@ -15,9 +15,9 @@ const tool = (name) => (newest ? join(VERSIONS, newest, 'bin', name) : name);
 
 // PostgreSQL refuses to run as root.
 const idOfNobody = (flag) => Number(execFileSync('id', [flag, 'nobody']));
-const owner = process.getuid() === 0 ? { uid: idOfNobody('-u'), gid: idOfNobody('-g') } : {};
+export const owner = process.getuid() === 0 ? { uid: idOfNobody('-u'), gid: idOfNobody('-g') } : {};
 
-function ownedDir() {
+export function ownedDir() {
   const dir = tempDir();
   if (owner.uid) chownSync(dir, owner.uid, owner.gid);
   return dir;

@@ -202,7 +202,15 @@ START_TEST(any_number_of_small_jobs_take_two_round_trips_and_a_round_three)
     }
 
     uint64_t before = store->db->round_trips;
-    ck_assert_int_eq(job_now(store, &jobs[0][GROUP - 1]).state, PF_JOB_DONE);
+    begin_or_fail(store);
+    for (size_t i = 0; i < GROUP; i++) {
+        pf_store_expect_get(store, jobs[0][i].id);
+    }
+    for (size_t i = 0; i < GROUP; i++) {
+        assert_ok(pf_store_job_get(store, jobs[0][i].id, &jobs[1][i], NULL));
+        ck_assert(jobs[1][i].seq == jobs[0][i].seq && jobs[1][i].state == PF_JOB_DONE);
+    }
+    commit_number(store, 0);
     sweep_all(store);
     ck_assert_uint_eq(store->db->round_trips - before, 2);
 }

@@ -1,5 +1,7 @@
 /* What is particular to SQLite: its folder, crashes, and the size of its files. */
+#include <pthread.h>
 #include <signal.h>
+#include <sqlite3.h>
 #include <stdio.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
@@ -72,6 +74,37 @@ START_TEST(after_a_kill_leases_are_free_and_uploads_are_gone)
 }
 END_TEST
 
+static void *commit_soon(void *other)
+{
+    usleep(100000);
+    sqlite3_exec(other, "COMMIT", NULL, NULL, NULL);
+    return NULL;
+}
+
+START_TEST(another_writer_delays_a_write_and_no_read)
+{
+    pf_store_options options = empty_store(ON_SQLITE);
+    pf_store *store = open_store(options);
+    pf_store *reader;
+    assert_ok(pf_store_open_another(store, &options, &reader, NULL));
+    pf_job job = submit_job(store, default_spec(), 1);
+    char path[128];
+    snprintf(path, sizeof path, "%s/pushfan.db", options.data_dir);
+    sqlite3 *other;
+    ck_assert_int_eq(sqlite3_open(path, &other), SQLITE_OK);
+    ck_assert_int_eq(sqlite3_exec(other, "BEGIN IMMEDIATE", NULL, NULL, NULL), SQLITE_OK);
+    ck_assert_uint_eq(rows_with(reader, &job, PF_PENDING), 1);
+
+    pthread_t thread;
+    ck_assert_int_eq(pthread_create(&thread, NULL, commit_soon, other), 0);
+    DO(store, pf_store_job_cancel(store, job.id, &job, &store_why));
+    pthread_join(thread, NULL);
+    ck_assert_uint_eq(rows_with(reader, &job, PF_CANCELLED), 1);
+    sqlite3_close(other);
+    pf_store_close(reader);
+}
+END_TEST
+
 START_TEST(space_is_reused_and_the_log_stays_small)
 {
     pf_store_options options = empty_store(ON_SQLITE);
@@ -118,6 +151,7 @@ void add_tests(TCase *tests)
     tcase_add_test(tests, the_folder_is_private_and_has_one_user_at_a_time);
     tcase_add_test(tests, a_file_that_is_no_database_is_named_and_left_alone);
     tcase_add_test(tests, after_a_kill_leases_are_free_and_uploads_are_gone);
+    tcase_add_test(tests, another_writer_delays_a_write_and_no_read);
     tcase_add_test(tests, space_is_reused_and_the_log_stays_small);
     tcase_add_test(tests, a_scratch_store_outgrows_its_cache_and_shows_no_file);
 }

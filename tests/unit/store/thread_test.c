@@ -119,6 +119,34 @@ START_TEST(tasks_share_transactions_keep_their_order_and_finish_before_the_stop)
 }
 END_TEST
 
+static pf_err run_until_let_go(pf_task *task, pf_store *store)
+{
+    job_task_of(task, store);
+    uv_sem_wait(&gate);
+    return PF_OK;
+}
+
+START_TEST(a_slow_task_holds_up_no_other_kind)
+{
+    pf_store_thread *store_thread = start_store_thread(empty_store(_i));
+    uv_sem_init(&gate, 0);
+    for (pf_task_kind slow_kind = 0; slow_kind < PF_TASK_KIND_COUNT; slow_kind++) {
+        job_task slow = {.task = {.run = run_until_let_go, .done = on_done, .kind = slow_kind}};
+        pf_store_thread_post(store_thread, &slow.task);
+        for (pf_task_kind kind = 0; kind < PF_TASK_KIND_COUNT; kind++) {
+            bool apart = _i == ON_POSTGRES || kind == PF_TASK_READ || slow_kind == PF_TASK_READ;
+            job_task quick = {.task = {.run = kind == PF_TASK_READ ? run_count_batches : run_submit, .kind = kind}};
+            quick.rows = 1;
+            assert_ok(kind != slow_kind && apart ? pf_store_thread_call(store_thread, &quick.task) : PF_OK);
+        }
+        WAIT_UNTIL(slow_kind > PF_TASK_SUBMIT || pf_store_thread_lag_ms(store_thread) > 10);
+        uv_sem_post(&gate);
+        WAIT_UNTIL(slow.dones == 1 && pf_store_thread_lag_ms(store_thread) == 0);
+    }
+    pf_store_thread_stop(store_thread);
+}
+END_TEST
+
 START_TEST(done_runs_on_the_loop_that_asked_for_it)
 {
     uv_loop_t loop;
@@ -237,8 +265,8 @@ START_TEST(listeners_hear_every_node_also_after_a_lost_connection)
     ck_assert(pf_store_thread_shared(store_thread));
     work_listener heard = {{.on_event = on_event, .context = &heard}, -1};
     pf_store_thread_listen(store_thread, &heard.listener);
-    job_task own = {.rows = 1};
-    assert_ok(call(store_thread, &own, run_submit));
+    job_task own = {.task = {.run = run_submit, .kind = PF_TASK_SUBMIT}, .rows = 1};
+    assert_ok(pf_store_thread_call(store_thread, &own.task));
     WAIT_UNTIL(heard.last_work == own.job.seq);
 
     postgres_sql("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = 'pushfan'");
@@ -255,6 +283,7 @@ void add_tests(TCase *tests)
 {
     add_store_fixture(tests, true);
     add_store_test(tests, tasks_share_transactions_keep_their_order_and_finish_before_the_stop);
+    add_store_test(tests, a_slow_task_holds_up_no_other_kind);
     tcase_add_test(tests, done_runs_on_the_loop_that_asked_for_it);
     add_store_test(tests, a_failure_spares_earlier_reads_and_later_tasks);
     tcase_add_test(tests, a_full_disk_stops_writes_but_not_reads_and_then_clears);
