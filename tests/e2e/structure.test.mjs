@@ -11,9 +11,6 @@ const read = (path) => readFileSync(join(ROOT, path), 'utf8');
 /** Files that really call each other back, under the header that says so and why. */
 const CALLING_BACK = { 'http_client/conn.h': 'http_client: conn.c http1.c http2.c' };
 
-/** Modules whose circles have yet to be undone. */
-const TANGLED = ['store'];
-
 test('modules include only those that CMakeLists.txt puts beneath them', () => {
   const beneath = { cli: [] };
   for (const [, name, needs] of read('CMakeLists.txt').matchAll(/^pushfan_module\((\w+) (.*)\)/gm)) {
@@ -56,7 +53,7 @@ test('no files call each other in a circle, unless their header says that they d
   assert.ok((await usesWithin('api')).get('router.c').has('routes.c'));
 
   const found = [];
-  for (const module of readdirSync(join(ROOT, 'src')).filter((name) => !TANGLED.includes(name))) {
+  for (const module of readdirSync(join(ROOT, 'src'))) {
     found.push(...circlesIn(await usesWithin(module)).map((files) => `${module}: ${files}`));
   }
   assert.deepEqual(found.sort(), Object.values(CALLING_BACK).sort());
