@@ -35,7 +35,7 @@ async function distantDatabase(scope, roundTripMs) {
 /** @type {(scope: rig.Scope, roundTripMs: number) => Promise<Server>} */
 async function startNode(scope, roundTripMs) {
   const store = await distantDatabase(scope, roundTripMs);
-  return startServer(scope, { launcher: rig.BOTH, config: { store, threads: 1, log: { level: 'warn' } } });
+  return startServer(scope, { launcher: rig.BOTH, config: { store, threads: 1 } });
 }
 
 /** @type {(server: Server, rows: string, options?: object) => Promise<string>} Uploads a draft, and gives its id. */
