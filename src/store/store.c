@@ -217,7 +217,12 @@ static pf_err join_cluster(pf_store *store, pf_why *why)
     pf_db_wait(store->db);
     pf_session_keep(store, 0);
     pf_nodes_reap(store);
-    return pf_store_commit(store, why);
+    err = pf_store_commit(store, why);
+    if (err == PF_OK) {
+        /* Gives back the room that migrating took, if it can. */
+        pf_db_run(store->db, PF_SQL("{|PRAGMA wal_checkpoint(TRUNCATE)}"));
+    }
+    return err;
 }
 
 /* Altering tables can deadlock with an older node that is at work in them, and the server may choose us to give way. */
