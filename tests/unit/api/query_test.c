@@ -2,10 +2,13 @@
 #include "base/mem.h"
 #include "support/suite.h"
 
+/* Lists have a `state` and a `cursor` of their own. */
+#define JOB_PARAMS (~(unsigned)(PF_PARAM_LIST_STATE | PF_PARAM_LIST_CURSOR))
+
 static pf_query parse(const char *text)
 {
     pf_query query;
-    assert_ok(pf_query_parse(pf_str_of(text), ~0U, &query, NULL));
+    assert_ok(pf_query_parse(pf_str_of(text), JOB_PARAMS, &query, NULL));
     return query;
 }
 
@@ -73,7 +76,7 @@ START_TEST(a_mistake_is_named)
 {
     pf_query query;
     pf_why why;
-    ck_assert_int_eq(pf_query_parse(pf_str_of(mistakes[_i].text), ~0U, &query, &why), PF_EINVAL);
+    ck_assert_int_eq(pf_query_parse(pf_str_of(mistakes[_i].text), JOB_PARAMS, &query, &why), PF_EINVAL);
     assert_contains(why.text, mistakes[_i].complaint);
 }
 END_TEST

@@ -12,7 +12,7 @@ START_TEST(stored_numbers_keep_their_names)
         ck_assert(pf_status_parse(pf_str_of(pf_status_name(i)), &parsed) && (int)parsed == i);
         pf_buf_printf(&names, "%s ", pf_status_name(i));
     }
-    for (int i = 1; i <= PF_REASON_POSH_MISMATCH; i++) {
+    for (int i = 1; i < PF_REASON_COUNT; i++) {
         pf_buf_printf(&names, "%s ", pf_reason_name(i));
     }
     assert_str(pf_buf_str(&names),
