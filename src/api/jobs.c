@@ -1,6 +1,7 @@
 /* Listing, showing, waiting on, starting, pausing, cancelling and deleting jobs. */
 #include "api/render.h"
 #include "api/routes.h"
+#include "api/start.h"
 #include "api/wait.h"
 #include "base/json_write.h"
 #include "store/origins.h"
@@ -20,15 +21,10 @@ static void on_job_stored(pf_api_request *request)
     }
 }
 
-static pf_err run_start(pf_api_request *request, pf_store *store, pf_why *why)
-{
-    return pf_store_job_start(store, request->job_id, &request->job, why);
-}
-
 void pf_route_start(pf_api_request *request)
 {
     if (!pf_api_request_refuse_if_unready(request)) {
-        pf_api_request_store(request, true, run_start, on_job_stored);
+        pf_api_start_job(request, on_job_stored);
     }
 }
 

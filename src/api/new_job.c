@@ -115,7 +115,7 @@ static void log_accepted(const pf_api_request *request)
 
     pf_render_job_title(&line, job);
     pf_buf_printf(&line, " accepted: %s, total %" PRIu64 ", identity %s",
-                  job->spec.draft                  ? "draft"
+                  job->state == PF_JOB_DRAFT       ? "draft"
                   : job->state == PF_JOB_SCHEDULED ? "scheduled"
                                                    : "started",
                   job->total, job->spec.identity);

@@ -108,6 +108,7 @@ static void add_job_members(pf_buf *out, const pf_job *job)
     pf_json_time(out, "created_at", job->created_ms);
     pf_json_time(out, "started_at", job->state == PF_JOB_SCHEDULED ? 0 : job->started_ms);
     pf_json_time(out, "finished_at", job->finished_ms);
+    pf_json_bool(out, "dedupe", spec->dedupe);
     pf_json_bool(out, "pause_on_trouble", spec->pause_on_trouble);
     add_waits(out, &job->notes);
     add_warnings(out, job);

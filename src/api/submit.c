@@ -2,6 +2,7 @@
 #include "api/new_job.h"
 #include "api/render.h"
 #include "api/routes.h"
+#include "api/start.h"
 #include "api/upload.h"
 #include "intake/importer.h"
 
@@ -9,6 +10,7 @@ typedef struct {
     pf_api_upload upload;
     bool creating; /* a job, rather than rows for one */
     pf_new_job job;
+    bool held; /* the job is made as a draft, and started once its repeats are cancelled */
     pf_importer *importer;
     pf_reader_report report; /* of rows for a draft */
 } submission;
@@ -21,6 +23,8 @@ static pf_err adopt(void *context, pf_store *store, const pf_upload *rows, pf_wh
     pf_idempotency *idempotency = self->job.idempotency.key ? &self->job.idempotency : NULL;
 
     if (self->creating) {
+        self->held = self->job.spec.dedupe && !self->job.spec.draft && rows->pending > 1;
+        self->job.spec.draft |= self->held;
         return pf_new_job_create(&self->job, request, store, rows, why);
     }
     if (self->report.only_results) {
@@ -47,9 +51,8 @@ static void reply_extended(pf_api_request *request)
     pf_buf_deinit(&json);
 }
 
-static void on_imported(void *context, pf_err err, const pf_why *why)
+static void conclude(pf_api_request *request, pf_err err, const pf_why *why)
 {
-    pf_api_request *request = context;
     submission *self = request->state;
 
     if (err) {
@@ -61,6 +64,26 @@ static void on_imported(void *context, pf_err err, const pf_why *why)
     }
     pf_buf_deinit(&self->report.notes);
     pf_api_upload_end(request);
+}
+
+static void on_started(pf_api_request *request)
+{
+    conclude(request, request->task.err, &request->task.why);
+}
+
+/* A repeat of the request also finds a draft, if the first was broken off here, and goes on with it. */
+static void on_imported(void *context, pf_err err, const pf_why *why)
+{
+    pf_api_request *request = context;
+    submission *self = request->state;
+
+    self->importer = NULL;
+    if (!err && self->held && request->job.state == PF_JOB_DRAFT) {
+        memcpy(request->job_id, request->job.id, sizeof request->job_id);
+        pf_api_start_job(request, on_started);
+    } else {
+        conclude(request, err, why);
+    }
 }
 
 static void on_resume(void *context)

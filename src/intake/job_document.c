@@ -21,6 +21,7 @@ typedef enum {
     WEBHOOK_URL,
     DRAFT,
     PAUSE_ON_TROUBLE,
+    DEDUPE,
     /* Within the message. */
     PAYLOAD,
     PAYLOAD_BASE64,
@@ -57,6 +58,7 @@ static const struct {
     [WEBHOOK_URL] = {"webhook_url", BIT(PF_JSON_STRING), "a URL of at most 2048 bytes, as a string"},
     [DRAFT] = {"draft", BIT(PF_JSON_BOOL), "true or false"},
     [PAUSE_ON_TROUBLE] = {"pause_on_trouble", BIT(PF_JSON_BOOL), "true or false"},
+    [DEDUPE] = {"dedupe", BIT(PF_JSON_BOOL), "true or false"},
     [PAYLOAD] = {"payload", BIT(PF_JSON_STRING) | BIT(PF_JSON_OBJECT), "a string or an object"},
     [PAYLOAD_BASE64] = {"payload_base64", BIT(PF_JSON_STRING), "a string of base64"},
     [TTL] = {"ttl", BIT(PF_JSON_NUMBER), "a number of seconds"},
@@ -219,6 +221,9 @@ static pf_err set_scalar(pf_job_spec *spec, member which, pf_json_type type, pf_
     case RATE:
         good = parse_number(text, 1e-3, 1e9, &spec->rate);
         break;
+    case DEDUPE:
+        spec->dedupe = pf_str_is(text, "true");
+        break;
     case PAUSE_ON_TROUBLE:
         spec->pause_on_trouble = pf_str_is(text, "true");
         break;
@@ -380,7 +385,7 @@ void pf_job_document_write(pf_buf *out, const pf_job_spec *spec)
         pf_json_text(out, members[WEBHOOK_URL].name, spec->webhook_url);
     }
     if (spec->dedupe) {
-        pf_json_bool(out, "dedupe", true);
+        pf_json_bool(out, members[DEDUPE].name, true);
     }
     pf_json_bool(out, members[DRAFT].name, spec->draft);
     if (spec->pause_on_trouble) {

@@ -39,7 +39,7 @@ typedef struct {
     double rate;        /* messages a second; 0 for no limit */
     char webhook_url[PF_WEBHOOK_URL_SIZE];
     bool draft;
-    bool dedupe;
+    bool dedupe;                              /* rows that repeat an endpoint are cancelled before it starts */
     char name[4 * PF_MAX_JOB_NAME_CHARS + 1]; /* UTF-8; empty for none */
     char retry_of[PF_JOB_ID_SIZE];            /* the job whose rows these were, or empty */
     bool pause_on_trouble; /* it pauses itself when an origin rejects everything, or calls everything gone */

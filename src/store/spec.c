@@ -32,6 +32,7 @@ static const optional_field optional_fields[] = {
     {1, FIELD_BOOL, MEMBER(pause_on_trouble)},
     {10, FIELD_TEXT, MEMBER(name)},
     {11, FIELD_TEXT, MEMBER(retry_of)},
+    {40, FIELD_BOOL, MEMBER(dedupe)},
 };
 
 static void pack_optional(const pf_job_spec *spec, const optional_field *field, pf_buf *out)
