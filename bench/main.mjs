@@ -8,6 +8,7 @@ import { comparison } from './scenarios/comparison.mjs';
 import { distantAlerts, distantSmallJobs, distantWaiters, storeCeiling } from './scenarios/database.mjs';
 import { browsers, deliveryAccuracy, ntfyCapacity, searchAccuracy } from './scenarios/delivery.mjs';
 import { loadAccuracy, sinkCapacity } from './scenarios/harness.mjs';
+import { listsOn } from './scenarios/lists.mjs';
 import { profile } from './scenarios/profile.mjs';
 import { distance, headline, keyAgreement, memory, workers } from './scenarios/sending.mjs';
 import { alerts, serve, smallJobs } from './scenarios/serving.mjs';
@@ -31,6 +32,8 @@ const SCENARIOS = {
   'database-jobs': distantSmallJobs,
   'database-alerts': distantAlerts,
   'database-waiters': distantWaiters,
+  'lists-sqlite': listsOn('SQLite'),
+  'lists-postgres': listsOn('PostgreSQL'),
   sink: sinkCapacity,
   load: loadAccuracy,
   delivery: deliveryAccuracy,

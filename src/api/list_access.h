@@ -14,4 +14,8 @@ PF_MUST_USE pf_err pf_list_check_visible(const pf_api_request *request, const pf
 PF_MUST_USE pf_err pf_list_get_visible(const pf_api_request *request, pf_store *store, const char *name,
                                        pf_list_info *list, pf_why *why);
 
+/* Checks a new job's audience, and gives the job its list's identity. */
+PF_MUST_USE pf_err pf_list_check_audience(const pf_api_request *request, pf_store *store, pf_job_spec *spec,
+                                          pf_list_info *list, pf_why *why);
+
 #endif

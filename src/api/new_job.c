@@ -3,8 +3,11 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "api/list_access.h"
 #include "api/render.h"
 #include "api/wait.h"
+#include "store/audience.h"
+#include "store/prune.h"
 
 static bool is_usable_key(pf_str key)
 {
@@ -73,12 +76,24 @@ static pf_err check_webhook(const pf_new_job *self, const pf_services *services,
 pf_err pf_new_job_create(pf_new_job *self, pf_api_request *request, pf_store *store, const pf_upload *rows, pf_why *why)
 {
     pf_idempotency *idempotency = self->idempotency.key ? &self->idempotency : NULL;
+    pf_job_spec *spec = &self->spec;
+    /* A retry keeps its audience, but has its rows already. */
+    bool from_list = spec->audience.list[0] && !spec->retry_of[0];
+    pf_list_info list;
 
-    pf_err err = pf_api_request_check_identity(request, self->spec.identity, why);
-    if (!err) {
-        err = check_webhook(self, request->api->services, why);
+    pf_err err = from_list ? pf_list_check_audience(request, store, spec, &list, why) : PF_OK;
+    if (err || (err = pf_api_request_check_identity(request, spec->identity, why)) ||
+        (err = check_webhook(self, request->api->services, why))) {
+        return err;
     }
-    return err ? err : pf_store_job_create(store, &self->spec, rows, idempotency, &request->job, why);
+    if (from_list) {
+        return pf_audience_create_job(store, spec, &list, idempotency, &request->job, why);
+    }
+    err = pf_store_job_create(store, spec, rows, idempotency, &request->job, why);
+    if (!err && spec->audience.list[0] && !self->idempotency.replayed) {
+        pf_pruning_expect(store, &request->job);
+    }
+    return err;
 }
 
 static void reply(pf_api_request *request, bool replayed)
@@ -114,11 +129,15 @@ static void log_accepted(const pf_api_request *request)
     pf_buf line = {0};
 
     pf_render_job_title(&line, job);
-    pf_buf_printf(&line, " accepted: %s, total %" PRIu64 ", identity %s",
+    pf_buf_printf(&line, " accepted: %s, total %" PRIu64,
                   job->state == PF_JOB_DRAFT       ? "draft"
                   : job->state == PF_JOB_SCHEDULED ? "scheduled"
                                                    : "started",
-                  job->total, job->spec.identity);
+                  job->total);
+    if (job->spec.audience.list[0]) {
+        pf_buf_printf(&line, "%s, list %s", job->resolving ? " so far" : "", job->spec.audience.list);
+    }
+    pf_buf_printf(&line, ", identity %s", job->spec.identity);
     if (job->spec.retry_of[0]) {
         pf_buf_printf(&line, ", retry of %s", job->spec.retry_of);
     }
@@ -137,6 +156,9 @@ void pf_new_job_accept(const pf_new_job *self, pf_api_request *request)
     if (!replayed) {
         request->api->counters.jobs_submitted++;
         log_accepted(request);
+    }
+    if (job->resolving) {
+        pf_list_upkeep_wake(request->api->services->list_upkeep, PF_CHORE_RESOLVE);
     }
     if (!request->exchange) {
         return;

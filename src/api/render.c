@@ -82,6 +82,26 @@ static void add_waits(pf_buf *out, const pf_job_notes *notes)
     pf_json_close(out, ']');
 }
 
+static void add_audience(pf_buf *out, const pf_job_audience *audience)
+{
+    if (!audience->list[0]) {
+        pf_json_null(out, "audience");
+        return;
+    }
+    pf_json_open(out, "audience", '{');
+    pf_json_text(out, "list", audience->list);
+    if (audience->by_user) {
+        pf_json_int(out, "user_count", audience->user_count);
+    }
+    if (audience->tags[0]) {
+        pf_json_text(out, "tags", audience->tags);
+    }
+    if (audience->seen_within[0]) {
+        pf_json_text(out, "seen_within", audience->seen_within);
+    }
+    pf_json_close(out, '}');
+}
+
 static void add_job_members(pf_buf *out, const pf_job *job)
 {
     const pf_job_spec *spec = &job->spec;
@@ -94,6 +114,8 @@ static void add_job_members(pf_buf *out, const pf_job *job)
     pf_json_text(out, "name", spec->name[0] ? spec->name : NULL);
     pf_json_text(out, "retry_of", spec->retry_of[0] ? spec->retry_of : NULL);
     pf_job_document_write_message(out, &spec->message);
+    add_audience(out, &spec->audience);
+    pf_json_bool(out, "resolving", job->resolving);
     pf_json_text(out, "identity", spec->identity);
     pf_json_text(out, "priority", pf_priority_name(spec->priority));
     if (spec->rate > 0) {
@@ -154,7 +176,7 @@ void pf_render_job_title(pf_buf *out, const pf_job *job)
 }
 
 /* This runs for every message, so names are written as literals, with no look for characters to escape. */
-void pf_render_result(pf_buf *out, const pf_batch *batch, uint32_t i)
+void pf_render_result(pf_buf *out, const pf_batch *batch, uint32_t i, bool with_user)
 {
     const pf_outcome *outcome = &batch->outcomes[i];
     pf_row row;
@@ -180,6 +202,9 @@ void pf_render_result(pf_buf *out, const pf_batch *batch, uint32_t i)
     pf_json_text(out, NULL, pf_reason_name(outcome->reason));
     pf_buf_add_text(out, ",\"detail\":");
     pf_json_str(out, NULL, pf_batch_detail(batch, i));
+    if (with_user) {
+        pf_json_str(out, "user", row.user);
+    }
     pf_buf_add_text(out, "}\n");
 }
 
@@ -189,12 +214,12 @@ static void add_cell(pf_buf *out, pf_str text)
     pf_csv_add_cell(out, text);
 }
 
-void pf_render_csv_header(pf_buf *out)
+void pf_render_csv_header(pf_buf *out, bool with_user)
 {
-    pf_buf_add_text(out, "index,id,endpoint,status,code,attempts,reason,detail\r\n");
+    pf_buf_printf(out, "index,id,endpoint,status,code,attempts,reason,detail%s\r\n", with_user ? ",user" : "");
 }
 
-void pf_render_csv_result(pf_buf *out, const pf_batch *batch, uint32_t i)
+void pf_render_csv_result(pf_buf *out, const pf_batch *batch, uint32_t i, bool with_user)
 {
     const pf_outcome *outcome = &batch->outcomes[i];
     pf_row row;
@@ -212,5 +237,8 @@ void pf_render_csv_result(pf_buf *out, const pf_batch *batch, uint32_t i)
     pf_buf_add_u64(out, outcome->attempts);
     add_cell(out, pf_str_of(pf_reason_name(outcome->reason)));
     add_cell(out, pf_batch_detail(batch, i));
+    if (with_user) {
+        add_cell(out, row.user);
+    }
     pf_buf_add_text(out, "\r\n");
 }

@@ -18,11 +18,11 @@ void pf_render_counters(pf_buf *json, const pf_counters *counters);
 /* For the log: "job ID", and its name if it has one. */
 void pf_render_job_title(pf_buf *out, const pf_job *job);
 
-/* Adds the result of row `i` as one line of NDJSON. */
-void pf_render_result(pf_buf *out, const pf_batch *batch, uint32_t i);
+/* Adds the result of row `i` as one line of NDJSON. Only a list's rows have a user. */
+void pf_render_result(pf_buf *out, const pf_batch *batch, uint32_t i, bool with_user);
 
 /* The same as CSV, which a spreadsheet opens without taking any cell for a formula. */
-void pf_render_csv_header(pf_buf *out);
-void pf_render_csv_result(pf_buf *out, const pf_batch *batch, uint32_t i);
+void pf_render_csv_header(pf_buf *out, bool with_user);
+void pf_render_csv_result(pf_buf *out, const pf_batch *batch, uint32_t i, bool with_user);
 
 #endif

@@ -20,6 +20,7 @@ typedef struct {
     size_t count, next;
     int64_t after_id;
     bool few;
+    bool with_user;
     bool awaiting_client;
     pf_buf text;
     size_t rows; /* in `text`, for a page */
@@ -124,7 +125,7 @@ static bool render(pf_api_request *request, const pf_batch *batch, pf_page_curso
         if (query->json && self->rows > 0) {
             self->text.ptr[self->text.len - 1] = ','; /* in place of the line's end */
         }
-        (query->csv ? pf_render_csv_result : pf_render_result)(&self->text, batch, i);
+        (query->csv ? pf_render_csv_result : pf_render_result)(&self->text, batch, i, self->with_user);
         self->rows++;
     }
     return true;
@@ -214,8 +215,9 @@ static void on_job_read(pf_api_request *request)
     }
     download *self = PF_NEW(download);
     self->after_id = MAX(request->query.cursor.key - 1, 0);
+    self->with_user = request->job.spec.audience.list[0] != '\0';
     if (request->query.csv) {
-        pf_render_csv_header(&self->text);
+        pf_render_csv_header(&self->text, self->with_user);
     } else if (request->query.json) {
         request->query.limit = request->query.limit ? request->query.limit : DEFAULT_JSON_PAGE_ROWS;
         pf_buf_add_text(&self->text, "{\"results\":[");

@@ -3,6 +3,7 @@
 #include "api/start.h"
 
 #include "intake/endpoint_set.h"
+#include "store/audience.h"
 #include "store/repeats.h"
 
 enum {
@@ -63,7 +64,10 @@ static pf_err run_step(pf_task *task, pf_store *store)
         err = read_on(self, store, &task->why);
     }
     self->over = err || self->count == 0;
-    return err || !self->over ? err : pf_store_job_start(store, request->job_id, job, &task->why);
+    if (err || !self->over || (err = pf_store_job_start(store, request->job_id, job, &task->why))) {
+        return err;
+    }
+    return job->resolving ? pf_audience_wake(store, job, &task->why) : PF_OK;
 }
 
 static void find_repeats(uv_work_t *work)
@@ -100,6 +104,9 @@ static void conclude(starter *self)
     pf_endpoint_set_free(self->endpoints);
     free(self->folder);
     free(self);
+    if (request->job.resolving) {
+        pf_list_upkeep_wake(request->api->services->list_upkeep, PF_CHORE_RESOLVE);
+    }
     on_started(request);
     pf_api_request_release(request);
 }

@@ -11,6 +11,7 @@ typedef struct {
     bool creating; /* a job, rather than rows for one */
     pf_new_job job;
     bool held; /* the job is made as a draft, and started once its repeats are cancelled */
+    pf_buf audience_users;
     pf_importer *importer;
     pf_reader_report report; /* of rows for a draft */
 } submission;
@@ -55,6 +56,7 @@ static void conclude(pf_api_request *request, pf_err err, const pf_why *why)
 {
     submission *self = request->state;
 
+    pf_buf_deinit(&self->audience_users);
     if (err) {
         pf_api_request_fail(request, err, why);
     } else if (self->creating) {
@@ -112,6 +114,7 @@ static void begin_import(pf_api_request *request)
         .adopt = adopt,
         .on_done = on_imported,
     };
+    self->job.spec.audience.users = &self->audience_users;
     self->importer = pf_importer_new(&options);
 }
 

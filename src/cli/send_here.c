@@ -207,7 +207,7 @@ static void print_batches(uv_work_t *work)
     for (size_t i = 0; i < run->batch_count; i++) {
         for (uint32_t row = 0; row < run->batches[i]->count; row++) {
             if (run->batches[i]->outcomes[row].status != PF_PENDING) {
-                (run->request->csv ? pf_render_csv_result : pf_render_result)(&run->out, run->batches[i], row);
+                (run->request->csv ? pf_render_csv_result : pf_render_result)(&run->out, run->batches[i], row, false);
             }
         }
         if (run->out.len >= PF_READ_SIZE || i + 1 == run->batch_count) {
@@ -295,7 +295,7 @@ static int dispatch(local_run *run)
     pf_send_check_rate(run->request, &run->job.tally);
     memcpy(run->job_id, run->job.id, sizeof run->job_id);
     if (run->request->csv) {
-        pf_render_csv_header(&run->out);
+        pf_render_csv_header(&run->out, false);
     }
     pf_interrupt_init(&run->interrupt, &run->loop, on_interrupt);
     watch_hangup(run);

@@ -13,6 +13,7 @@
 typedef enum {
     MESSAGE,
     SUBSCRIPTIONS,
+    AUDIENCE,
     NAME,
     IDENTITY,
     PRIORITY,
@@ -48,6 +49,7 @@ static const struct {
 } members[MEMBER_COUNT] = {
     [MESSAGE] = {"message", BIT(PF_JSON_OBJECT), "an object, such as {\"payload\": \"Hello\"}"},
     [SUBSCRIPTIONS] = {"subscriptions", BIT(PF_JSON_ARRAY), "an array"},
+    [AUDIENCE] = {"audience", BIT(PF_JSON_OBJECT), "an object, such as {\"list\": \"news\"}"},
     [NAME] = {"name", BIT(PF_JSON_STRING), "a string"},
     [IDENTITY] = {"identity", BIT(PF_JSON_STRING), "the name of an identity, as a string"},
     [PRIORITY] = {"priority", BIT(PF_JSON_STRING), "\"high\", \"normal\" or \"low\""},
@@ -283,8 +285,14 @@ static pf_err take_value(pf_job_document *document, pf_json_type type, pf_str te
     if ((document->given & both_payloads) == both_payloads) {
         return pf_fail(why, PF_EINVAL, "give payload or payload_base64, not both");
     }
+    if ((document->given & BIT(SUBSCRIPTIONS)) && (document->given & BIT(AUDIENCE))) {
+        return pf_fail(why, PF_EINVAL, "give subscriptions or audience, not both");
+    }
     if (type != PF_JSON_OBJECT && type != PF_JSON_ARRAY) {
         return set_scalar(document->spec, which, type, text, why);
+    }
+    if (which == AUDIENCE) {
+        return pf_audience_document_event(&document->audience, type, text, &document->spec->audience, why);
     }
     if (which == PAYLOAD) {
         return copy_payload(document, type, text, why);
@@ -299,8 +307,13 @@ static pf_err check_complete(const pf_job_document *document, pf_why *why)
         return pf_fail(why, PF_EINVAL,
                        "the job has no \"message\"; for a push without a payload, give \"message\": {}");
     }
-    if (!(document->given & BIT(SUBSCRIPTIONS)) && !document->spec->draft) {
-        return pf_fail(why, PF_EINVAL, "the job has no \"subscriptions\"; to upload them later, give \"draft\": true");
+    if (!(document->given & (BIT(SUBSCRIPTIONS) | BIT(AUDIENCE))) && !document->spec->draft) {
+        return pf_fail(why, PF_EINVAL,
+                       "the job has no \"subscriptions\"; to upload them later, give \"draft\": true; to send to a "
+                       "list, give \"audience\"");
+    }
+    if ((document->given & BIT(AUDIENCE)) && !(document->given & BIT(IDENTITY))) {
+        document->spec->identity[0] = '\0'; /* it will be the list's */
     }
     return PF_OK;
 }
@@ -312,6 +325,9 @@ pf_err pf_job_document_event(pf_job_document *document, pf_json_type type, pf_st
         return type == PF_JSON_OBJECT
                    ? PF_OK
                    : pf_fail(why, PF_EINVAL, "a job is a JSON object with \"message\" and \"subscriptions\"");
+    }
+    if (document->audience.depth > 0) {
+        return pf_audience_document_event(&document->audience, type, text, &document->spec->audience, why);
     }
     if (type != PF_JSON_NAME || document->depth > MESSAGE_DEPTH) {
         if (!pf_utf8_valid(text)) {
@@ -336,6 +352,7 @@ bool pf_job_document_at_rows(const pf_job_document *document)
 void pf_job_document_deinit(pf_job_document *document)
 {
     pf_buf_deinit(&document->payload);
+    pf_audience_document_deinit(&document->audience);
 }
 
 void pf_job_document_write_message(pf_buf *out, const pf_message *message)
@@ -368,6 +385,9 @@ void pf_job_document_write(pf_buf *out, const pf_job_spec *spec)
 {
     pf_json_open(out, NULL, '{');
     pf_job_document_write_message(out, &spec->message);
+    if (spec->audience.list[0]) {
+        pf_audience_document_write(out, &spec->audience);
+    }
     if (spec->name[0]) {
         pf_json_text(out, members[NAME].name, spec->name);
     }

@@ -2,8 +2,7 @@
 #ifndef PF_INTAKE_JOB_DOCUMENT_H
 #define PF_INTAKE_JOB_DOCUMENT_H
 
-#include "base/json.h"
-#include "store/job.h"
+#include "intake/audience_document.h"
 
 /* Adds `spec` as one JSON object, which reads back the same. It has no "subscriptions". */
 void pf_job_document_write(pf_buf *out, const pf_job_spec *spec);
@@ -19,6 +18,7 @@ typedef struct {
     uint32_t named;  /* a bit for each member */
     uint32_t given;  /* those of them that were not null */
     pf_buf payload;  /* an object, as it is copied */
+    pf_audience_document audience;
 } pf_job_document;
 
 /* Takes every event except those between the brackets of "subscriptions". `why` names the member at fault. */

@@ -170,6 +170,7 @@ static pf_err read_batches(pf_scheduler *scheduler, pf_store *store, pf_why *why
             .job_seq = turn->flow->id.job_seq,
             .batch_id = turn->lease ? turn->lease->batch_id : 0,
             .fence = turn->lease ? turn->lease->fence : 0,
+            .rows_out = turn->lease ? turn->lease->out : NULL,
             .job = turn->flow->job->send ? NULL : pf_realloc(NULL, 1, sizeof(pf_job)),
         };
     }

@@ -200,7 +200,7 @@ void pf_held_job_fill(pf_working_set *set, pf_held_job *held, const pf_job *job)
     memcpy(held->identity, spec->identity, sizeof held->identity);
     held->total = job->total;
     held->growing = job->resolving;
-    held->has_audience = false;
+    held->has_audience = job->spec.audience.list[0] != '\0';
     held->pause_on_trouble = spec->pause_on_trouble;
     if (spec->message.ttl_s > 0) {
         pf_heap_set(&set->expiries, &held->expiry, pf_send_job_expiry_us(held->send));

@@ -55,6 +55,7 @@ static void on_job_finished(void *context, int64_t job_seq)
     pf_node *node = context;
     pf_api_job_finished(node->api, job_seq);
     pf_webhooks_poll(node->webhooks);
+    pf_list_upkeep_wake(node->services.list_upkeep, PF_CHORE_PRUNE);
 }
 
 static void on_deadline_closed(uv_handle_t *handle)

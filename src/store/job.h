@@ -3,6 +3,7 @@
 #define PF_STORE_JOB_H
 
 #include "store/job_notes.h"
+#include "store/tags.h"
 #include "webpush/keyring.h"
 #include "webpush/message.h"
 #include "webpush/outcome.h"
@@ -11,6 +12,7 @@ enum {
     PF_JOB_ID_SIZE = 27,
     PF_MAX_JOB_NAME_CHARS = 200,
     PF_LIST_NAME_SIZE = 65,
+    PF_MAX_AUDIENCE_USERS = 10000,
     PF_WEBHOOK_URL_SIZE = 2049
 };
 
@@ -30,6 +32,18 @@ typedef enum {
     PF_JOB_PAUSED,
 } pf_job_state;
 
+/* Whom a job goes to, if it has no rows of its own: the active subscriptions of a list for which all the rest holds. */
+typedef struct {
+    char list[PF_LIST_NAME_SIZE]; /* empty for none */
+    char tags[PF_MAX_TAG_EXPR_LEN + 1];
+    char seen_within[32]; /* a duration, as it was given */
+    bool by_user;
+    int64_t user_count;
+    pf_buf *users; /* each with a NUL. Only while the job is being made: the buffer is the maker's, and is not stored */
+
+    int64_t list_id, list_version; /* as they were when the job was made */
+} pf_job_audience;
+
 /* What the caller asked for. */
 typedef struct {
     pf_message message;
@@ -43,6 +57,7 @@ typedef struct {
     char name[4 * PF_MAX_JOB_NAME_CHARS + 1]; /* UTF-8; empty for none */
     char retry_of[PF_JOB_ID_SIZE];            /* the job whose rows these were, or empty */
     bool pause_on_trouble; /* it pauses itself when an origin rejects everything, or calls everything gone */
+    pf_job_audience audience;
 } pf_job_spec;
 
 /* Rows by status and reason. Pending rows are all under PF_REASON_NONE. */

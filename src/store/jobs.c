@@ -163,6 +163,9 @@ pf_err pf_store_job_extend(pf_store *store, const char *id, const pf_upload *upl
         return pf_fail(why, PF_ECONFLICT, "the job is %s; subscriptions can be added only to a draft",
                        pf_job_state_name(job->state));
     }
+    if (job->spec.audience.list[0]) {
+        return pf_fail(why, PF_ECONFLICT, "the job has an audience, and so takes no subscriptions");
+    }
     if (upload->overflow) {
         return refuse_overflow(store, upload, pf_tally_count(&job->tally, PF_PENDING), why);
     }

@@ -4,6 +4,7 @@
 #include "base/log.h"
 #include "store/flow.h"
 #include "store/internal.h"
+#include "store/membership.h"
 #include "store/outcomes.h"
 #include "store/results.h"
 
@@ -40,6 +41,7 @@ typedef struct {
     size_t count;
     size_t bytes, max_bytes;
     pf_db_set leases, damaged;
+    pf_membership membership;
 } leasing;
 
 static bool is_same_flow(const pf_lease_request *a, const pf_lease_request *b)
@@ -95,6 +97,7 @@ static void grant(leasing *self, pf_lease_request *request, const pf_cursor *row
     if (pf_cursor_number(row, WOKEN)) {
         pf_outcomes_replace_due_times(request->batch->outcomes, request->batch->count, 0);
     }
+    pf_membership_add(&self->membership, request, pf_cursor_bytes(row, PF_JOB_SPEC_COLUMN));
     if (is_new) {
         request->batch_id = request->batch->id;
         request->fence = pf_store_token(store);
@@ -155,6 +158,7 @@ pf_err pf_store_lease(pf_store *store, pf_lease_request *requests, size_t count,
     pf_db_each(db, &self.damaged, NULL, NULL, "UPDATE queue SET due_ms = @2{ FROM @*} WHERE batch" PF_IS("@1"));
     pf_db_set_deinit(&self.leases);
     pf_db_set_deinit(&self.damaged);
+    pf_membership_check(&self.membership, store);
 
     for (size_t i = 0; db->failed && i < count; i++) {
         pf_batch_free(requests[i].batch);

@@ -2,19 +2,22 @@
 
 #include "base/log.h"
 #include "base/mem.h"
+#include "store/audience.h"
 #include "store/list_sweep.h"
+#include "store/prune.h"
 
 typedef struct {
     pf_err (*step)(pf_store *store, pf_upkeep_step *step, pf_why *why);
-    bool locks_lists;
     int64_t poll_ms;
     int64_t wake_ms; /* gathers the wakes of a busy server */
     int64_t rest_ms; /* between steps */
 } chore_kind;
 
 static const chore_kind kinds[PF_CHORE_COUNT] = {
-    [PF_CHORE_EXPIRE] = {pf_lists_expire_gone, true, 2000, 0, 2},
-    [PF_CHORE_EMPTY_TRASH] = {pf_lists_empty_trash, true, 10000, 0, 2},
+    [PF_CHORE_RESOLVE] = {pf_audiences_resolve, 500, 0, 0},
+    [PF_CHORE_PRUNE] = {pf_lists_prune, 2000, 100, 1},
+    [PF_CHORE_EXPIRE] = {pf_lists_expire_gone, 2000, 0, 2},
+    [PF_CHORE_EMPTY_TRASH] = {pf_lists_empty_trash, 10000, 0, 2},
 };
 
 typedef struct {
@@ -88,7 +91,7 @@ static void on_timer(uv_timer_t *timer)
         .done = on_step_done,
         .reply_to = self->upkeep->mailbox,
         .kind = PF_TASK_BACKGROUND,
-        .alone = self->kind->locks_lists,
+        .alone = true,
     };
     pf_store_thread_post(self->upkeep->store_thread, &self->task);
 }

@@ -16,6 +16,8 @@ void pf_list_upkeep_stop(pf_list_upkeep *upkeep, void (*on_stopped)(void *contex
 void pf_list_upkeep_free(pf_list_upkeep *upkeep);
 
 typedef enum {
+    PF_CHORE_RESOLVE,
+    PF_CHORE_PRUNE,
     PF_CHORE_EXPIRE,
     PF_CHORE_EMPTY_TRASH,
     PF_CHORE_COUNT,

@@ -101,7 +101,8 @@ typedef struct {
      * included; or 0 for a new lease on the flow's first ready batch. Out: the lease. A fence is new for every lease.
      */
     int64_t batch_id, fence;
-    pf_job *job; /* NULL, or where to put the job if there is a batch. Its tally may be out of date */
+    const uint8_t *rows_out; /* NULL, or a bit for each row that may be in flight: reading never cancels those */
+    pf_job *job;             /* NULL, or where to put the job if there is a batch. Its tally may be out of date */
 
     /* Out. The caller frees the batch. NULL if the flow has none ready, its job is not running or is damaged, or the
      * lease is lost; or with `skipped`, because the call had read enough or had to put a batch aside: ask again. */

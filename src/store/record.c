@@ -61,7 +61,7 @@ void pf_record_read(const pf_store *store, const pf_cursor *row, pf_job *job)
         job->tally = (pf_tally){0};
     }
     job->tally.rows[PF_PENDING][PF_REASON_NONE] = (uint64_t)pf_cursor_number(row, 9);
-    if (!pf_spec_unpack(pf_cursor_bytes(row, 8), &job->spec)) {
+    if (!pf_spec_unpack(pf_cursor_bytes(row, PF_JOB_SPEC_COLUMN), &job->spec)) {
         job->damaged = true;
         pf_job_spec_init(&job->spec);
     }

@@ -15,6 +15,7 @@ PF_MUST_USE bool pf_tally_unpack(pf_str packed, pf_tally *tally);
 #define PF_SELECT_JOBS "SELECT " PF_JOB_COLUMNS " FROM jobs"
 enum {
     PF_JOB_STATE_COLUMN = 2,
+    PF_JOB_SPEC_COLUMN = 8,
     PF_JOB_COLUMN_COUNT = 11,
 };
 

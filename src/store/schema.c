@@ -130,6 +130,12 @@ static const char *const migration_2[] = {
     "CREATE TABLE list_days (list" NUMBER ", day" NUMBER ", added" NUMBER ", removed" NUMBER ", pruned" NUMBER
     ", active" NUMBER ", PRIMARY KEY (list, day))" CLUSTERED BUSY,
     "CREATE TABLE list_trash (list" KEY ")",
+    "CREATE TABLE resolutions (job" KEY ", due_ms" NUMBER ", list" NUMBER ", bucket" NUMBER ", users" BYTES ")" BUSY,
+    "CREATE INDEX resolutions_due ON resolutions (due_ms)",
+    "CREATE TABLE prunings (job" KEY ", due_ms" NUMBER ", counted" NUMBER ", after_batch" NUMBER ")" BUSY,
+    "CREATE INDEX prunings_due ON prunings (due_ms)",
+    "CREATE TABLE pruning_origins (job" NUMBER ", origin" TEXT ", accepted" NUMBER ", gone" NUMBER
+    ", longest_run" NUMBER ", PRIMARY KEY (job, origin))" CLUSTERED,
     NULL,
 };
 /* NOLINTEND(bugprone-suspicious-missing-comma) */

@@ -32,6 +32,15 @@ static const optional_field optional_fields[] = {
     {1, FIELD_BOOL, MEMBER(pause_on_trouble)},
     {10, FIELD_TEXT, MEMBER(name)},
     {11, FIELD_TEXT, MEMBER(retry_of)},
+    /* The audience. */
+    {20, FIELD_TEXT, MEMBER(audience.list)},
+    {21, FIELD_TEXT, MEMBER(audience.tags)},
+    {22, FIELD_TEXT, MEMBER(audience.seen_within)},
+    {23, FIELD_BOOL, MEMBER(audience.by_user)},
+    {24, FIELD_NUMBER, MEMBER(audience.user_count)},
+    {25, FIELD_NUMBER, MEMBER(audience.list_id)},
+    {26, FIELD_NUMBER, MEMBER(audience.list_version)},
+
     {40, FIELD_BOOL, MEMBER(dedupe)},
 };
 

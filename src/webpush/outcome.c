@@ -85,6 +85,8 @@ static const description reasons[PF_REASON_COUNT] = {
     [PF_REASON_DUPLICATE] = {"duplicate", "An earlier row has the same endpoint, so each browser got one push."},
     [PF_REASON_OLD_GCM] = {"old_gcm", "These subscriptions were made for Google Cloud Messaging, which has shut down, "
                                       "and no VAPID key can reach them: have the browsers subscribe again."},
+    [PF_REASON_LEFT_AUDIENCE] = {"left_audience",
+                                 "These left the list, or no longer matched the audience, before their turn."},
 };
 
 /* The numbers come back from the store, where a later version may have put ones that we do not know. */
@@ -123,7 +125,7 @@ const char *pf_outcome_advice(pf_status status, pf_reason reason)
 {
     const char *general = describe_status(status).advice;
     const char *specific = describe_reason(reason).advice;
-    bool left_out = reason == PF_REASON_OPTED_OUT || reason == PF_REASON_DUPLICATE;
+    bool left_out = reason == PF_REASON_OPTED_OUT || reason == PF_REASON_DUPLICATE || reason == PF_REASON_LEFT_AUDIENCE;
 
     return specific && (general || left_out) ? specific : general;
 }

@@ -58,6 +58,8 @@ typedef enum {
     PF_REASON_DUPLICATE,
     /* rejected */
     PF_REASON_OLD_GCM,
+    /* cancelled */
+    PF_REASON_LEFT_AUDIENCE,
     PF_REASON_COUNT,
 } pf_reason;
 

@@ -8,7 +8,7 @@ import { jobFor, unsentRows } from './lib/api.mjs';
 import { launchChromium, watchNotifications } from './lib/chromium.mjs';
 import { makeList } from './lib/lists.mjs';
 import { parseNdjson, until } from './lib/process.mjs';
-import { decrypt, startPushService, subscription } from './lib/push-service.mjs';
+import { decrypt, startPushService, subscription, subscriptions } from './lib/push-service.mjs';
 import { startServer, vapid } from './lib/pushfan.mjs';
 
 const MARKUP = '<img src=x onerror="document.title=1">';
@@ -101,6 +101,27 @@ test('the dashboard', async (suite) => {
     await dialog.getByText('1 removed, 0 pruned', { exact: true }).waitFor();
     assert.deepEqual(await dialog.locator('.tags li').allTextContents(), ['all 4', 'sport 1']);
     assert.equal((await download(page, 'Export as CSV')).trim().split('\n').length, 5);
+  });
+
+  await suite.test('shows what holds a job back, and pauses and resumes the job and its push service', async (t) => {
+    let busy = true;
+    const limiting = await startPushService(t, { answer: () => (busy ? { code: 429, headers: { 'retry-after': 600 } } : 201) });
+    const server = await startServer(t);
+    await makeList(server, 'news', subscriptions(limiting.origin, 200));
+    const { id } = await server.submit({ message: {}, audience: { list: 'news', tags: '!muted' } });
+    const page = await open(t, server);
+    await page.getByRole('link', { name: id }).click();
+    await page.getByRole('dialog').getByText('news · !muted').waitFor();
+    await page.locator('.waiting li', { hasText: `paused${limiting.origin}` }).waitFor();
+    await page.getByRole('button', { name: 'Pause job' }).click();
+    await page.getByRole('button', { name: 'Resume job' }).click();
+    await page.getByRole('button', { name: 'Pause job' }).waitFor();
+    await page.getByRole('button', { name: 'Close' }).click();
+
+    busy = false;
+    await page.getByRole('cell', { name: /^default paused/ }).waitFor();
+    await page.once('dialog', (question) => question.accept()).getByRole('button', { name: `Resume ${limiting.origin}` }).click();
+    await page.getByText('200 accepted').waitFor();
   });
 
   await suite.test('is worked by keyboard, and keeps the focus while it refreshes', async (t) => {

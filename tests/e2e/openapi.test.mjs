@@ -87,6 +87,10 @@ test('every operation and every kind of error is as described', async (t) => {
   await list(200, 'patch …/subscriptions', { body: { add_tags: ['a'], remove_tags: ['b'], user: null, state: 'active' } });
   for (const query of ['', '?format=csv']) await list(200, 'get …/subscriptions', { query });
   for (const route of ['get /v1/lists', 'get …', 'get …/count']) await list(200, route);
+  const audience = { list: 'news', users: ['ann', 7], tags: 'sport', seen_within: '90d' };
+  for (const one of [audience, { list: 'news' }]) {
+    await check(server, 200, 'get /v1/jobs/{id}/results', await check(server, 202, 'post /v1/jobs', { body: { message: {}, audience: one } }));
+  }
   await list(200, 'delete …/subscriptions', { query: '?tags=sport' });
   await list(204, 'delete …');
 

@@ -16,8 +16,8 @@ static pf_batch *open_batch(uint32_t count, pf_str packed, pf_str outcomes)
 static void render_all(const pf_batch *batch, pf_buf *out)
 {
     for (uint32_t i = 0; i < batch->count; i++) {
-        pf_render_result(out, batch, i);
-        pf_render_csv_result(out, batch, i);
+        pf_render_result(out, batch, i, true);
+        pf_render_csv_result(out, batch, i, true);
     }
     assert(pf_utf8_valid(pf_buf_str(out)));
 }

@@ -13,6 +13,7 @@
  * @property {Record<string, number>} counts
  * @property {{status: string, reason: ?string, count: number, advice: ?string}[]} reasons
  * @property {string[]} warnings
+ * @property {{origin: string, cause: string, rows: number, rate_limit: ?number, paused_until: ?string}[]} waiting
  * @property {string} identity
  * @property {string} priority
  * @property {?number} rate

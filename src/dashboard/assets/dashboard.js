@@ -1,10 +1,10 @@
 // The page: signing in, and refreshing every part of it each second while it is visible.
 import { drawChart, hasGap, record, replay } from './chart.js';
-import { get, token } from './client.js';
+import { get, request, token } from './client.js';
 import { refreshJobs, setUpJobs } from './jobs.js';
 import { refreshLists, setUpLists } from './lists.js';
 import { refreshIdentities, setUpTestPush } from './test-push.js';
-import { badge, byId, count, definitions, duration, element, show } from './view.js';
+import { badge, byId, count, definitions, duration, element, rate, show } from './view.js';
 
 /**
  * @typedef {object} Origin
@@ -16,6 +16,7 @@ import { badge, byId, count, definitions, duration, element, show } from './view
  * @property {number} queued
  * @property {?number} rate_limit
  * @property {?string} paused_until
+ * @property {{identity: string, rate_limit: ?number, paused_until: ?string}[]} [limits]
  * @property {?string} token_expires_at
  * @property {?string} last_fault
  * @property {?number} mean_latency_ms
@@ -40,11 +41,11 @@ function showHealth(tone, text) {
 /** @param {{time: string, results: Record<string, number>, requests: number, retries: number, backlog: ?object}} stats */
 function showStats(stats) {
   const { results, backlog } = stats;
-  const rate = record({ time: Date.parse(stats.time), accepted: results.accepted, requests: stats.requests });
+  const accepted = record({ time: Date.parse(stats.time), accepted: results.accepted, requests: stats.requests });
   showHealth(stats.ready ? 'ready' : 'down', stats.ready ? 'ready' : 'not ready');
   show(byId('about'), `${stats.version} · ${stats.threads} ${stats.threads === 1 ? 'worker' : 'workers'} · ${stats.crypto}`);
   const figures = {
-    'Accepted a second': count(rate),
+    'Accepted a second': count(accepted),
     'Accepted since start': count(results.accepted),
     'Retries since start': count(stats.retries),
     'Rows pending': backlog ? count(backlog.rows) : '–',
@@ -62,14 +63,19 @@ function showStats(stats) {
 function showOrigins({ origins, total }, now) {
   if (!total) return show(byId('origins'), element('p', { class: 'empty' }, 'No pool is open. One appears with the first push.'));
   const left = (time) => duration((Date.parse(time) - now) / 1000);
-  /** @type {Record<string, (origin: Origin) => import('./view.js').Child>} */
+  const limitItem = ({ identity, rate_limit, paused_until }) =>
+    element('div', {}, element('span', { class: 'quiet' }, `${identity} `), Date.parse(paused_until) > now ? `paused ${left(paused_until)}` : rate(rate_limit));
+  /** @type {Record<string, (origin: Origin) => import('./view.js').Child | import('./view.js').Child[]>} */
   const columns = {
     Origin: ({ origin }) => element('code', {}, origin),
-    State: ({ state, paused_until }) => badge(state, Date.parse(paused_until) > now ? `${state} ${left(paused_until)}` : state),
+    State: ({ origin, state, paused_until }) => [
+      badge(state, Date.parse(paused_until) > now ? `${state} ${left(paused_until)}` : state),
+      state !== 'up' && element('button', { class: 'plain', 'data-key': origin, 'aria-label': `Resume ${origin}` }, 'Resume'),
+    ],
     Connections: ({ connections, protocol }) => count(connections) + (protocol ? ` × ${protocol}` : ''),
     'In flight': ({ in_flight }) => count(in_flight),
     Queued: ({ queued }) => count(queued),
-    'Rate limit': ({ rate_limit }) => rate_limit && `${rate_limit < 10 ? rate_limit.toPrecision(2) : count(rate_limit)}/s`,
+    'Rate limit': ({ rate_limit, limits = [] }) => (limits.length > 0 ? limits.map(limitItem) : rate(rate_limit)),
     Latency: ({ mean_latency_ms: ms }) => ms && duration(ms / 1000),
     'Token expires': ({ token_expires_at: time }) => time && (Date.parse(time) > now ? `in ${left(time)}` : 'expired'),
     'Last fault': ({ last_fault }) => last_fault,
@@ -154,6 +160,13 @@ byId('sign-in').addEventListener('submit', (event) => {
 byId('sign-out').addEventListener('click', () => {
   token.forget();
   location.reload();
+});
+byId('origins').addEventListener('click', async ({ target }) => {
+  const origin = target.closest('button')?.dataset.key;
+  if (!origin || !confirm(`Lift the pauses and learnt limits of ${origin}? It may well ask for them again.`)) return;
+  const failure = await request('v1/origins/resume', { method: 'POST', body: JSON.stringify({ origin }) }).then(() => '', (error) => error.message);
+  show(byId('origins-error'), failure);
+  refresh();
 });
 document.addEventListener('visibilitychange', refresh);
 addEventListener('hashchange', refresh);

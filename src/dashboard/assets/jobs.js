@@ -1,7 +1,7 @@
 // The list of jobs, and the dialog for one of them, which the address's fragment opens.
 import { download, get, post } from './client.js';
 import { setUpDialog } from './dialog.js';
-import { badge, byId, count, date, definitions, duration, element, show } from './view.js';
+import { badge, byId, count, date, definitions, duration, element, rate, show } from './view.js';
 
 /** @typedef {import('./client.js').Job} Job */
 /** @typedef {{index: number, id: ?string, user?: string, endpoint: ?string, code: ?number, detail: ?string}} Result */
@@ -110,6 +110,18 @@ function reasonItem(id, group) {
   return element('li', { 'data-key': `${status} ${reason}` }, headline, advice && element('p', {}, advice), examplesOf(id, group).map(exampleItem));
 }
 
+/** @param {Job['waiting'][0]} wait */
+function waitingItem({ origin, cause, rows, rate_limit, paused_until }) {
+  const limits = [cause === 'origin_rate' && 'its configured rate', rate(rate_limit), paused_until && `until ${date(paused_until)}`];
+  const headline = [
+    badge(cause === 'origin_rate' ? 'running' : cause, cause === 'origin_rate' ? 'paced' : cause),
+    element('code', {}, origin),
+    element('span', { class: 'quiet' }, limits.filter(Boolean).join(' · ')),
+    element('strong', { class: 'progress' }, count(rows)),
+  ];
+  return element('li', { 'data-key': origin }, element('div', { class: 'headline' }, headline));
+}
+
 /** @param {Job['audience']} audience */
 function audienceText(audience) {
   if (!audience) return null;
@@ -150,10 +162,14 @@ function jobDetails(job) {
     message && element('pre', { class: 'message' }, message),
     element('dl', { class: 'facts' }, facts),
     ...job.warnings.map((warning) => element('p', { class: 'warning' }, badge('paused', 'warning'), ` ${warning}`)),
+    job.waiting.length > 0 && element('h3', { 'data-key': 'waiting' }, 'Rows held back, by push service'),
+    job.waiting.length > 0 && element('ul', { class: 'waiting', 'data-key': 'waiting' }, job.waiting.map(waitingItem)),
     reasons.length > 0 && element('h3', {}, 'Not accepted, by reason'),
     reasons.length > 0 && element('ul', { class: 'reasons', 'data-key': 'reasons' }, reasons),
     element('div', { class: 'actions', 'data-key': 'actions' }, [
       job.state === 'draft' && button('start', 'Start job', 'primary'),
+      ['running', 'scheduled'].includes(job.state) && button('pause', 'Pause job'),
+      job.state === 'paused' && button('resume', 'Resume job', 'primary'),
       rowsToRetry(job) > 0 && button('retry', `Retry ${count(rowsToRetry(job))} failed or expired`, 'primary'),
       button('csv', 'Results as CSV'),
       button('ndjson', 'Results as NDJSON'),
@@ -192,6 +208,8 @@ const actions = {
   retry: async (id) => {
     if (confirm(`Send this again to ${count(rowsToRetry(openJob))} rows, as a new job?`)) location.hash = `job/${(await post(`v1/jobs/${id}/retry`)).id}`;
   },
+  pause: (id) => post(`v1/jobs/${id}/pause`),
+  resume: (id) => post(`v1/jobs/${id}/resume`),
   cancel: (id) => confirm('Cancel this job? What has not been sent will never be.') && post(`v1/jobs/${id}/cancel`),
 };
 

@@ -83,3 +83,6 @@ export function duration(seconds) {
   if (seconds < 90 * 60) return `${Math.round(seconds / 60)} min`;
   return seconds < 48 * 3600 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86400)} days`;
 }
+
+/** @param {?number} perSecond */
+export const rate = (perSecond) => perSecond && `${perSecond < 10 ? perSecond.toPrecision(2) : count(perSecond)}/s`;

@@ -3,7 +3,7 @@
 #include "base/json.h"
 #include "store/fixture.h"
 
-static void assert_rendered(void (*render)(pf_buf *, const pf_batch *, uint32_t), pf_row row, pf_outcome outcome,
+static void assert_rendered(void (*render)(pf_buf *, const pf_batch *, uint32_t, bool), pf_row row, pf_outcome outcome,
                             const char *expected)
 {
     pf_rows *rows = pf_rows_new(ORIGIN);
@@ -14,7 +14,7 @@ static void assert_rendered(void (*render)(pf_buf *, const pf_batch *, uint32_t)
         batch->outcomes[0] = outcome;
     }
     pf_buf out = {0};
-    render(&out, batch, 0);
+    render(&out, batch, 0, false);
     ck_assert_str_eq(pf_buf_text(&out), expected);
     pf_buf_deinit(&out);
     pf_batch_free(batch);

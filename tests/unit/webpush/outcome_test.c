@@ -20,7 +20,8 @@ START_TEST(stored_numbers_keep_their_names)
                "unsubscribed not_found placeholder bad_row bad_endpoint bad_keys bad_payload unknown_identity "
                "key_mismatch auth too_large bad_request redirect sender_blocked permanent_error dropped "
                "blocked_address blocked_host insecure_endpoint throttled server_error dns connect proxy tls timeout "
-               "connection_lost protocol posh_unavailable posh_invalid posh_mismatch opted_out duplicate old_gcm ");
+               "connection_lost protocol posh_unavailable posh_invalid posh_mismatch opted_out duplicate old_gcm "
+               "left_audience ");
     ck_assert(!pf_status_parse(PF_STR("done"), &parsed));
     ck_assert_ptr_null(pf_reason_name(PF_REASON_NONE));
     ck_assert_str_eq(pf_reason_name(PF_REASON_COUNT), "unknown");
