@@ -1,4 +1,4 @@
-/* `demo`: the real server and the sink in one process, with a job sent through the HTTP API. */
+/* `demo`: the real server and the sink in one process, with a list that is sent to through the HTTP API. */
 #include <errno.h>
 
 #include "base/clock.h"
@@ -13,11 +13,14 @@
 
 enum {
     DEFAULT_COUNT = 5000,
-    MAX_COUNT = 10000000
+    MAX_COUNT = 10000000,
+    POLL_MS = 20,
+    MAX_IDLE_POLLS = 500,
 };
 
 #define PAYLOAD "{\"title\":\"Hello from pushfan\"}"
 #define FAULTS "410=2%,503=1%"
+#define LIST "demo"
 
 typedef struct {
     const pf_args *args;
@@ -28,7 +31,8 @@ typedef struct {
     pf_config *config;
     pf_node *node;
     uint64_t count, minted;
-    pf_buf rows; /* minted, and not yet uploaded */
+    pf_buf rows;           /* minted, and not yet uploaded */
+    uint64_t active, gone; /* in the list, when last asked */
 } demo;
 
 static ssize_t read_rows(void *context, char *out, size_t size)
@@ -60,13 +64,10 @@ static pf_err start_server(demo *d, pf_why *why)
     pf_buf ca_file = {0};
     pf_buf_printf(&ca_file, "%s/sink.pem", d->folder.ptr);
     const pf_config_override settings[] = {
-        {"demo", "listen", "127.0.0.1:0"},
-        {"demo", "data_dir", d->folder.ptr},
-        {"demo", "network.ca_file", ca_file.ptr},
-        {"demo", "network.allow_private", "true"},
-        {"demo", "retry.base_delay", "50ms"},
-        {"demo", "retry.max_attempts", "10"},
-        {"demo", "identities.default.subject", "mailto:demo@example.com"},
+        {"demo", "listen", "127.0.0.1:0"},        {"demo", "data_dir", d->folder.ptr},
+        {"demo", "network.ca_file", ca_file.ptr}, {"demo", "network.allow_private", "true"},
+        {"demo", "retry.base_delay", "50ms"},     {"demo", "retry.max_attempts", "10"},
+        {"demo", "lists.prune_min_age", "0"},     {"demo", "identities.default.subject", "mailto:demo@example.com"},
     };
     pf_config_source source = {NULL, (char *const[]){NULL}, settings, PF_COUNT(settings)};
 
@@ -78,19 +79,56 @@ static pf_err start_server(demo *d, pf_why *why)
     return err;
 }
 
+static pf_err fill_list(demo *d, pf_remote *remote, pf_why *why)
+{
+    pf_remote_call import = {.method = "POST",
+                             .path = "/v1/lists/" LIST "/subscriptions",
+                             .read_body = read_rows,
+                             .context = d,
+                             .patient = true};
+    pf_err err = pf_remote_json(remote, &(pf_remote_call){.method = "PUT", .path = "/v1/lists/" LIST}, NULL, why);
+    return err ? err : pf_remote_json(remote, &import, NULL, why);
+}
+
+static pf_err read_counts(demo *d, pf_remote *remote, pf_why *why)
+{
+    pf_json *list = NULL;
+    pf_err err = pf_remote_json(remote, &(pf_remote_call){.method = "GET", .path = "/v1/lists/" LIST}, &list, why);
+    d->active = pf_remote_count(pf_json_get(list, "counts"), "active");
+    d->gone = pf_remote_count(pf_json_get(list, "counts"), "gone");
+    pf_json_free(list);
+    return err;
+}
+
+/* Pruning follows the job's end. It needs an acceptance, to show that the service works. */
+static pf_err await_pruning(demo *d, pf_remote *remote, const pf_tally *tally, pf_why *why)
+{
+    uint64_t expected = pf_tally_count(tally, PF_ACCEPTED) > 0 ? pf_tally_count(tally, PF_GONE) : 0;
+    pf_err err = read_counts(d, remote, why);
+
+    for (unsigned idle = 0; !err && d->gone < expected && idle < MAX_IDLE_POLLS; idle++) {
+        uint64_t before = d->gone;
+        pf_remote_rest(remote, POLL_MS);
+        err = read_counts(d, remote, why);
+        idle = d->gone > before ? 0 : idle;
+    }
+    return err;
+}
+
 static pf_err run_job(demo *d, pf_remote_job *job, pf_why *why)
 {
     pf_job_spec spec;
     pf_remote *remote;
 
     pf_job_spec_init(&spec);
+    pf_str_copy(spec.audience.list, sizeof spec.audience.list, PF_STR(LIST));
     pf_err err = pf_message_set_payload(&spec.message, PF_STR(PAYLOAD), why);
     if (err || (err = pf_remote_open(&d->loop, pf_node_url(d->node), NULL, NULL, &remote, why))) {
         return err;
     }
-    err = pf_remote_submit(remote, &spec, &(pf_remote_call){.read_body = read_rows, .context = d}, job, NULL, why);
-    if (!err) {
-        err = pf_remote_follow(remote, true, job, why);
+    if (!(err = fill_list(d, remote, why)) && !(err = pf_remote_submit(remote, &spec, NULL, job, NULL, why)) &&
+        !(err = pf_remote_follow(remote, true, job, why))) {
+        err = await_pruning(d, remote, &job->tally, why);
     }
     pf_remote_close(remote);
     return err;
@@ -106,8 +144,9 @@ static int show(demo *d)
         return pf_refuse(d->args, "%s", why.text);
     }
     printf("The server is at %s, and a stand-in push service at %s.\n"
-           "The service says that 2%% of subscriptions are gone, and fails 1%% of requests, which are retried.\n\n",
-           pf_node_url(d->node), pf_sink_origin(d->sink));
+           "The service says that 2%% of subscriptions are gone, and fails 1%% of requests, which are retried.\n"
+           "Importing %s subscriptions into a list, and sending to it.\n\n",
+           pf_node_url(d->node), pf_sink_origin(d->sink), pf_count_text(d->count, count));
     fflush(stdout);
     if (run_job(d, &job, &why)) {
         pf_refuse(d->args, "%s", d->interrupt.count > 0 ? "interrupted" : why.text);
@@ -123,6 +162,8 @@ static int show(demo *d)
         pf_refuse(d->args, "what the service decrypted is not what was reported as accepted");
         return PF_EXIT_FAILED;
     }
+    printf("The list has pruned the %s that are gone, ", pf_count_text(d->gone, count));
+    printf("so the next job would go to %s.\n", pf_count_text(d->active, count));
     puts("\nNext: pushfan send --help, or pushfan serve.");
     return pf_summary_exit_status(&job.tally);
 }
@@ -170,7 +211,7 @@ static const pf_flag flags[] = {
 
 const pf_command pf_demo_command = {
     .name = "demo",
-    .summary = "Run a job from end to end against a stand-in push service",
+    .summary = "Send to a list, which then prunes itself, against a stand-in push service",
     .description = "Everything stays on loopback, and nothing is left behind.",
     .flags = flags,
     .run = run,

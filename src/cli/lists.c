@@ -37,13 +37,6 @@ static int fail(const pf_args *args, const pf_why *why)
     return PF_EXIT_FAILED;
 }
 
-static uint64_t number_of(const pf_json *object, const char *name)
-{
-    const pf_json *member = pf_json_get(object, name);
-    uint64_t number;
-    return member && pf_str_to_u64(member->text, &number) ? number : 0;
-}
-
 static const pf_json *first_of(const pf_json *object, const char *name)
 {
     const pf_json *array = pf_json_get(object, name);
@@ -53,7 +46,7 @@ static const pf_json *first_of(const pf_json *object, const char *name)
 static void print_number(const pf_json *object, const char *name, int width, const char *after)
 {
     char text[PF_COUNT_TEXT_SIZE];
-    printf("%*s%s", width, pf_count_text(number_of(object, name), text), after);
+    printf("%*s%s", width, pf_count_text(pf_remote_count(object, name), text), after);
 }
 
 static void print_text(pf_str text, int width, const char *after)
@@ -124,11 +117,11 @@ static void print_list(const pf_json *list)
 
 static void print_import(const pf_json *reply)
 {
-    uint64_t unshown = number_of(reply, "invalid");
+    uint64_t unshown = pf_remote_count(reply, "invalid");
     print_number(reply, "created", 0, " created, ");
     print_number(reply, "updated", 0, " updated, ");
     print_number(reply, "invalid", 0, " invalid\n");
-    if (number_of(reply, "gone") > 0) {
+    if (pf_remote_count(reply, "gone") > 0) {
         print_number(reply, "gone", 0, " have gone or opted out, and will not be sent to\n");
     }
     for (const pf_json *error = first_of(reply, "errors"); error; error = error->next, unshown--) {
@@ -144,7 +137,7 @@ static void print_import(const pf_json *reply)
 static void print_updated(const pf_json *reply)
 {
     print_number(reply, "updated", 0, " updated\n");
-    if (number_of(reply, "invalid") > 0) {
+    if (pf_remote_count(reply, "invalid") > 0) {
         print_number(reply, "invalid", 0, " left as they were, since they would have too many tags\n");
     }
 }
@@ -202,7 +195,7 @@ static int perform(const pf_args *args, pf_remote *remote, const void *context)
     if (reply && self->print) {
         bool json = self->print == print_count ? pf_arg(args, "json") != NULL : wants_json(args);
         (json ? print_json : self->print)(reply);
-        status = self->failures && number_of(reply, self->failures) > 0 ? PF_EXIT_FAILED : status;
+        status = self->failures && pf_remote_count(reply, self->failures) > 0 ? PF_EXIT_FAILED : status;
     }
     pf_json_free(reply);
     pf_buf_deinit(&path);

@@ -171,7 +171,8 @@ int pf_summary_exit_status(const pf_tally *tally)
 {
     const uint64_t *cancelled = tally->rows[PF_CANCELLED];
     uint64_t fine = pf_tally_count(tally, PF_ACCEPTED) + pf_tally_count(tally, PF_GONE) +
-                    cancelled[PF_REASON_OPTED_OUT] + cancelled[PF_REASON_DUPLICATE];
+                    cancelled[PF_REASON_OPTED_OUT] + cancelled[PF_REASON_DUPLICATE] +
+                    cancelled[PF_REASON_LEFT_AUDIENCE];
 
     return fine == total_of(tally) ? PF_EXIT_OK : PF_EXIT_FAILED;
 }

@@ -295,7 +295,7 @@ pf_err pf_remote_print_results(pf_remote *remote, const char *id, const char *st
 
 /* Jobs. */
 
-static uint64_t count_of(const pf_json *object, const char *name)
+uint64_t pf_remote_count(const pf_json *object, const char *name)
 {
     const pf_json *number = pf_json_get(object, name);
     uint64_t count;
@@ -305,9 +305,10 @@ static uint64_t count_of(const pf_json *object, const char *name)
 void pf_remote_job_read(const pf_json *json, pf_remote_job *job)
 {
     *job = (pf_remote_job){.finished = pf_json_get_str(json, "finished_at").ptr != NULL};
+    job->scheduled = pf_str_is(pf_json_get_str(json, "state"), "scheduled");
     pf_str_copy(job->id, sizeof job->id, pf_json_get_str(json, "id"));
     for (pf_status status = 0; status < PF_STATUS_COUNT; status++) {
-        job->tally.rows[status][PF_REASON_NONE] = count_of(pf_json_get(json, "counts"), pf_status_name(status));
+        job->tally.rows[status][PF_REASON_NONE] = pf_remote_count(pf_json_get(json, "counts"), pf_status_name(status));
     }
     /* Rows whose reason this version does not know stay counted under none. */
     const pf_json *reasons = pf_json_get(json, "reasons");
@@ -317,7 +318,7 @@ void pf_remote_job_read(const pf_json *json, pf_remote_job *job)
             if (pf_str_is(pf_json_get_str(entry, "reason"), pf_reason_name(reason)) &&
                 pf_status_parse(pf_json_get_str(entry, "status"), &status)) {
                 uint64_t *rows = job->tally.rows[status];
-                rows[reason] = MIN(count_of(entry, "count"), rows[PF_REASON_NONE]);
+                rows[reason] = MIN(pf_remote_count(entry, "count"), rows[PF_REASON_NONE]);
                 rows[PF_REASON_NONE] -= rows[reason];
             }
         }
@@ -355,11 +356,13 @@ pf_err pf_remote_submit(pf_remote *remote, const pf_job_spec *spec, const pf_rem
         return err;
     }
 
-    call = *upload;
-    call.method = "POST";
-    call.path = call.path ? call.path : "/subscriptions";
     reply = NULL;
-    err = call_job(remote, call, job->id, NULL, &reply, why);
+    if (upload) {
+        call = *upload;
+        call.method = "POST";
+        call.path = call.path ? call.path : "/subscriptions";
+        err = call_job(remote, call, job->id, NULL, &reply, why);
+    }
     const pf_json *said = pf_json_get(reply, "notes");
     for (const pf_json *note = said && notes ? said->first : NULL; note; note = note->next) {
         pf_buf_printf(notes, "%s\n", note->text.ptr);
@@ -381,7 +384,7 @@ static void on_timer(uv_timer_t *timer)
     uv_stop(timer->loop);
 }
 
-static void rest(pf_remote *remote, uint64_t delay_ms)
+void pf_remote_rest(pf_remote *remote, uint64_t delay_ms)
 {
     uv_timer_start(&remote->timer, on_timer, delay_ms, 0);
     run_until_done(remote);
@@ -394,7 +397,7 @@ static pf_err poll_until_finished(pf_remote *remote, pf_progress *progress, pf_r
 
     for (uint64_t delay_ms = 5; !job->finished; delay_ms = MIN(delay_ms * 2, MAX_POLL_MS)) {
         pf_progress_sending(progress, &job->tally);
-        rest(remote, delay_ms);
+        pf_remote_rest(remote, delay_ms);
 
         bool cancel = remote->interrupt.count > 0 && !cancelled;
         pf_err err = update_job(remote, cancel ? "POST" : "GET", cancel ? "/cancel" : "", job, why);

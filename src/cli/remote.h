@@ -12,7 +12,7 @@ typedef struct pf_remote pf_remote;
 /* What a server said of a job. */
 typedef struct {
     char id[64];
-    bool finished;
+    bool scheduled, finished;
     pf_tally tally;
 } pf_remote_job;
 
@@ -54,12 +54,18 @@ PF_MUST_USE pf_err pf_remote_job_call(pf_remote *remote, const char *method, con
 PF_MUST_USE pf_err pf_remote_call_job(pf_remote *remote, pf_remote_call call, const char *id, pf_json **reply,
                                       pf_why *why);
 
+/* A member that is a whole number, or else 0. */
+uint64_t pf_remote_count(const pf_json *object, const char *name);
+
 void pf_remote_job_read(const pf_json *json, pf_remote_job *job);
 
-/* Makes a draft, uploads `upload`'s body to it, and starts it. On failure the draft is deleted. `upload` needs a path
- * only for a query. `notes`, if not NULL, gets the server's notes on it, one to a line. */
+/* Makes a draft, uploads `upload`'s body to it unless that is NULL, and starts it. On failure the draft is deleted.
+ * `upload` needs a path only for a query. `notes`, if not NULL, gets the server's notes on it, one to a line. */
 PF_MUST_USE pf_err pf_remote_submit(pf_remote *remote, const pf_job_spec *spec, const pf_remote_call *upload,
                                     pf_remote_job *job, pf_buf *notes, pf_why *why);
+
+/* Runs the loop for a while. */
+void pf_remote_rest(pf_remote *remote, uint64_t delay_ms);
 
 /* Shows progress until the job has finished, riding out a restart of the server. With `cancel_on_interrupt`, the first
  * Ctrl-C cancels the job and the wait goes on. */

@@ -9,9 +9,10 @@ static int run(const pf_args *args)
     if (!pf_send_request_init(&request, args)) {
         return PF_EXIT_NOT_STARTED;
     }
-    int status = pf_arg(args, "dry-run")  ? pf_send_dry_run(&request)
-                 : pf_arg(args, "server") ? pf_send_to_server(&request)
-                                          : pf_send_here(&request);
+    int status = pf_arg(args, "list")      ? pf_send_to_list(&request)
+                 : pf_arg(args, "dry-run") ? pf_send_dry_run(&request)
+                 : pf_arg(args, "server")  ? pf_send_to_server(&request)
+                                           : pf_send_here(&request);
     pf_send_request_deinit(&request);
     return status;
 }
@@ -42,6 +43,11 @@ static const pf_flag flags[] = {
     {"token-file", "FILE", "The server's API token (or set PUSHFAN_TOKEN)", NULL},
     {"name", "TEXT", "On a server: a label for the job", NULL},
     {"priority", "LEVEL", "On a server: high, normal or low", NULL},
+    {"send-at", "TIME", "On a server: send at this RFC 3339 time, and do not wait", NULL},
+    {"list", "NAME", "On a server: send to this list, in place of a file", NULL},
+    {"user", "USER", "Only to this user in the list; repeatable", NULL},
+    {"tags", "EXPR", "Only to those whose tags match, as in 'news && !muted'", NULL},
+    {"seen-within", "DURATION", "Only to those registered this recently, as in 90d", NULL},
     {0},
 };
 
@@ -49,7 +55,7 @@ const pf_command pf_send_command = {
     .name = "send",
     .operands = "[FILE]",
     .max_operands = 1,
-    .summary = "Send one message to every subscription in a file",
+    .summary = "Send one message to every subscription in a file or a list",
     .description = "FILE is NDJSON, JSON, CSV or TSV, gzipped or not; \"-\" or none means standard input.\n"
                    "A result for each row goes to standard output, and a summary to standard error.\n"
                    "Ctrl-C cancels the rows that have not been sent; they still get their results.\n"

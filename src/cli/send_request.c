@@ -10,6 +10,7 @@
 #include "base/log.h"
 #include "base/mem.h"
 #include "cli/remote.h"
+#include "intake/audience_document.h"
 
 pf_err pf_send_read(const pf_send_request *request, char *buffer, size_t size, pf_str *chunk, pf_why *why)
 {
@@ -70,10 +71,55 @@ static pf_err read_spec(const pf_args *args, pf_job_spec *spec, pf_why *why)
     return err;
 }
 
+static pf_err read_send_at(const pf_args *args, pf_job_spec *spec, pf_why *why)
+{
+    const char *time = pf_arg(args, "send-at");
+
+    if (time && (!pf_rfc3339_parse(pf_str_of(time), &spec->send_at_ms) || spec->send_at_ms <= 0)) {
+        return pf_fail(why, PF_EINVAL, "--send-at takes a time with its offset, such as 2030-01-31T09:00:00Z");
+    }
+    if (time && !pf_arg(args, "server")) {
+        return pf_fail(why, PF_EINVAL, "--send-at needs --server, which keeps the job until then");
+    }
+    return PF_OK;
+}
+
+static pf_err read_audience(const pf_args *args, pf_job_audience *audience, pf_why *why)
+{
+    static const char *const members[][2] = {
+        {"list", "list"}, {"user", "users"}, {"tags", "tags"}, {"seen-within", "seen_within"}};
+    static const char *const file_flags[] = {"charset", "map", "include-opted-out"};
+
+    for (size_t i = 0; i < PF_COUNT(members); i++) {
+        const char *flag = members[i][0];
+        for (size_t nth = 0; pf_arg_nth(args, flag, nth); nth++) {
+            if (!pf_arg(args, "list")) {
+                return pf_fail(why, PF_EINVAL, "--%s needs --list", flag);
+            }
+            if (nth > 0 && strcmp(flag, "user") != 0) {
+                return pf_fail(why, PF_EINVAL, "--%s may be given only once", flag);
+            }
+            if (pf_audience_set(audience, members[i][1], pf_str_of(pf_arg_nth(args, flag, nth)), why)) {
+                pf_why_prefix(why, "--%s", flag);
+                return PF_EINVAL;
+            }
+        }
+    }
+    for (size_t i = 0; audience->list[0] && i < PF_COUNT(file_flags); i++) {
+        if (pf_arg(args, file_flags[i])) {
+            return pf_fail(why, PF_EINVAL, "--%s is for a file, and --list has none", file_flags[i]);
+        }
+    }
+    return PF_OK;
+}
+
 static pf_err open_input(const pf_args *args, pf_send_request *request, pf_why *why)
 {
     const char *path = args->operand_count > 0 ? args->operands[0] : NULL;
 
+    if (pf_arg(args, "list")) {
+        return path ? pf_fail(why, PF_EINVAL, "give a file or --list, not both") : PF_OK;
+    }
     if (!path && isatty(STDIN_FILENO)) {
         return pf_fail(why, PF_EINVAL, "name a file of subscriptions, or pipe one in; see %s --help", args->path);
     }
@@ -114,7 +160,8 @@ static void warn(const pf_send_request *request)
         pf_log(PF_LOG_WARN, "The payload is not UTF-8 text. It is sent as it is, but browsers read text and JSON as "
                             "UTF-8: unless it is meant to be binary, save it as that.");
     }
-    if (pf_str_of(getenv("PUSHFAN_SERVER")).len > 0 && !pf_arg(args, "server") && !pf_arg(args, "dry-run")) {
+    if (pf_str_of(getenv("PUSHFAN_SERVER")).len > 0 && !pf_arg(args, "server") && !pf_arg(args, "dry-run") &&
+        !pf_arg(args, "list")) {
         pf_log(PF_LOG_WARN, "PUSHFAN_SERVER is set, but without --server this job is sent from here: "
                             "to hand it over, add --server \"$PUSHFAN_SERVER\".");
     }
@@ -126,15 +173,19 @@ bool pf_send_request_init(pf_send_request *request, const pf_args *args)
 
     *request = (pf_send_request){
         .args = args,
+        .fd = -1,
         .charset = pf_arg(args, "charset"),
         .include_opted_out = pf_arg(args, "include-opted-out"),
     };
     pf_job_spec_init(&request->spec);
     request->spec.dedupe = pf_arg(args, "dedupe");
+    request->spec.audience.users = &request->users;
     if (!pf_arg_double(args, "rate", 0.001, 1e9, &request->spec.rate) || !pf_arg_wants_csv(args, &request->csv)) {
         return false;
     }
-    if (read_spec(args, &request->spec, &why) || open_input(args, request, &why)) {
+    if (read_spec(args, &request->spec, &why) || read_send_at(args, &request->spec, &why) ||
+        read_audience(args, &request->spec.audience, &why) || open_input(args, request, &why)) {
+        pf_buf_deinit(&request->users);
         pf_refuse(args, "%s", why.text);
         return false;
     }
@@ -145,6 +196,9 @@ bool pf_send_request_init(pf_send_request *request, const pf_args *args)
 
 void pf_send_request_deinit(pf_send_request *request)
 {
-    close(request->fd);
+    if (request->fd >= 0) {
+        close(request->fd);
+    }
+    pf_buf_deinit(&request->users);
     free(request->map);
 }

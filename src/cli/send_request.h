@@ -12,7 +12,8 @@ enum {
 typedef struct {
     const pf_args *args;
     pf_job_spec spec;
-    int fd;
+    pf_buf users;        /* of its audience */
+    int fd;              /* -1 for a list */
     const char *name;    /* of the input, for messages */
     const char *charset; /* or NULL */
     char *map;           /* every --map, joined; or NULL */

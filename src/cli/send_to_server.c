@@ -22,6 +22,39 @@ static ssize_t read_input(void *context, char *out, size_t size)
     return source->err ? -1 : (ssize_t)chunk.len;
 }
 
+static int print_scheduled(const pf_args *args, pf_remote *remote, const char *id)
+{
+    pf_buf path = {0};
+    pf_why why;
+
+    pf_log(PF_LOG_INFO, "scheduled job %s; follow it with pushfan jobs show %s --wait", id, id);
+    pf_buf_printf(&path, "/v1/jobs/%s", id);
+    pf_err err = pf_remote_print(remote, path.ptr, &why);
+    if (err) {
+        pf_refuse(args, "%s", why.text);
+    }
+    pf_buf_deinit(&path);
+    return err ? PF_EXIT_FAILED : PF_EXIT_OK;
+}
+
+int pf_send_follow(const pf_send_request *request, pf_remote *remote, pf_remote_job *job, int64_t started_us)
+{
+    pf_why why;
+
+    pf_send_check_rate(request, &job->tally);
+    if (job->scheduled) {
+        return print_scheduled(request->args, remote, job->id);
+    }
+    pf_log(PF_LOG_INFO, "started job %s", job->id);
+    if (pf_remote_follow(remote, true, job, &why) ||
+        pf_remote_print_results(remote, job->id, NULL, request->csv, &why)) {
+        pf_refuse(request->args, "%s; the job is still on the server: see pushfan jobs show %s", why.text, job->id);
+        return PF_EXIT_FAILED;
+    }
+    pf_summary_print(stderr, &job->tally, MAX((pf_monotonic_us() - started_us) / 1000, 1));
+    return pf_summary_exit_status(&job->tally);
+}
+
 static int run_job(const pf_send_request *request, pf_remote *remote, const char *path, pf_buf *notes)
 {
     const pf_args *args = request->args;
@@ -41,17 +74,9 @@ static int run_job(const pf_send_request *request, pf_remote *remote, const char
     if (pf_remote_submit(remote, &spec, &upload, &job, notes, &why)) {
         return source.err ? pf_refuse(args, "%s: %s", request->name, source.why.text) : pf_refuse(args, "%s", why.text);
     }
-    pf_log(PF_LOG_INFO, "started job %s", job.id);
-    pf_send_check_rate(request, &job.tally);
-
-    if (pf_remote_follow(remote, true, &job, &why) ||
-        pf_remote_print_results(remote, job.id, NULL, request->csv, &why)) {
-        pf_refuse(args, "%s; the job is still on the server: see pushfan jobs show %s", why.text, job.id);
-        return PF_EXIT_FAILED;
-    }
-    pf_summary_print(stderr, &job.tally, MAX((pf_monotonic_us() - started_us) / 1000, 1));
+    int status = pf_send_follow(request, remote, &job, started_us);
     pf_summary_print_notes(stderr, pf_buf_str(notes));
-    return pf_summary_exit_status(&job.tally);
+    return status;
 }
 
 static int submit_and_follow(const pf_args *args, pf_remote *remote, const void *context)
@@ -70,21 +95,29 @@ static int submit_and_follow(const pf_args *args, pf_remote *remote, const void 
     return status;
 }
 
-int pf_send_to_server(const pf_send_request *request)
+bool pf_send_check_server_flags(const pf_send_request *request)
 {
     static const char *const local_flags[] = {"config", "subject", "allow-private", "threads"};
     const pf_args *args = request->args;
 
     if (pf_arg(args, "vapid-key")) {
-        return pf_refuse(args, "a server signs with its own keys: drop --vapid-key, and choose one with --identity");
+        pf_refuse(args, "a server signs with its own keys: drop --vapid-key, and choose one with --identity");
+        return false;
     }
     if (request->charset && strpbrk(request->charset, "\r\n\"; ")) {
-        return pf_refuse(args, "--charset takes a name such as windows-1252");
+        pf_refuse(args, "--charset takes a name such as windows-1252");
+        return false;
     }
     for (size_t i = 0; i < PF_COUNT(local_flags); i++) {
         if (pf_arg(args, local_flags[i])) {
             pf_log(PF_LOG_WARN, "--%s has no effect with --server, which has its own configuration", local_flags[i]);
         }
     }
-    return pf_remote_command(args, submit_and_follow, request);
+    return true;
+}
+
+int pf_send_to_server(const pf_send_request *request)
+{
+    return pf_send_check_server_flags(request) ? pf_remote_command(request->args, submit_and_follow, request)
+                                               : PF_EXIT_NOT_STARTED;
 }

@@ -6,7 +6,7 @@ import { assertProblem, metric } from './lib/api.mjs';
 import { newGate } from './lib/checks.mjs';
 import { idsOf, makeList } from './lib/lists.mjs';
 import { startPostgres } from './lib/postgres.mjs';
-import { until } from './lib/process.mjs';
+import { parseNdjson, pushfan, until } from './lib/process.mjs';
 import { decrypt, readToken, startPushService, subscriptions } from './lib/push-service.mjs';
 import { newVapidKey, startServer, vapid } from './lib/pushfan.mjs';
 
@@ -206,5 +206,26 @@ test('audiences', async (suite) => {
     await until(async () => (await node.job(id)).counts.cancelled >= 9);
     gate.open();
     assert.deepEqual([(await node.finished(id)).counts.accepted, slow.pushes.length], [1, 1]);
+  });
+
+  await suite.test('send --list', async () => {
+    const sendTo = (...args) => pushfan(['send', '--server', server.url, '--payload', 'hi', ...args], { env: { PUSHFAN_TOKEN: token } });
+    const sent = await sendTo('--list', 'news', '--user', 'p0', '--user', 'p1', '--tags', 'a', '--name', 'Alert');
+    assert.equal(sent.status, 0, sent.stderr);
+    assert.deepEqual([parseNdjson(sent.stdout).map(({ user }) => user), reached(service)], [['p1'], [1]]);
+
+    const scheduled = await sendTo('--list', 'news', '--send-at', '2099-01-01T00:00:00Z');
+    assert.deepEqual([scheduled.status, JSON.parse(scheduled.stdout).state], [0, 'scheduled']);
+    assert.match((await sendTo('--list', 'news', '--tags', 'a', '--dry-run')).stderr, /2 subscriptions/);
+    for (const [args, complaint] of [
+      [['--user', 'p1'], /--user needs --list/],
+      [['--list', 'news', 'file.csv'], /not both/],
+      [['--list', 'news', '--tags', 'a b'], /--tags: .*position 3/],
+      [['--list', 'news', '--send-at', 'tomorrow'], /--send-at takes/],
+    ]) {
+      const { status, stderr } = await sendTo(...args);
+      assert.deepEqual([status, complaint.test(stderr)], [2, true], stderr);
+    }
+    assert.deepEqual(reached(service), []);
   });
 });

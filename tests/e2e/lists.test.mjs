@@ -160,7 +160,7 @@ test('lists', async (suite) => {
     }));
     const list = await makeList(server, 'original', [...rows, { endpoint: 'https://localhost:1/no-keys' }]);
     for (const user of users) assert.equal(await list.count({ user, state: 'any' }), 1, user);
-    for (const format of ['ndjson']) {
+    for (const format of ['ndjson', 'csv']) {
       const text = await list.exportText({ format, state: 'any' });
       const copy = await makeList(server, format);
       await copy.import(text);

@@ -75,6 +75,7 @@ test('demo delivers and decrypts a job, with no set-up', async () => {
   assert.equal(status, 0, stderr);
   const count = (pattern) => Number(pattern.exec(stdout)[1]);
   assert.equal(count(/(\d+) accepted/) + count(/(\d+) gone/), 300);
+  assert.deepEqual([count(/pruned the (\d+)/), count(/would go to (\d+)/)], [count(/(\d+) gone/), count(/(\d+) accepted/)]);
   assert.equal(count(/decrypted (\d+)/), count(/(\d+) accepted/));
 });
 

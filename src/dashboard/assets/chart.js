@@ -59,15 +59,17 @@ export function drawChart(container) {
   const { clientWidth: width, clientHeight: height } = container;
   const peak = Math.max(0, ...history.flatMap(({ accepted, failed }) => [accepted, failed]));
   const top = axisTop(peak);
-  const x = (age) => width - ((width - MARGIN.left) * age) / SPAN_MS;
+  // A server that has only just started gets a closer look.
+  const span = [60_000, 120_000].find((ms) => !history.length || last.time - history[0].time <= ms) ?? SPAN_MS;
+  const x = (age) => width - ((width - MARGIN.left) * age) / span;
   const y = (rate) => MARGIN.top + (height - MARGIN.top - MARGIN.bottom) * (1 - rate / top);
 
   const grid = [0, top / 2, top].flatMap((rate) => [
     element('line', { x1: MARGIN.left, x2: width, y1: y(rate), y2: y(rate) }),
     element('text', { x: MARGIN.left - 8, y: y(rate) + 4, 'text-anchor': 'end' }, compact.format(rate)),
   ]);
-  const times = ['now', '1 min', '2 min', '3 min', '4 min', '5 min ago'].map((text, minutes) =>
-    element('text', { x: x(minutes * 60_000), y: height - 2, 'text-anchor': { 0: 'end', 5: 'start' }[minutes] ?? 'middle' }, text),
+  const times = [[span, 'start'], [span / 2, 'middle'], [0, 'end']].map(([age, anchor]) =>
+    element('text', { x: x(age), y: height - 2, 'text-anchor': anchor }, age ? `${age < 60_000 ? `${age / 1000} s` : `${age / 60_000} min`} ago` : 'now'),
   );
   const series = (name) => {
     const points = history.map((rates) => `${x(last.time - rates.time).toFixed(1)},${y(rates[name]).toFixed(1)}`).join(' ');
@@ -75,7 +77,7 @@ export function drawChart(container) {
     const shapes = [element('polygon', { points: `${points} ${floor}` }), element('polyline', { points })];
     return element('g', { class: name, 'data-key': name }, shapes);
   };
-  const label = `Pushes each second over the last five minutes; the peak is ${count(peak)}`;
+  const label = `Pushes each second over the last ${span / 1000} seconds; the peak is ${count(peak)}`;
   const lines = history.length > 1 && [history.some(({ failed }) => failed >= 0.5) && series('failed'), series('accepted')];
   show(container, element('svg', { role: 'img', 'aria-label': label }, grid, times, lines));
 }

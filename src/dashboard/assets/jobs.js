@@ -38,7 +38,7 @@ function outcomeBar({ counts, total }) {
 
 /** @param {Job} job */
 function progress({ counts, total, finished_at, resolving, started_at }) {
-  if (resolving) return element('span', { class: 'progress' }, started_at ? `${count(total)} rows so far` : 'chosen at the start');
+  if (resolving) return element('span', { class: 'progress' }, started_at ? `${count(total)} rows so far` : 'rows chosen when it starts');
   const rows = `${count(total)} ${total === 1 ? 'row' : 'rows'}`;
   const percent = Math.floor((100 * (total - counts.pending)) / total);
   return element('span', { class: 'progress' }, finished_at || !total ? rows : `${percent}% of ${rows}`);

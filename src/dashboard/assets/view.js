@@ -68,13 +68,15 @@ export const definitions = (entries) =>
     .map(([term, value]) => element('div', { 'data-key': term }, element('dt', {}, term), element('dd', {}, value)));
 
 const wholeNumbers = new Intl.NumberFormat('en', { maximumFractionDigits: 0 });
-const dates = new Intl.DateTimeFormat(undefined, { month: 'short', day: 'numeric', hour: '2-digit', minute: '2-digit' });
+const dateParts = { month: 'short', day: 'numeric', hour: '2-digit', minute: '2-digit' };
+const dates = new Intl.DateTimeFormat(undefined, dateParts);
+const datesWithYear = new Intl.DateTimeFormat(undefined, { ...dateParts, year: 'numeric' });
 
 /** @param {number} value */
 export const count = (value) => wholeNumbers.format(value);
 
 /** @param {?string} time in RFC 3339 */
-export const date = (time) => time && dates.format(new Date(time));
+export const date = (time) => time && (new Date(time).getFullYear() === new Date().getFullYear() ? dates : datesWithYear).format(new Date(time));
 
 /** @param {number} seconds */
 export function duration(seconds) {
