@@ -54,15 +54,15 @@ struct pf_pool {
 
     pf_list slots;
     size_t slot_count;
-    bool at_cap;     /* as of the last review */
     pf_list *cursor; /* no slot before it has room */
     size_t room, demand;
     bool room_grew;
+    bool at_cap; /* as of the last review */
+    bool answered_since_dial;
     pf_protocol protocol;
     size_t streams_per_slot; /* as last seen; 0 until then */
     uint64_t connections_opened;
 
-    bool answered_since_dial;
     unsigned setbacks;
     uint64_t setback_ms;
     pf_fault fault; /* to report if no slot is left */
