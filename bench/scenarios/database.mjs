@@ -32,10 +32,10 @@ async function distantDatabase(scope, roundTripMs) {
   return urlOf({ port: (await proxy.says(/listening on (\d+)\n/))[1] });
 }
 
-/** @type {(scope: rig.Scope, roundTripMs: number) => Promise<Server>} */
+/** @type {(scope: rig.Scope, roundTripMs?: number) => Promise<Server>} Without a round trip, on SQLite. */
 async function startNode(scope, roundTripMs) {
-  const store = await distantDatabase(scope, roundTripMs);
-  return startServer(scope, { launcher: rig.BOTH, config: { store, threads: 1 } });
+  const store = roundTripMs === undefined ? 'sqlite' : await distantDatabase(scope, roundTripMs);
+  return startServer(scope, { launcher: rig.BOTH, config: { store, threads: 1, api: { max_connections: 6000 } } });
 }
 
 /** @type {(server: Server, rows: string, options?: object) => Promise<string>} Uploads a draft, and gives its id. */
@@ -82,9 +82,9 @@ export async function distantAlerts(outer, options) {
   const origin = new URL(rig.endpoint(nginx.port, 0)).origin;
   /** @type {number[]} */
   const submittedAt = [];
-  const row = rig.table('Round trip ms', 'Alerts', 'p50 ms', 'p99 ms', 'Max ms', 'Bulk rows a second');
+  const row = rig.table('Round trip ms', 'Alerts', '202, p50 ms', '202, p99 ms', 'Pushed, p50 ms', 'Pushed, p99 ms', 'Bulk rows a second');
 
-  for (const roundTripMs of ROUND_TRIPS_MS) {
+  for (const roundTripMs of [undefined, ...ROUND_TRIPS_MS]) {
     await rig.withScope(async (scope) => {
       const server = await startNode(scope, roundTripMs);
       const bulk = await upload(server, rows);
@@ -95,15 +95,17 @@ export async function distantAlerts(outer, options) {
       const finished = server.finished(bulk).finally(() => (sending = false));
       while (sending) {
         const subscriptions = [{ ...subscription('', 0), endpoint: `${origin}/alert?${submittedAt.length}` }];
-        submittedAt.push(Date.now());
-        submissions.push(server.submit({ message, priority: 'high', subscriptions }));
+        const now = Date.now();
+        submittedAt.push(now);
+        submissions.push(server.submit({ message, priority: 'high', subscriptions }).then(() => Date.now() - now));
         await pause(20);
       }
-      const [job] = await Promise.all([finished, ...submissions]);
+      const [job, ...answers] = await Promise.all([finished, ...submissions]);
       await until(() => nginx.log().length === submittedAt.length);
       const arrivals = nginx.log().slice(first).map((line) => line.split(' ').map(Number));
       const delays = arrivals.map(([n, seconds]) => seconds * 1000 - submittedAt[n]);
-      row(roundTripMs, delays.length, ...[0.5, 0.99, 1].map((share) => rig.whole(rig.percentile(delays, share))), rig.whole(rateOf(job)));
+      const figures = [answers, delays].flatMap((times) => [0.5, 0.99].map((share) => rig.whole(rig.percentile(times, share))));
+      row(roundTripMs ?? 'SQLite', delays.length, ...figures, rig.whole(rateOf(job)));
     });
   }
 }
