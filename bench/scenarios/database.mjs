@@ -82,12 +82,13 @@ export async function distantAlerts(outer, options) {
   const origin = new URL(rig.endpoint(nginx.port, 0)).origin;
   /** @type {number[]} */
   const submittedAt = [];
-  const row = rig.table('Round trip ms', 'Alerts', '202, p50 ms', '202, p99 ms', 'Pushed, p50 ms', 'Pushed, p99 ms', 'Bulk rows a second');
+  const row = rig.table('Round trip ms', 'Bulk job', 'Its rows a second', 'Alerts', '202, p50 ms', 'p99', 'Pushed, p50 ms', 'p99');
 
-  for (const roundTripMs of [undefined, ...ROUND_TRIPS_MS]) {
+  for (const [roundTripMs, rate] of [[undefined], ...ROUND_TRIPS_MS.flatMap((ms) => [[ms, 25_000], [ms]])]) {
     await rig.withScope(async (scope) => {
       const server = await startNode(scope, roundTripMs);
-      const bulk = await upload(server, rows);
+      const bulk = await upload(server, rows, { rate });
+      await run('sync', []);
       await startJob(server, bulk);
       const first = submittedAt.length;
       const submissions = [];
@@ -105,7 +106,7 @@ export async function distantAlerts(outer, options) {
       const arrivals = nginx.log().slice(first).map((line) => line.split(' ').map(Number));
       const delays = arrivals.map(([n, seconds]) => seconds * 1000 - submittedAt[n]);
       const figures = [answers, delays].flatMap((times) => [0.5, 0.99].map((share) => rig.whole(rig.percentile(times, share))));
-      row(roundTripMs ?? 'SQLite', delays.length, ...figures, rig.whole(rateOf(job)));
+      row(roundTripMs ?? 'SQLite', rate ? 'paced' : 'full speed', rig.whole(rateOf(job)), delays.length, ...figures);
     });
   }
 }

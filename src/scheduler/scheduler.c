@@ -160,6 +160,18 @@ static pf_err survey(pf_scheduler *scheduler, pf_store *store, pf_why *why)
     return err;
 }
 
+/* A queue's first look shows only its first job. Another look now is one round trip, where the next round is four. */
+static bool has_unseen_alerts(pf_scheduler *scheduler)
+{
+    PF_LIST_EACH (link, &scheduler->set.walks) {
+        const pf_held_queue *queue = PF_CONTAINER(link, pf_held_queue, walk_link);
+        if (queue->key.priority == PF_PRIORITY_HIGH && !queue->walking) {
+            return true;
+        }
+    }
+    return false;
+}
+
 static pf_err read_batches(pf_scheduler *scheduler, pf_store *store, pf_why *why)
 {
     scheduler->turn_count = pf_turns_choose(&scheduler->set, scheduler->turns, TURNS_PER_ROUND);
@@ -191,6 +203,9 @@ pf_err pf_scheduler_run(pf_scheduler *scheduler, pf_store *store, pf_why *why)
         err = renew(scheduler, store, why);
     }
     if (!err && !scheduler->stopping) {
+        err = survey(scheduler, store, why);
+    }
+    if (!err && !scheduler->stopping && scheduler->options.renew_ms > 0 && has_unseen_alerts(scheduler)) {
         err = survey(scheduler, store, why);
     }
     if (!err && !scheduler->stopping) {

@@ -3,9 +3,9 @@
  * A batch with pending rows is waiting for a time, ready, or leased to one node. Ready batches are grouped in queues,
  * one for each priority, origin and identity. One job's batches in one queue are a flow.
  *
- * Every call takes a set, and costs a fixed number of round trips. The scheduler makes them in the order below, each at
- * most once in a transaction. Times named `due_ms` are on the retry clock, which a backward step of the wall clock does
- * not move. It equals the wall clock until such a step is seen. */
+ * Every call takes a set, and costs a fixed number of round trips. The scheduler makes them in the order below. Times
+ * named `due_ms` are on the retry clock, which a backward step of the wall clock does not move. It equals the wall
+ * clock until such a step is seen. */
 #ifndef PF_STORE_QUEUE_H
 #define PF_STORE_QUEUE_H
 
