@@ -214,6 +214,9 @@ pf_err pf_scheduler_run(pf_scheduler *scheduler, pf_store *store, pf_why *why)
     if (!err) {
         err = pf_results_judge(&scheduler->results, set, store, why);
     }
+    if (scheduler->stopping) {
+        scheduler->origins.quiet_until_us = 0; /* any round may be the last */
+    }
     return err || !scheduler->surveyed ? err : pf_origin_sync_run(&scheduler->origins, set, store, why);
 }
 
@@ -351,7 +354,7 @@ void pf_scheduler_stop(pf_scheduler *scheduler, bool abandon)
 bool pf_scheduler_poll(pf_scheduler *scheduler, int64_t *wake_us)
 {
     pf_working_set *set = tick(scheduler);
-    int64_t round_us = pf_results_waiting(set) ? 0 : INT64_MAX;
+    int64_t round_us = set->lease_count > 0 && pf_results_waiting(set) ? 0 : INT64_MAX;
 
     *wake_us = INT64_MAX;
     if (!scheduler->stopping) {

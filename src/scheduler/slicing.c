@@ -44,7 +44,7 @@ static portion *portion_for(pass *p, pf_str identity, bool turned_away)
     }
     pf_row_class *class =
         pf_row_class_get(flow->id.queue, own ? identity : pf_str_of(flow->job->identity), turned_away);
-    portion added = {class, own, pf_row_class_room(p->set, flow->id.queue, class), 0, NULL};
+    portion added = {class, own, pf_row_class_room(p->set, flow, class), 0, NULL};
     pf_buf_add(&p->portions, &added, sizeof added);
     return p->recent = portions_end(p) - 1;
 }
@@ -141,7 +141,7 @@ void pf_slice_batch(pf_working_set *set, const pf_turn *turn, pf_lease *lease, c
         }
         if (part->passed_over > 0) {
             /* If the class still has room, only this turn's share was used up. */
-            bool more_room = pf_row_class_room(set, turn->flow->id.queue, part->class) > 0;
+            bool more_room = pf_row_class_room(set, turn->flow, part->class) > 0;
             int64_t again_us = more_room     ? set->now_us
                                : part->slice ? set->now_us + PF_MAX_POSTPONEMENT_US
                                              : pf_row_class_postpone(set, part->class, part->passed_over);

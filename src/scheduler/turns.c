@@ -33,6 +33,28 @@ static size_t queue_limit(const pf_working_set *set)
     return set->budget / 8;
 }
 
+static pf_pacer *pacer_of(const pf_flow *flow)
+{
+    const pf_origin_limits *origin = flow->id.queue->origin;
+    pf_held_job *job = flow->job;
+    return job->send && job->send->rate > 0 ? &job->pacers[origin && origin->down] : NULL;
+}
+
+static double rate_of(const pf_held_job *job)
+{
+    return job->send->rate / job->send->nodes;
+}
+
+static int64_t length_us(const pf_held_job *job, size_t rows)
+{
+    return (int64_t)MIN((double)rows * 1e6 / rate_of(job), 1e14);
+}
+
+static size_t paced_slice_rows(const pf_held_job *job)
+{
+    return (size_t)MIN(MAX(rate_of(job) * PACE_SLICE_US / 1e6 / (double)MAX(job->flow_count, 1), 1), PF_BATCH_ROWS);
+}
+
 /* Learnt limits. */
 
 /* SIZE_MAX if the class is under no limit. */
@@ -47,14 +69,24 @@ static size_t allowance(const pf_working_set *set, const pf_row_class *class)
                : MAX((size_t)(limit.rate * LIMITED_HOLD_S), MIN_LIMITED_ROWS);
 }
 
-size_t pf_row_class_room(const pf_working_set *set, const pf_held_queue *queue, const pf_row_class *class)
+size_t pf_row_class_room(const pf_working_set *set, const pf_flow *flow, const pf_row_class *class)
 {
     size_t most = allowance(set, class);
     if (most == SIZE_MAX) {
         return most;
     }
-    size_t share = MAX(most / MAX(queue->flow_count, 2), 1);
-    return MIN(share, most - MIN(most, class->waiting_rows));
+    size_t slices = 0;
+    PF_LIST_EACH (link, &flow->slices) {
+        slices += PF_CONTAINER(link, pf_held_slice, flow_link)->class == class;
+    }
+    /* A flow with none of these rows waiting may go a little over, or those that have some would keep it out. */
+    if (class->waiting_rows >= most) {
+        return slices == 0 && class->waiting_rows < 2 * most;
+    }
+    if (pacer_of(flow) && class != flow->id.queue->usual && slices >= 2) {
+        return 0;
+    }
+    return MIN(most - class->waiting_rows, MAX(most / MAX(flow->id.queue->flow_count, 2), 1));
 }
 
 int64_t pf_row_class_postpone(const pf_working_set *set, pf_row_class *class, size_t rows)
@@ -66,7 +98,9 @@ int64_t pf_row_class_postpone(const pf_working_set *set, pf_row_class *class, si
     from_us = MIN(from_us, latest_us);
     class->postponed_until_us = from_us + (int64_t)((double)rows * 1e6 / MAX(limit.rate, PF_MIN_LEARNT_RATE));
     class->postponed_until_us = MIN(class->postponed_until_us, latest_us);
-    return from_us;
+    /* Scattered, so that batches do not always come back in the same order. */
+    class->spot += 0x9e3779b9;
+    return from_us - (from_us - set->now_us) / 4 * (class->spot >> 24) / 256;
 }
 
 /* Reviews. */
@@ -156,22 +190,25 @@ static bool is_plentiful(const pf_working_set *set, const pf_held_queue *queue, 
     return pf_memory_used(set, part) < pf_memory_limit(set, part) / 2 && queue->waiting_bytes < queue_limit(set) / 2;
 }
 
-/* Slices under a learnt limit do not count: their class bounds them, and the flow may have other rows. */
+/* Slices under a learnt limit do not count, unless they are a paced job's usual kind: their class bounds them, and the
+ * flow may have other rows. */
 static bool is_running_low(const pf_working_set *set, const pf_flow *flow)
 {
     const pf_held_queue *queue = flow->id.queue;
     size_t slices = flow->requests;
+    bool paced = pacer_of(flow) != NULL;
 
     if (rows_before_verdict(flow) == 0) {
         return false;
     }
-    if (queue->waiting_rows + queue->promised_rows < queue->window && flow->proven) {
+    if (queue->waiting_rows + queue->promised_rows < queue->window && flow->proven &&
+        part_for(set, queue) == PF_MEMORY_MOVING) {
         return true;
     }
     PF_LIST_EACH (link, &flow->slices) {
-        slices += allowance(set, PF_CONTAINER(link, pf_held_slice, flow_link)->class) == SIZE_MAX;
+        const pf_row_class *class = PF_CONTAINER(link, pf_held_slice, flow_link)->class;
+        slices += (paced && class == queue->usual) || allowance(set, class) == SIZE_MAX;
     }
-    bool paced = flow->job->send && flow->job->send->rate > 0;
     return slices < (flow->proven || paced || is_plentiful(set, queue, PF_MEMORY_UNPROVEN) ? 2 * flow->spread : 1);
 }
 
@@ -251,23 +288,6 @@ void pf_flow_review(pf_working_set *set, pf_flow *flow)
 
 /* Jobs with a rate. */
 
-static pf_pacer *pacer_of(const pf_flow *flow)
-{
-    const pf_origin_limits *origin = flow->id.queue->origin;
-    pf_held_job *job = flow->job;
-    return job->send && job->send->rate > 0 ? &job->pacers[origin && origin->down] : NULL;
-}
-
-static double rate_of(const pf_held_job *job)
-{
-    return job->send->rate / job->send->nodes;
-}
-
-static size_t paced_slice_rows(const pf_held_job *job)
-{
-    return (size_t)MIN(MAX(rate_of(job) * PACE_SLICE_US / 1e6 / (double)MAX(job->flow_count, 1), 1), PF_BATCH_ROWS);
-}
-
 static bool is_paced_out(const pf_working_set *set, const pf_flow *flow)
 {
     const pf_pacer *pacer = pacer_of(flow);
@@ -289,7 +309,7 @@ static void wait_for_pacer(pf_working_set *set, pf_flow *flow)
 static void on_pacer_timer(pf_working_set *set, pf_pacer *pacer)
 {
     int64_t until_us = MAX(pacer->read_until_us, set->now_us);
-    int64_t step_us = (int64_t)MIN((double)paced_slice_rows(pacer->job) * 1e6 / rate_of(pacer->job), PACE_SLICE_US);
+    int64_t step_us = MIN(length_us(pacer->job, paced_slice_rows(pacer->job)), PACE_SLICE_US);
 
     for (pf_list *link; until_us <= set->now_us + PACE_LEAD_US && (link = pf_list_pop(&pacer->waiting));
          until_us += step_us) {
@@ -329,8 +349,17 @@ void pf_turn_took(const pf_working_set *set, const pf_turn *turn, size_t rows)
     turn->flow->has_turn = false;
     turn->flow->served |= rows > 0;
     if (pacer) {
-        double length_us = MIN((double)rows * 1e6 / rate_of(pacer->job), 1e14);
-        pacer->read_until_us = MAX(pacer->read_until_us, set->now_us) + (int64_t)length_us;
+        pacer->read_until_us = MAX(pacer->read_until_us, set->now_us) + length_us(pacer->job, rows);
+    }
+}
+
+static void refund_pacer(pf_working_set *set, const pf_flow *flow, size_t rows)
+{
+    pf_pacer *pacer = pacer_of(flow);
+
+    if (pacer) {
+        pacer->read_until_us -= length_us(pacer->job, rows);
+        pf_heap_set(&set->pacer_timers, &pacer->timer, pacer->read_until_us - PACE_LEAD_US);
     }
 }
 
@@ -352,7 +381,7 @@ static bool choose_flow(pf_working_set *set, pf_held_queue *queue, pf_turn *turn
         turn->lease->requested = true;
     }
     size_t rows = flow->job->send ? (size_t)MIN(slice_rows(set, flow, turn->part), MAX(flow->job->total, 1)) : 1;
-    rows = queue->usual ? MAX(MIN(rows, pf_row_class_room(set, queue, queue->usual)), 1) : rows;
+    rows = queue->usual ? MAX(MIN(rows, pf_row_class_room(set, flow, queue->usual)), 1) : rows;
     queue->promised_rows += rows;
     queue->promised_bytes += rows * queue->row_bytes;
     *promised += rows * queue->row_bytes;
@@ -429,6 +458,7 @@ void pf_turns_slice_drained(pf_working_set *set, pf_held_slice *slice)
         lease->due_us = MIN(lease->due_us, set->now_us);
     }
     if (slice->slice.recalled) {
+        refund_pacer(set, flow, slice->rows);
         return;
     }
     queue->drained_rows += slice->rows;

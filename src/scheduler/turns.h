@@ -54,7 +54,7 @@ size_t pf_turn_rows(const pf_working_set *set, const pf_turn *turn);
 void pf_turn_took(const pf_working_set *set, const pf_turn *turn, size_t rows);
 
 /* How many more rows of this class one turn may take. SIZE_MAX if it is under no limit. */
-size_t pf_row_class_room(const pf_working_set *set, const pf_held_queue *queue, const pf_row_class *class);
+size_t pf_row_class_room(const pf_working_set *set, const pf_flow *flow, const pf_row_class *class);
 
 /* When to come back for rows that found no room in their class. */
 int64_t pf_row_class_postpone(const pf_working_set *set, pf_row_class *class, size_t rows);

@@ -61,6 +61,7 @@ typedef struct {
     size_t slices;
     size_t waiting_rows;
     int64_t postponed_until_us; /* when the rows that found no room so far will have had their turn */
+    uint32_t spot;
 } pf_row_class;
 
 typedef struct {

@@ -257,6 +257,12 @@ void pf_origin_limits_answered(const pf_answers *answers, int64_t now_us)
     note_answer_locked(limits, identity, answers->sent_ns, now_us);
     pf_quota_accepted(&identity->quota, &limits->dispatch->retry, answers->count, answers->relented,
                       answers->turned_away, answers->sent_ns, now_us);
+    for (pf_list *link = limits->identities.next; identity->limited && link != &limits->identities; link = link->next) {
+        if (link != &identity->link) {
+            pf_quota_share_evidence(&PF_CONTAINER(link, pf_identity_limits, link)->quota, &limits->dispatch->retry,
+                                    now_us);
+        }
+    }
     note_quota_locked(identity, now_us);
     unlock_after_change(limits, was_confirmed, now_us);
 }
@@ -340,7 +346,9 @@ static pf_refusal_cause weigh_refusal_locked(pf_identity_limits *identity, const
     const pf_failure_entry *known = f->known && f->known->identity ? f->known : NULL;
     pf_refusal refusal = {PF_REFUSAL_FIRST, f->repeat, f->delivery->sent_ns, f->fault->verdict.retry_after_ms};
 
-    if (f->paid || (known && !f->repeat && (known->own || known->run == quota->accepted))) {
+    /* Rows that were charged unsent have paid for a refusal that was not theirs. */
+    if ((f->paid && (known || !refusal_confirmed_locked(identity))) ||
+        (known && !f->repeat && (known->own || known->run == quota->accepted))) {
         refusal.kind = PF_REFUSAL_SUSPECT;
     } else if (known && f->repeat) {
         refusal.kind = PF_REFUSAL_AGAIN;

@@ -204,21 +204,21 @@ static size_t count_allowed(pf_origin_queue *queue, int64_t now_us, int64_t *wak
     if (!pf_send_queue_ready(&queue->queue, now_us, wake_us)) {
         return 0;
     }
-    if (limits->down) {
-        int64_t again_us = INT64_MAX;
-        queue->probe_claimed |=
-            !queue->probe && !queue->probe_claimed && pf_origin_limits_claim_probe(limits, now_us, &again_us);
-        *wake_us = queue->probe_claimed ? *wake_us : MIN(*wake_us, again_us);
-        return queue->probe_claimed;
-    }
-    give_up_probe(queue);
     double rate = pf_origin_limits_configured_rate(limits);
-    if (rate == 0) {
-        return queue->queue.waiting;
+    size_t allowed = limits->down ? 1 : queue->queue.waiting;
+    if (rate > 0 && (allowed = pf_pace_allow(&limits->pace, &queue->credit, rate, allowed, now_us)) == 0) {
+        *wake_us = MIN(*wake_us, queue->credit.from_us);
+        return 0;
     }
-    size_t allowed = pf_pace_allow(&limits->pace, &queue->credit, rate, queue->queue.waiting, now_us);
-    *wake_us = allowed > 0 ? *wake_us : MIN(*wake_us, queue->credit.from_us);
-    return allowed;
+    if (!limits->down) {
+        give_up_probe(queue);
+        return allowed;
+    }
+    int64_t again_us = INT64_MAX;
+    queue->probe_claimed =
+        queue->probe_claimed || (!queue->probe && pf_origin_limits_claim_probe(limits, now_us, &again_us));
+    *wake_us = queue->probe_claimed ? *wake_us : MIN(*wake_us, again_us);
+    return queue->probe_claimed;
 }
 
 size_t pf_origin_queue_ready(pf_origin_queue *queue, int64_t now_us, int64_t *wake_us)
@@ -284,9 +284,8 @@ pf_delivery *pf_origin_queue_take(pf_origin_queue *queue, int64_t now_us)
         if (queue->probe_claimed) {
             queue->probe_claimed = false;
             queue->probe = delivery;
-        } else if (queue->credit.messages > 0) {
-            queue->credit.messages--;
         }
+        queue->credit.messages -= queue->credit.messages > 0;
         queue->in_flight++;
         delivery->sent_ns = queue->last_sent_ns = MAX(now_us * 1000, queue->last_sent_ns + 1);
         return delivery;

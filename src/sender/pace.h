@@ -23,11 +23,11 @@ typedef struct {
 /* One sender's booking. The sender takes what it uses off `messages`. */
 typedef struct {
     size_t messages;
-    int64_t from_us;
+    int64_t from_us, until_ns;
 } pf_credit;
 
-/* Books the next free stretch, and returns when it begins. */
-int64_t pf_pace_book(pf_pace *pace, double rate, size_t messages, int64_t now_us);
+/* Gives back what is left of a booking. */
+void pf_pace_refund(pf_pace *pace, pf_credit *credit, double rate);
 
 /* How many of `wanted` may go now, booking more if the credit is spent. If none, try again at `credit->from_us`. */
 size_t pf_pace_allow(pf_pace *pace, pf_credit *credit, double rate, size_t wanted, int64_t now_us);

@@ -5,16 +5,28 @@
 
 enum {
     TELLING_STREAK = 3,
+    MANY_UNRESOLVED = 8,
     MAX_ACCEPT_GAP_US = 120000000,
     BACKOFFS_REMEMBERED = 30,
 };
 
-/* Evidence lasts until the rows that were refused have had several chances to show more. */
+/* Evidence lasts until the rows that were refused have had several chances to show more, and for as long as they are
+ * too many to be a few bad devices. */
 static bool evidence_holds(const pf_quota *quota, const pf_retry_settings *retry, int64_t extra_ms, int64_t now_us)
 {
     int64_t life_us = MAX(BACKOFFS_REMEMBERED * retry->base_delay_ms * 1000,
                           MAX(5 * quota->accept_gap_us, 3 * quota->retry_after_us));
-    return quota->evidence_us && (quota->silent || now_us - quota->evidence_us < life_us + extra_ms * 1000);
+    bool many =
+        quota->unresolved >= MANY_UNRESOLVED && quota->unresolved * 4 >= quota->accepted - quota->accepted_before;
+
+    return quota->evidence_us && (quota->silent || many || now_us - quota->evidence_us < life_us + extra_ms * 1000);
+}
+
+void pf_quota_share_evidence(pf_quota *quota, const pf_retry_settings *retry, int64_t now_us)
+{
+    if (evidence_holds(quota, retry, 0, now_us)) {
+        quota->evidence_us = now_us;
+    }
 }
 
 void pf_quota_accepted(pf_quota *quota, const pf_retry_settings *retry, unsigned count, unsigned relented,
@@ -27,6 +39,7 @@ void pf_quota_accepted(pf_quota *quota, const pf_retry_settings *retry, unsigned
     }
     if (relented > 0) {
         quota->relented_us = now_us;
+        quota->unresolved -= MIN(quota->unresolved, relented);
     }
     if ((relented > 0 || quota->silent) && evidence_holds(quota, retry, retry->outage_grace_ms, now_us)) {
         quota->evidence_us = now_us;
@@ -42,8 +55,14 @@ void pf_quota_accepted(pf_quota *quota, const pf_retry_settings *retry, unsigned
     }
 }
 
-static void weigh_first(pf_quota *quota, const pf_refusal *refusal, int64_t now_us)
+static void weigh_first(pf_quota *quota, const pf_retry_settings *retry, const pf_refusal *refusal, int64_t now_us)
 {
+    if (evidence_holds(quota, retry, 0, now_us)) {
+        quota->unresolved++;
+    } else {
+        quota->unresolved = quota->all.refused + 1;
+        quota->accepted_before = quota->accepted;
+    }
     switch (pf_throttle_refused(&quota->all, refusal->sent_ns, refusal->retry_after_ms, 0, now_us)) {
     case PF_THROTTLE_CUT:
         quota->evidence_us = now_us;
@@ -66,7 +85,7 @@ pf_refusal_cause pf_quota_refused(pf_quota *quota, const pf_retry_settings *retr
 
     quota->streak = 0;
     if (refusal->kind == PF_REFUSAL_FIRST) {
-        weigh_first(quota, refusal, now_us);
+        weigh_first(quota, retry, refusal, now_us);
     }
     if (!evidence_holds(quota, retry, refusal->kind == PF_REFUSAL_AGAIN ? retry->outage_grace_ms : 0, now_us)) {
         if (refusal->kind == PF_REFUSAL_AGAIN) {

@@ -25,7 +25,9 @@ typedef struct {
 
     /* The latest sign of a limit on the sender: a cut or, after one, a refused row being accepted. 0 for none. */
     int64_t evidence_us;
-    bool silent; /* nothing has been accepted since the last cut */
+    uint64_t unresolved;      /* subscriptions refused since the limit showed itself, less those accepted since */
+    uint64_t accepted_before; /* that time */
+    bool silent;              /* nothing has been accepted since the last cut */
 } pf_quota;
 
 typedef struct {
@@ -50,6 +52,10 @@ void pf_quota_accepted(pf_quota *quota, const pf_retry_settings *retry, unsigned
                        bool turned_away, int64_t sent_ns, int64_t now_us);
 pf_refusal_cause pf_quota_refused(pf_quota *quota, const pf_retry_settings *retry, const pf_refusal *refusal,
                                   int64_t now_us);
+
+/* Another identity that is being limited has had a push accepted. The limit may be the origin's, and have gone to it.
+ */
+void pf_quota_share_evidence(pf_quota *quota, const pf_retry_settings *retry, int64_t now_us);
 
 int64_t pf_quota_ready_at(pf_quota *quota, bool turned_away, int64_t now_us);
 void pf_quota_send(pf_quota *quota, bool turned_away, int64_t now_us);

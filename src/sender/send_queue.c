@@ -105,6 +105,7 @@ void pf_send_queue_remove(pf_send_queue *queue, pf_delivery *delivery)
     slice->flow = NULL;
     pf_list_remove(&slice->link);
     if (pf_list_empty(&flow->slices)) {
+        pf_pace_refund(&slice->job->pace, &flow->credit, slice->job->rate / slice->job->nodes);
         pf_heap_remove(flow->asleep ? &queue->asleep : ready_heap(queue, flow), &flow->node);
         pf_map_remove(&queue->flows, bytes_of(&flow->key));
         pf_list_remove(&flow->link);

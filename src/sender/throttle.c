@@ -70,14 +70,16 @@ static double scaled(const pf_throttle *throttle, double evidence)
     return evidence / (rest * rest);
 }
 
-/* Each overshoot costs a few refusals, so a window of few replies counts for less. After a total block the old rate
- * says nothing, and the search for the new one is quick. */
-static void grow(pf_throttle *throttle)
+/* Each overshoot costs a few refusals, so a short window of few replies counts for less. After a total block, or far
+ * below what has been getting through, the search is quick. */
+static void grow(pf_throttle *throttle, int64_t now_us)
 {
-    double weight = MIN(0.3 + throttle->window_replies / 32.0, 1);
+    double weight = MIN(0.3 + throttle->window_replies / 32.0 + (double)(now_us - throttle->window_us) / 6e7, 1);
+    double mean = (double)throttle->accepted_under_limit * 1e6 / (double)MAX(now_us - throttle->limited_us, 1);
     double windows = throttle->clean_windows += weight;
 
-    throttle->rate *= throttle->blocked ? 2 : MIN(1 + weight * GROWTH * windows * windows, 2);
+    throttle->rate *=
+        throttle->blocked || throttle->rate < mean / 2 ? 2 : MIN(1 + weight * GROWTH * windows * windows, 2);
     if (throttle->rate > throttle->ceiling) {
         lift(throttle);
     }
@@ -90,7 +92,7 @@ static void count_replies(pf_throttle *throttle, unsigned count, bool accepted, 
     if (elapsed_us >= WINDOW_US && (accepted || throttle->rate == 0)) {
         if (throttle->rate > 0 && throttle->held_us >= throttle->window_us &&
             throttle->score < scaled(throttle, 1) * (1 + throttle->window_replies / 16.0)) {
-            grow(throttle);
+            grow(throttle, now_us);
         }
         throttle->reply_rate = throttle->window_replies * 1e6 / (double)elapsed_us;
         throttle->window_us = now_us;
@@ -123,6 +125,7 @@ void pf_throttle_accepted(pf_throttle *throttle, unsigned count, int64_t sent_ns
     }
     double share = WIDESPREAD_SHARE + throttle->tolerated_share;
     throttle->accepted_since_cut += count;
+    throttle->accepted_under_limit += count;
     throttle->accepted += count;
     throttle->score = MAX(throttle->score - count * share / (1 - share), 0);
     if (throttle->score == 0) {
@@ -163,6 +166,8 @@ static void cut(pf_throttle *throttle, double outer_rate, int64_t now_us)
         int64_t elapsed_us = MAX(now_us - throttle->window_us, MIN_ELAPSED_US);
         before = MAX(throttle->reply_rate, throttle->window_replies * 1e6 / (double)elapsed_us);
         throttle->ceiling = MAX(before, 1000);
+        throttle->limited_us = now_us;
+        throttle->accepted_under_limit = 0;
         before = outer_rate > 0 ? MIN(before, outer_rate) : before;
     } else {
         kept = MAX(kept, 0.9 * rate_taken(throttle, now_us) / before);
@@ -177,11 +182,15 @@ static void extend_run(pf_throttle *throttle, int64_t sent_ns, int64_t retry_aft
 {
     if (throttle->run++ == 0) {
         throttle->run_sent_ns = sent_ns;
+        throttle->run_asking = 0;
+    }
+    if (throttle->run_asking == 0) {
         throttle->run_retry_after_ms = PF_MAX_PAUSE_MS;
     }
+    throttle->run_asking = retry_after_ms > 0 ? throttle->run_asking + 1 : 0;
     throttle->run_retry_after_ms = MIN(throttle->run_retry_after_ms, retry_after_ms);
     int64_t until_us = now_us + throttle->run_retry_after_ms * 1000;
-    if (throttle->run >= scaled(throttle, slow ? SLOW_RUN_TO_PAUSE : RUN_TO_PAUSE) &&
+    if (throttle->run_asking >= scaled(throttle, slow ? SLOW_RUN_TO_PAUSE : RUN_TO_PAUSE) &&
         until_us > MAX(throttle->paused_until_us, now_us)) {
         if (now_us >= throttle->paused_until_us) {
             throttle->cycle_rate =

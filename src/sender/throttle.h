@@ -27,13 +27,15 @@ typedef struct {
     int64_t held_us;      /* when it last made something wait */
     int64_t cut_us;       /* replies to requests sent before this say nothing about the present rate */
     double ceiling;       /* what the first cut came down from */
-    uint64_t accepted_since_cut;
+    int64_t limited_us;   /* and when */
+    uint64_t accepted_under_limit, accepted_since_cut;
     unsigned refused_since_cut;
     bool blocked; /* nothing was accepted between the last two cuts */
 
     double score;
     unsigned accepted, refused; /* since the score was 0 */
     unsigned run;               /* refusals in a row */
+    unsigned run_asking;        /* those at its end that all had a Retry-After */
     int64_t run_sent_ns, run_retry_after_ms;
     int64_t pause_sent_ns; /* of the first refusal that led to the pause; 0 if the pause is another node's */
 
