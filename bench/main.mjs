@@ -10,6 +10,7 @@ import { browsers, deliveryAccuracy, ntfyCapacity, searchAccuracy } from './scen
 import { loadAccuracy, sinkCapacity } from './scenarios/harness.mjs';
 import { listsOn } from './scenarios/lists.mjs';
 import { profile } from './scenarios/profile.mjs';
+import { realistic } from './scenarios/realistic.mjs';
 import { distance, headline, keyAgreement, memory, workers } from './scenarios/sending.mjs';
 import { alerts, serve, smallJobs } from './scenarios/serving.mjs';
 import { http1, newOrigins } from './scenarios/transport.mjs';
@@ -17,6 +18,7 @@ import { http1, newOrigins } from './scenarios/transport.mjs';
 /** @type {Record<string, (scope: import('./rig.mjs').Scope, options: import('./rig.mjs').Options) => Promise<void>>} */
 const SCENARIOS = {
   headline,
+  realistic,
   comparison,
   'key-agreement': keyAgreement,
   profile,

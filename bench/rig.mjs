@@ -49,12 +49,15 @@ export const startReceiver = (scope, launcher = RECEIVER) => startNghttpd(scope,
 export const endpoint = (port, n, origins = 1, path = '/push?') =>
   `https://o${n % origins}.push.localhost:${port}${path}${n}-`.padEnd(200, createHash('sha512').update(`${n}`).digest('base64url'));
 
-/** @type {(port: number, count: number, origins?: number, route?: string) => string} Writes subscriptions, and gives the file's path. */
-export function rowsFile(port, count, origins = 1, route = undefined) {
+/** @type {(port: number, count: number, origins?: number, route?: string) => string} */
+export const rowsFile = (port, count, origins = 1, route = undefined) => writeRows(count, (n) => endpoint(port, n, origins, route));
+
+/** @type {(count: number, endpointOf: (n: number) => string) => string} Writes subscriptions, and gives the file's path. */
+export function writeRows(count, endpointOf) {
   const path = join(tempDir(), 'rows.ndjson');
   const file = openSync(path, 'w');
   for (let first = 0; first < count; first += 10_000) {
-    const row = (/** @type {number} */ n) => ({ ...subscription('', n), endpoint: endpoint(port, n, origins, route) });
+    const row = (/** @type {number} */ n) => ({ ...subscription('', n), endpoint: endpointOf(n) });
     writeSync(file, ndjson(Array.from({ length: Math.min(10_000, count - first) }, (_, i) => row(first + i))));
   }
   closeSync(file);

@@ -11,7 +11,7 @@ export async function startQuietSink(scope, args = []) {
   const sink = start(rig.RECEIVER[0], [...rig.RECEIVER.slice(1), ...command, ...args]);
   scope.after(() => sink.stop());
   const [, origin, port] = await sink.says(/listening on (https:\/\/[\d.]+:(\d+))/);
-  return { origin, pid: sink.child.pid, rowsFile: (count) => rig.rowsFile(Number(port), count, 1, '/push/') };
+  return { origin, port: Number(port), pid: sink.child.pid, rowsFile: (count) => rig.rowsFile(Number(port), count, 1, '/push/') };
 }
 
 /** @type {(scope: rig.Scope, options: rig.Options) => Promise<void>} */

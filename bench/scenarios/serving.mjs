@@ -18,9 +18,9 @@ import * as rig from '../rig.mjs';
 
 const message = { payload: 'x'.repeat(256) };
 
-/** @type {(server: Server, rows: string) => Promise<string>} Uploads a file as a job, and gives the job's id. */
-async function startJob(server, rows) {
-  const { id } = await server.submit({ message, draft: true });
+/** @type {(server: Server, rows: string, more?: object) => Promise<string>} Uploads a file as a job, and gives the job's id. */
+export async function startJob(server, rows, more = {}) {
+  const { id } = await server.submit({ message, draft: true, ...more });
   assert.equal((await server.call('POST', `/v1/jobs/${id}/subscriptions`, createReadStream(rows))).status, 200);
   assert.equal((await server.call('POST', `/v1/jobs/${id}/start`)).status, 200);
   return id;

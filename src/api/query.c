@@ -156,7 +156,7 @@ typedef struct {
 
 static const parameter parameters[] = {
     {PF_PARAM_WAIT, "wait", parse_wait, "a number of seconds"},
-    {PF_PARAM_STATE, "state", parse_state, "draft, scheduled, running, done or cancelled"},
+    {PF_PARAM_STATE, "state", parse_state, "draft, scheduled, running, paused, done or cancelled"},
     {PF_PARAM_STATUS, "status", parse_status,
      "pending, accepted, gone, invalid, rejected, failed, expired or cancelled, or several with commas between them"},
     {PF_PARAM_REASON, "reason", parse_reason, "one of the reasons that results have, such as key_mismatch"},

@@ -129,3 +129,41 @@ void pf_job_table_print_heading(const pf_json *job)
     pf_print_wrapped(stdout, 0, INDENT, pf_buf_str(&text));
     pf_buf_deinit(&text);
 }
+
+static void describe_wait(pf_buf *text, const pf_json *wait)
+{
+    pf_str cause = pf_json_get_str(wait, "cause");
+    const pf_json *rate = pf_json_get(wait, "rate_limit");
+
+    pf_buf_add_text(text, "Waiting: ");
+    pf_buf_add_printable(text, pf_json_get_str(wait, "origin"));
+    if (pf_str_is(cause, "down")) {
+        pf_buf_add_text(text, " is down");
+    } else if (pf_str_is(cause, "paused")) {
+        pf_buf_add_text(text, " has asked for a pause until ");
+        pf_buf_add_printable(text, pf_json_get_str(wait, "paused_until"));
+    } else if (rate) {
+        char number[32] = "";
+        pf_str_copy(number, sizeof number, rate->text);
+        pf_buf_printf(text, " is %s %.0f pushes a minute",
+                      pf_str_is(cause, "throttled") ? "taking about" : "configured for", strtod(number, NULL) * 60);
+    }
+}
+
+void pf_job_table_print_notes(const pf_json *job)
+{
+    const pf_json *waits = pf_json_get(job, "waiting");
+    const pf_json *warnings = pf_json_get(job, "warnings");
+    pf_buf text = {0};
+
+    for (const pf_json *wait = waits ? waits->first : NULL; wait; wait = wait->next, text.len = 0) {
+        describe_wait(&text, wait);
+        pf_print_wrapped(stdout, 0, INDENT, pf_buf_str(&text));
+    }
+    for (const pf_json *warning = warnings ? warnings->first : NULL; warning; warning = warning->next, text.len = 0) {
+        pf_buf_add_text(&text, "Warning: ");
+        pf_buf_add_printable(&text, warning->text);
+        pf_print_wrapped(stdout, 0, INDENT, pf_buf_str(&text));
+    }
+    pf_buf_deinit(&text);
+}

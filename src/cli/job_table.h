@@ -10,4 +10,7 @@ void pf_job_table_print(const pf_json *jobs, bool with_titles);
 /* What stands above one job's summary. */
 void pf_job_table_print_heading(const pf_json *job);
 
+/* What stands below it: why it is waiting, and its warnings. */
+void pf_job_table_print_notes(const pf_json *job);
+
 #endif

@@ -45,6 +45,7 @@ static void print_job(const pf_args *args, const pf_json *json)
     pf_remote_job_read(json, &job);
     pf_job_table_print_heading(json);
     pf_summary_print(stdout, &job.tally, 0);
+    pf_job_table_print_notes(json);
 }
 
 static int list(const pf_args *args, pf_remote *remote, const void *context)
@@ -60,7 +61,7 @@ static int list(const pf_args *args, pf_remote *remote, const void *context)
         return PF_EXIT_NOT_STARTED;
     }
     if (state_name && !pf_job_state_parse(pf_str_of(state_name), &state)) {
-        return pf_refuse(args, "--state takes draft, scheduled, running, done or cancelled");
+        return pf_refuse(args, "--state takes draft, scheduled, running, paused, done or cancelled");
     }
     do {
         char path[160];
@@ -162,6 +163,24 @@ static int erase(const pf_args *args, pf_remote *remote, const void *context)
     return pf_remote_job_call(remote, "DELETE", args->operands[0], "", NULL, &why) ? fail(args, &why) : PF_EXIT_OK;
 }
 
+static int resume_origin(const pf_args *args, pf_remote *remote, const void *context)
+{
+    pf_buf body = {0};
+    pf_json *reply = NULL;
+    pf_why why;
+
+    (void)context;
+    pf_json_open(&body, NULL, '{');
+    pf_json_text(&body, "origin", args->operands[0]);
+    pf_json_close(&body, '}');
+    pf_remote_call call = {
+        .method = "POST", .path = "/v1/origins/resume", .body = pf_buf_str(&body), .content_type = "application/json"};
+    pf_err err = pf_remote_json(remote, &call, &reply, &why);
+    pf_buf_deinit(&body);
+    pf_json_free(reply);
+    return err ? fail(args, &why) : PF_EXIT_OK;
+}
+
 static int retry(const pf_args *args, pf_remote *remote, const void *context)
 {
     pf_buf statuses = {0};
@@ -218,6 +237,21 @@ static int run_start(const pf_args *args)
     return pf_remote_command(args, act, "/start");
 }
 
+static int run_pause(const pf_args *args)
+{
+    return pf_remote_command(args, act, "/pause");
+}
+
+static int run_resume(const pf_args *args)
+{
+    return pf_remote_command(args, act, "/resume");
+}
+
+static int run_resume_origin(const pf_args *args)
+{
+    return pf_remote_command(args, resume_origin, NULL);
+}
+
 static int run_retry(const pf_args *args)
 {
     return pf_remote_command(args, retry, NULL);
@@ -235,7 +269,7 @@ static int run_delete(const pf_args *args)
 
 static const pf_flag list_flags[] = {
     {"limit", "N", "How many (default 20)", NULL},
-    {"state", "STATE", "Only draft, scheduled, running, done or cancelled ones", NULL},
+    {"state", "STATE", "Only draft, scheduled, running, paused, done or cancelled ones", NULL},
     JSON_FLAG,
     PF_SERVER_FLAGS,
     {0},
@@ -257,7 +291,7 @@ static const pf_flag retry_flags[] = {
     PF_SERVER_FLAGS,
     {0},
 };
-static const pf_flag delete_flags[] = {PF_SERVER_FLAGS, {0}};
+static const pf_flag server_flags[] = {PF_SERVER_FLAGS, {0}};
 
 #define TAKES_ID .operands = "ID", .min_operands = 1, .max_operands = 1
 
@@ -269,6 +303,20 @@ static const pf_command *const subcommands[] = {
     &(pf_command){
         .name = "cancel", TAKES_ID, .summary = "Cancel a job's unsent rows", .flags = action_flags, .run = run_cancel},
     &(pf_command){.name = "start", TAKES_ID, .summary = "Start a draft", .flags = action_flags, .run = run_start},
+    &(pf_command){.name = "pause",
+                  TAKES_ID,
+                  .summary = "Stop sending a job for now; its TTL runs on",
+                  .flags = action_flags,
+                  .run = run_pause},
+    &(pf_command){
+        .name = "resume", TAKES_ID, .summary = "Go on with a paused job", .flags = action_flags, .run = run_resume},
+    &(pf_command){.name = "resume-origin",
+                  .operands = "ORIGIN",
+                  .min_operands = 1,
+                  .max_operands = 1,
+                  .summary = "Lift a push service's pauses and learnt limits",
+                  .flags = server_flags,
+                  .run = run_resume_origin},
     &(pf_command){.name = "retry",
                   TAKES_ID,
                   .summary = "Send a finished job again, to the rows that it missed",
@@ -277,7 +325,7 @@ static const pf_command *const subcommands[] = {
     &(pf_command){.name = "delete",
                   TAKES_ID,
                   .summary = "Stop a job, and erase it and its results",
-                  .flags = delete_flags,
+                  .flags = server_flags,
                   .run = run_delete},
     NULL,
 };

@@ -42,6 +42,7 @@ static const pf_flag flags[] = {
     {"server", "URL", "Hand the job to a running server, and follow it", NULL},
     {"token-file", "FILE", "The server's API token (or set PUSHFAN_TOKEN)", NULL},
     {"name", "TEXT", "On a server: a label for the job", NULL},
+    {"pause-on-trouble", NULL, "On a server: pause if a service rejects everything, or calls all gone", NULL},
     {"priority", "LEVEL", "On a server: high, normal or low", NULL},
     {"send-at", "TIME", "On a server: send at this RFC 3339 time, and do not wait", NULL},
     {"list", "NAME", "On a server: send to this list, in place of a file", NULL},

@@ -178,6 +178,11 @@ bool pf_send_request_init(pf_send_request *request, const pf_args *args)
         .include_opted_out = pf_arg(args, "include-opted-out"),
     };
     pf_job_spec_init(&request->spec);
+    request->spec.pause_on_trouble = pf_arg(args, "pause-on-trouble");
+    if (request->spec.pause_on_trouble && !pf_arg(args, "server")) {
+        pf_refuse(args, "--pause-on-trouble needs --server, where a paused job can be resumed");
+        return false;
+    }
     request->spec.dedupe = pf_arg(args, "dedupe");
     request->spec.audience.users = &request->users;
     if (!pf_arg_double(args, "rate", 0.001, 1e9, &request->spec.rate) || !pf_arg_wants_csv(args, &request->csv)) {

@@ -29,6 +29,14 @@ static bool read_faults(const pf_args *args, pf_faults *faults)
             return false;
         }
     }
+    pf_str key = pf_str_of(pf_arg(args, "limited-key"));
+    size_t key_len = 0;
+    faults->limits_one_key = key.ptr != NULL;
+    if (key.ptr && (pf_base64_decode(key, faults->limited_key, sizeof faults->limited_key, &key_len) != PF_OK ||
+                    key_len != sizeof faults->limited_key || !pf_arg(args, "rate-limit"))) {
+        pf_refuse(args, "--limited-key takes a VAPID public key in base64url, and goes with --rate-limit");
+        return false;
+    }
     int64_t retry_after_ms = 0;
     bool valid = pf_arg_duration(args, "latency", &faults->latency_ms) &&
                  pf_arg_duration(args, "jitter", &faults->jitter_ms) &&
@@ -250,11 +258,12 @@ static const pf_flag flags[] = {
     {"keep", "N", "How many of the latest messages can be read back (default 1000)", NULL},
     {"track", NULL, "Count distinct and repeated deliveries to minted subscriptions", NULL},
     {"seed", "N", "Decides the subscriptions' keys and the faults (default 0)", NULL},
-    {"fault", "KIND=SHARE", "A status, reset, refuse, drop, stall, goaway or lose, as in 410=2%,lose=1%", NULL},
+    {"fault", "KIND=SHARE", "A status, reset, refuse, drop, stall, goaway, lose or throttled, as in 410=2%", NULL},
     {"latency", "DURATION", "Hold every answer back this long", NULL},
     {"jitter", "DURATION", "Hold each answer back up to this much longer", NULL},
     {"retry-after", "DURATION", "The Retry-After of 429 and 503", NULL},
     {"rate-limit", "N", "Throttle beyond N pushes a second", NULL},
+    {"limited-key", "KEY", "With --rate-limit: throttle only this VAPID public key", NULL},
     {"max-streams", "N", "Streams on each HTTP/2 connection (default 1000)", NULL},
     {"goaway-after", "N", "End each connection after N requests", NULL},
     {"mint", "N", "Print N subscriptions as NDJSON and exit, without listening", NULL},

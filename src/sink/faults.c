@@ -51,14 +51,20 @@ pf_err pf_faults_parse(pf_faults *faults, pf_str list, pf_why *why)
         }
         pf_str kind = pf_str_trim(pf_str_cut(&item, '='));
         pf_fault_share share = {0};
-        if (!parse_kind(kind, &share)) {
+        bool device = pf_str_iis(kind, "throttled");
+        if (!device && !parse_kind(kind, &share)) {
             return pf_fail(why, PF_EINVAL,
-                           "\"%.*s\" is not a status from 300 to 599, nor reset, refuse, drop, stall, goaway or lose",
+                           "\"%.*s\" is not a status from 300 to 599, nor reset, refuse, drop, stall, goaway, lose "
+                           "or throttled",
                            (int)MIN(kind.len, 40), kind.ptr);
         }
         if (!parse_share(pf_str_trim(item), &share.share)) {
             return pf_fail(why, PF_EINVAL, "%.*s needs a share from 0 to 1, as in %.*s=0.05 or %.*s=5%%",
                            PF_STR_ARG(kind), PF_STR_ARG(kind), PF_STR_ARG(kind));
+        }
+        if (device) {
+            parsed.throttled_share = share.share;
+            continue;
         }
         if (parsed.share_count == PF_MAX_FAULT_SHARES) {
             return pf_fail(why, PF_ETOOBIG, "at most %d faults can be given", PF_MAX_FAULT_SHARES);
@@ -104,6 +110,20 @@ pf_fault_share pf_faults_draw(const pf_faults *faults, double fate, pf_prng *prn
         }
     }
     return (pf_fault_share){0};
+}
+
+bool pf_faults_throttle_device(const pf_faults *faults, pf_str path, uint64_t seed)
+{
+    if (faults->throttled_share == 0) {
+        return false;
+    }
+    pf_prng fate = {seed};
+    for (size_t at = 0; at < path.len; at += sizeof(uint64_t)) {
+        uint64_t word = 0;
+        memcpy(&word, path.ptr + at, MIN(sizeof word, path.len - at));
+        fate.state = pf_prng_next(&fate) ^ word;
+    }
+    return pf_prng_unit(&fate) < faults->throttled_share;
 }
 
 bool pf_rate_gate_pass(pf_rate_gate *gate, uint64_t per_second, int64_t now_us)

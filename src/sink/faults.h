@@ -5,6 +5,7 @@
 #include "base/err.h"
 #include "base/random.h"
 #include "base/str.h"
+#include "p256/p256.h"
 
 typedef enum {
     PF_MISHAP_NONE,
@@ -37,6 +38,9 @@ typedef struct {
     int64_t jitter_ms;      /* up to this much more latency */
     uint64_t retry_after_s; /* sent with 429 and 503; 0 for the profile's */
     uint64_t rate_limit;    /* pushes a second; 0 for none */
+    bool limits_one_key;    /* the limit is only for pushes signed with `limited_key` */
+    uint8_t limited_key[PF_P256_POINT_LEN];
+    double throttled_share; /* of endpoints, which always get 429 */
     uint64_t goaway_after;  /* requests on one connection; 0 for no limit */
 } pf_faults;
 
@@ -46,6 +50,9 @@ PF_MUST_USE pf_err pf_faults_parse(pf_faults *faults, pf_str list, pf_why *why);
 /* Chooses what befalls one push. `fate`, in [0, 1), decides on 404 and 410: give the same for the same subscription,
  * and what is gone stays gone. */
 pf_fault_share pf_faults_draw(const pf_faults *faults, double fate, pf_prng *prng);
+
+/* The same for the same path and seed. */
+bool pf_faults_throttle_device(const pf_faults *faults, pf_str path, uint64_t seed);
 
 /* A token bucket that holds one second's worth. Zeroed, it is full. */
 typedef struct {

@@ -20,7 +20,7 @@ void pf_history_init(pf_history *history, size_t keep, bool track)
 void pf_history_deinit(pf_history *history)
 {
     size_t cursor = 0;
-    for (pf_sender *sender; (sender = pf_map_next(&history->senders, &cursor));) {
+    for (pf_sender_tally *sender; (sender = pf_map_next(&history->senders, &cursor));) {
         free(sender);
     }
     pf_map_deinit(&history->senders);
@@ -33,7 +33,7 @@ void pf_history_deinit(pf_history *history)
     pf_buf_deinit(&history->delivered);
 }
 
-static void reset_sender(pf_sender *sender)
+static void reset_sender(pf_sender_tally *sender)
 {
     sender->requests = 0;
     sender->accepted = 0;
@@ -42,7 +42,7 @@ static void reset_sender(pf_sender *sender)
 void pf_history_reset(pf_history *history)
 {
     size_t cursor = 0;
-    for (pf_sender *sender; (sender = pf_map_next(&history->senders, &cursor));) {
+    for (pf_sender_tally *sender; (sender = pf_map_next(&history->senders, &cursor));) {
         reset_sender(sender);
     }
     reset_sender(&history->anonymous);
@@ -55,7 +55,7 @@ void pf_history_reset(pf_history *history)
     pf_buf_deinit(&history->delivered);
 }
 
-pf_sender *pf_history_sender(pf_history *history, const char *kind, pf_str key, pf_str contact)
+pf_sender_tally *pf_history_sender(pf_history *history, const char *kind, pf_str key, pf_str contact)
 {
     /* Keys of different kinds differ in length, and none has a space. */
     pf_buf *name = &history->scratch;
@@ -64,7 +64,7 @@ pf_sender *pf_history_sender(pf_history *history, const char *kind, pf_str key, 
     pf_buf_add_char(name, ' ');
     pf_buf_add_str(name, contact);
 
-    pf_sender *sender = pf_map_get(&history->senders, pf_buf_str(name));
+    pf_sender_tally *sender = pf_map_get(&history->senders, pf_buf_str(name));
     if (sender) {
         return sender;
     }
@@ -193,7 +193,7 @@ void pf_history_write_message(const pf_kept_message *message, pf_buf *out)
     pf_buf_add_char(out, '\n');
 }
 
-static void write_sender(const pf_sender *sender, pf_buf *out)
+static void write_sender(const pf_sender_tally *sender, pf_buf *out)
 {
     if (sender->requests > 0) {
         pf_json_open(out, NULL, '{');
@@ -245,7 +245,7 @@ void pf_history_write_stats(const pf_history *history, pf_buf *out)
 
     pf_json_open(out, "senders", '[');
     size_t cursor = 0;
-    for (const pf_sender *sender; (sender = pf_map_next(&history->senders, &cursor));) {
+    for (const pf_sender_tally *sender; (sender = pf_map_next(&history->senders, &cursor));) {
         write_sender(sender, out);
     }
     write_sender(&history->anonymous, out);

@@ -9,7 +9,7 @@ typedef struct {
     const char *kind; /* "vapid", "certificate", "anonymous" or "other" */
     pf_str key, contact;
     uint64_t requests, accepted;
-} pf_sender;
+} pf_sender_tally;
 
 typedef enum {
     PF_CONTENT_NONE,
@@ -43,7 +43,7 @@ typedef struct {
     } tally;
 
     pf_map senders;
-    pf_sender anonymous, other;
+    pf_sender_tally anonymous, other;
     pf_buf scratch;
 
     pf_kept_message *kept; /* a ring, indexed by id */
@@ -62,7 +62,7 @@ void pf_history_deinit(pf_history *history);
 void pf_history_reset(pf_history *history);
 
 /* Finds or adds a sender, which lasts as long as the history. `kind` is a literal. Past a limit, all are "other". */
-pf_sender *pf_history_sender(pf_history *history, const char *kind, pf_str key, pf_str contact);
+pf_sender_tally *pf_history_sender(pf_history *history, const char *kind, pf_str key, pf_str contact);
 
 /* Takes the oldest message's place for a new one, which the caller fills in. */
 pf_kept_message *pf_history_add_message(pf_history *history);

@@ -216,7 +216,12 @@ static pf_mishap draw_mishap(const push *self, pf_answer *answer)
     pf_sink *sink = self->sink;
     const pf_faults *faults = &sink->options.faults;
 
-    if (faults->rate_limit > 0 && !pf_rate_gate_pass(&sink->gate, faults->rate_limit, pf_monotonic_us())) {
+    bool limited = faults->rate_limit > 0 &&
+                   (!faults->limits_one_key ||
+                    (self->token && memcmp(self->token->key, faults->limited_key, PF_P256_POINT_LEN) == 0));
+
+    if (pf_faults_throttle_device(faults, self->exchange->path, sink->options.seed) ||
+        (limited && !pf_rate_gate_pass(&sink->gate, faults->rate_limit, pf_monotonic_us()))) {
         *answer = pf_profile_answer(self->profile, PF_ANSWER_THROTTLED);
         return PF_MISHAP_NONE;
     }
@@ -321,7 +326,7 @@ static void accept_push(const push *self, pf_sink_request *request)
     request->answer.ttl_s = self->ttl_s;
 }
 
-static void credit(pf_sender *sender, bool accepted)
+static void credit(pf_sender_tally *sender, bool accepted)
 {
     sender->requests++;
     sender->accepted += accepted;

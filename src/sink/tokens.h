@@ -10,7 +10,7 @@ typedef struct {
     uint8_t key_hash[PF_KEY_HASH_LEN];
     int64_t expires_s;
     bool has_public_subject; /* one that Apple would take */
-    pf_sender *sender;
+    pf_sender_tally *sender;
     pf_str name; /* in the cache */
 } pf_verified_token;
 
