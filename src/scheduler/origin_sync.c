@@ -101,7 +101,7 @@ static void apply(pf_origin_sync *sync, pf_working_set *set, const pf_origin_new
         resume(set, limits);
         break;
     case PF_NEWS_PAUSED:
-        pf_origin_limits_adopt_pause(limits, pf_str_of(news->identity), at_us);
+        pf_origin_limits_adopt_pause(limits, pf_str_of(news->identity), at_us + PF_PAUSE_PRECISION_US);
         break;
     case PF_NEWS_HISTORY:
         pf_origin_limits_adopt_history(limits, news->worked, news->at_ms ? at_us : INT64_MAX);

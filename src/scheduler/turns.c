@@ -332,7 +332,8 @@ static size_t slice_rows(const pf_working_set *set, const pf_flow *flow, pf_memo
     size_t rows = is_plentiful(set, queue, part) ? PF_BATCH_ROWS
                                                  : MAX(part == PF_MEMORY_MOVING ? queue->window : 0, SMALL_SLICE_ROWS);
 
-    rows = MIN(MIN(rows, PF_BATCH_ROWS), rows_before_verdict(flow));
+    rows = MIN(MIN(rows, PF_BATCH_ROWS), MAX(queue_limit(set) / 2 / queue->row_bytes, 1));
+    rows = MIN(rows, rows_before_verdict(flow));
     return pacer_of(flow) ? MIN(rows, paced_slice_rows(flow->job)) : rows;
 }
 
@@ -489,8 +490,12 @@ static void check_slice(pf_working_set *set, pf_held_slice *slice)
     pf_flow *flow = slice->lease->flow;
     size_t most = allowance(set, slice->class);
     bool old = set->now_us - slice->given_us >= PF_TENURE_US;
+    const pf_held_queue *queue = flow->id.queue;
+    bool in_the_way =
+        is_crowded(set, slice->part) ||
+        (slice->rows > SMALL_SLICE_ROWS && !pf_list_empty(&queue->wanting) && queue->waiting_bytes >= queue_limit(set));
 
-    if ((old && (flow->job->has_audience || is_crowded(set, slice->part))) ||
+    if ((old && (flow->job->has_audience || in_the_way)) ||
         (most != SIZE_MAX && slice->class->waiting_rows > 2 * most)) {
         pf_held_slice_recall(set, slice);
     }

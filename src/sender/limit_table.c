@@ -5,7 +5,6 @@
 enum {
     MAX_IDLE_ORIGINS = 2048,
     MAX_IDLE_S = 3600,
-    NOTABLE_PAUSE_US = 500000,
 };
 
 static const double NOTABLE_RATE_CHANGE = 0.25;
@@ -152,7 +151,7 @@ static bool take_limit(pf_identity_limits *identity, int64_t now_us, pf_limit_ch
     const pf_limit *old = &identity->published;
     bool same = limit.active == old->active &&
                 fabs(limit.throughput - old->throughput) <= old->throughput * NOTABLE_RATE_CHANGE &&
-                llabs(limit.paused_until_us - old->paused_until_us) < NOTABLE_PAUSE_US;
+                llabs(limit.paused_until_us - old->paused_until_us) < PF_PAUSE_PRECISION_US;
 
     if (same && (!limit.active || now_us - identity->published_us <= PF_REPUBLISH_US)) {
         return false;

@@ -5,6 +5,10 @@
 
 #include "sender/origin_limits.h"
 
+enum {
+    PF_PAUSE_PRECISION_US = 500000 /* a pause that moves by less is not reported again */
+};
+
 typedef struct pf_limit_table pf_limit_table;
 
 /* Borrows `settings`. */

@@ -347,7 +347,7 @@ static pf_refusal_cause weigh_refusal_locked(pf_identity_limits *identity, const
     pf_refusal refusal = {PF_REFUSAL_FIRST, f->repeat, f->delivery->sent_ns, f->fault->verdict.retry_after_ms};
 
     /* Rows that were charged unsent have paid for a refusal that was not theirs. */
-    if ((f->paid && (known || !refusal_confirmed_locked(identity))) ||
+    if ((f->paid && (known || !identity->refusal.confirmed_us)) ||
         (known && !f->repeat && (known->own || known->run == quota->accepted))) {
         refusal.kind = PF_REFUSAL_SUSPECT;
     } else if (known && f->repeat) {

@@ -197,31 +197,34 @@ void pf_origin_queue_flush(pf_origin_queue *queue, int64_t now_us)
     }
 }
 
-static size_t count_allowed(pf_origin_queue *queue, int64_t now_us, int64_t *wake_us)
+/* An origin that is down, or has no stream free, books none of a job's rate: other origins can use it. */
+static size_t count_allowed(pf_origin_queue *queue, bool has_room, int64_t now_us, int64_t *wake_us)
 {
     pf_origin_limits *limits = queue->limits;
+    size_t allowed = queue->queue.waiting;
 
-    if (!pf_send_queue_ready(&queue->queue, now_us, wake_us)) {
+    if (!limits->down) {
+        give_up_probe(queue);
+    } else if (allowed > 0) {
+        int64_t again_us = INT64_MAX;
+        if (!queue->probe_claimed && (queue->probe || !pf_origin_limits_claim_probe(limits, now_us, &again_us))) {
+            *wake_us = MIN(*wake_us, again_us);
+            return 0;
+        }
+        queue->probe_claimed = true;
+        allowed = 1;
+    }
+    if (!pf_send_queue_ready(&queue->queue, has_room, now_us, wake_us)) {
         return 0;
     }
     double rate = pf_origin_limits_configured_rate(limits);
-    size_t allowed = limits->down ? 1 : queue->queue.waiting;
     if (rate > 0 && (allowed = pf_pace_allow(&limits->pace, &queue->credit, rate, allowed, now_us)) == 0) {
         *wake_us = MIN(*wake_us, queue->credit.from_us);
-        return 0;
     }
-    if (!limits->down) {
-        give_up_probe(queue);
-        return allowed;
-    }
-    int64_t again_us = INT64_MAX;
-    queue->probe_claimed =
-        queue->probe_claimed || (!queue->probe && pf_origin_limits_claim_probe(limits, now_us, &again_us));
-    *wake_us = queue->probe_claimed ? *wake_us : MIN(*wake_us, again_us);
-    return queue->probe_claimed;
+    return allowed;
 }
 
-size_t pf_origin_queue_ready(pf_origin_queue *queue, int64_t now_us, int64_t *wake_us)
+size_t pf_origin_queue_ready(pf_origin_queue *queue, bool has_room, int64_t now_us, int64_t *wake_us)
 {
     pf_origin_queue_flush(queue, now_us);
     unsigned confirmations = queue->limits->confirmations;
@@ -231,7 +234,7 @@ size_t pf_origin_queue_ready(pf_origin_queue *queue, int64_t now_us, int64_t *wa
         pf_send_queue_each(&queue->queue, review_slice, &(sweep){queue, now_us, NULL});
     }
     *wake_us = queue->queue.waiting > 0 ? now_us + PF_LONGEST_SLEEP_US : INT64_MAX;
-    size_t allowed = count_allowed(queue, now_us, wake_us);
+    size_t allowed = count_allowed(queue, has_room, now_us, wake_us);
     if (allowed == 0) {
         give_up_probe(queue);
     }

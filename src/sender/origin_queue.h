@@ -39,8 +39,9 @@ void pf_origin_queue_add(pf_origin_queue *queue, pf_slice *slice, pf_keyring *ke
 /* Hands back the waiting rows of recalled slices. */
 void pf_origin_queue_check_recalls(pf_origin_queue *queue, int64_t now_us);
 
-/* At most how many rows may go now. If none, `*wake_us` is when to ask again, or INT64_MAX if nothing waits. */
-size_t pf_origin_queue_ready(pf_origin_queue *queue, int64_t now_us, int64_t *wake_us);
+/* At most how many rows may go now, or would if there were room. If none, `*wake_us` is when to ask again, or INT64_MAX
+ * if nothing waits. */
+size_t pf_origin_queue_ready(pf_origin_queue *queue, bool has_room, int64_t now_us, int64_t *wake_us);
 
 /* Moves the next row into flight, after pf_origin_queue_ready() allowed it. NULL if there is none after all. */
 pf_delivery *pf_origin_queue_take(pf_origin_queue *queue, int64_t now_us);

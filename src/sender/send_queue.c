@@ -119,23 +119,23 @@ static pf_slice *first_slice(const pf_send_flow *flow)
 }
 
 /* The identity is asked first, so that a flow which it holds back books none of its job's rate. */
-static int64_t ready_at(pf_send_flow *flow, int64_t now_us)
+static int64_t ready_at(pf_send_flow *flow, bool book, int64_t now_us)
 {
     pf_send_job *job = flow->key.job;
     int64_t at_us = pf_identity_limits_ready_at(flow->key.identity, flow->key.turned_away, now_us);
 
-    if (at_us <= now_us && job->rate > 0 &&
+    if (at_us <= now_us && job->rate > 0 && book &&
         !pf_pace_allow(&job->pace, &flow->credit, job->rate / job->nodes, first_slice(flow)->waiting_count, now_us)) {
         at_us = flow->credit.from_us;
     }
     return at_us;
 }
 
-static pf_send_flow *first_ready(pf_send_queue *queue, size_t priority, int64_t now_us)
+static pf_send_flow *first_ready(pf_send_queue *queue, size_t priority, bool book, int64_t now_us)
 {
     for (pf_heap_node *node; (node = pf_heap_first(&queue->ready[priority]));) {
         pf_send_flow *flow = PF_CONTAINER(node, pf_send_flow, node);
-        int64_t at_us = ready_at(flow, now_us);
+        int64_t at_us = ready_at(flow, book, now_us);
         if (at_us <= now_us) {
             return flow;
         }
@@ -155,11 +155,11 @@ static void wake_flows(pf_send_queue *queue, int64_t now_us)
     }
 }
 
-bool pf_send_queue_ready(pf_send_queue *queue, int64_t now_us, int64_t *wake_us)
+bool pf_send_queue_ready(pf_send_queue *queue, bool book, int64_t now_us, int64_t *wake_us)
 {
     wake_flows(queue, now_us);
     for (size_t priority = 0; priority < PF_SEND_PRIORITIES; priority++) {
-        if (first_ready(queue, priority, now_us)) {
+        if (first_ready(queue, priority, book, now_us)) {
             return true;
         }
     }
@@ -173,12 +173,10 @@ pf_slice *pf_send_queue_next(pf_send_queue *queue, int64_t now_us)
 
     wake_flows(queue, now_us);
     for (size_t priority = 0; priority < PF_SEND_PRIORITIES; priority++) {
-        pf_send_flow *flow = first_ready(queue, priority, now_us);
-        if (!flow) {
-            queue->overtaken[priority] = 0;
-        } else if (!chosen) {
+        pf_send_flow *flow = first_ready(queue, priority, true, now_us);
+        if (!chosen) {
             chosen = flow;
-        } else if (queue->overtaken[priority]++ >= PF_OVERTAKES) {
+        } else if (flow && queue->overtaken[priority]++ >= PF_OVERTAKES) {
             queue->overtaken[priority] = 0;
             return first_slice(flow);
         }

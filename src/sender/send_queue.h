@@ -37,8 +37,9 @@ void pf_send_queue_put_back(pf_send_queue *queue, pf_delivery *delivery);
 /* Takes a waiting row out of the queue, at no cost in turns or rates. */
 void pf_send_queue_remove(pf_send_queue *queue, pf_delivery *delivery);
 
-/* Whether a row may go now. If not, lowers `*wake_us` to when one may. */
-bool pf_send_queue_ready(pf_send_queue *queue, int64_t now_us, int64_t *wake_us);
+/* Whether a row may go now. If not, lowers `*wake_us` to when one may. Unless it may `book` their turns, jobs'
+ * rates are not looked at. */
+bool pf_send_queue_ready(pf_send_queue *queue, bool book, int64_t now_us, int64_t *wake_us);
 
 /* The slice whose turn it is, or NULL. One of its rows must then be taken or removed. */
 pf_slice *pf_send_queue_next(pf_send_queue *queue, int64_t now_us);

@@ -317,8 +317,8 @@ static bool contribute(destination *to, push_group *group)
     pf_sender *sender = to->sender;
     pf_origin_queue *queue = &to->queue;
     int64_t wake_us;
-    size_t allowed = pf_origin_queue_ready(queue, sender->now_us, &wake_us);
     size_t room = pf_pool_room(to->pool);
+    size_t allowed = pf_origin_queue_ready(queue, room > 0, sender->now_us, &wake_us);
 
     note_activity(to);
     if (allowed == 0) {

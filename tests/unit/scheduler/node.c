@@ -127,9 +127,11 @@ node *node_start(world *w, judge *j, pf_store *store)
 static void send_rows(node *n, destination *to, const service *s)
 {
     int64_t now_us = virtual_now_us;
+    size_t streams = service_is_out(s) && s->unreachable ? 0 : s->streams;
 
-    for (size_t allowed; (allowed = pf_origin_queue_ready(&to->queue, now_us, &to->wake_us)) > 0;) {
-        if (service_is_out(s) && s->unreachable) {
+    for (size_t allowed;
+         (allowed = pf_origin_queue_ready(&to->queue, to->queue.in_flight < streams, now_us, &to->wake_us)) > 0;) {
+        if (streams == 0) {
             to->dial_us = MIN(to->dial_us, now_us + s->latency_us);
             return;
         }

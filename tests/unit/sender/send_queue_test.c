@@ -113,9 +113,9 @@ START_TEST(job_held_by_its_rate_does_not_hold_up_a_lower_one)
     take(ROWS + 1);
     ck_assert_uint_eq(taken(paced), 1);
     ck_assert_uint_eq(bulk->waiting_count, 0);
-    ck_assert(!pf_send_queue_ready(&queue, NOW_US, &wake_us));
+    ck_assert(!pf_send_queue_ready(&queue, true, NOW_US, &wake_us));
     ck_assert(wake_us > NOW_US && wake_us <= NOW_US + 1000000);
-    ck_assert(pf_send_queue_ready(&queue, wake_us, &wake_us));
+    ck_assert(pf_send_queue_ready(&queue, true, wake_us, &wake_us));
 }
 END_TEST
 
