@@ -23,6 +23,7 @@ typedef struct {
     uint64_t run;         /* the caller's mark */
     int64_t sent_ns, failed_us;
     int64_t since_us;      /* when it began to fail in this way */
+    unsigned repeats;      /* how often it has since then */
     int64_t hold_until_us; /* its Retry-After */
 } pf_failure_entry;
 

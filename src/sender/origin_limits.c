@@ -286,6 +286,7 @@ static pf_failure_entry *remember_locked(pf_origin_limits *limits, const failure
     entry->identity = f->fault->verdict.reason == PF_REASON_THROTTLED ? f->delivery->slice->identity : NULL;
     entry->run = run;
     entry->since_us = f->repeat ? entry->since_us : now_us;
+    entry->repeats = f->repeat ? entry->repeats + 1 : 0;
     if (f->fault->verdict.retry_after_ms > 0) {
         entry->hold_until_us = MAX(entry->hold_until_us, now_us + f->fault->verdict.retry_after_ms * 1000);
         limits->holds_until_us = MAX(limits->holds_until_us, entry->hold_until_us);
@@ -382,7 +383,8 @@ static unsigned judge_refusal_locked(pf_origin_limits *limits, const failure *f,
         return 0;
     }
     if (cause == PF_LIMIT_ON_SENDER || (cause == PF_LIMIT_DOUBTFUL && last)) {
-        return f->delivery->attempts + 1U;
+        /* A row that is refused again and again backs off, and leaves the few turns to others. */
+        return MAX(f->delivery->attempts + 1U, entry->repeats);
     }
     /* Where refused rows are getting through, this one may yet. */
     bool hopeful =

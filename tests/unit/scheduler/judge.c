@@ -8,7 +8,6 @@
 #define HEALTHY_WAIT (15 * SECOND) /* of a flow, where nothing has gone wrong lately */
 #define TROUBLED_WAIT (4 * MINUTE) /* of all flows together, while a limit or an outage is being followed */
 #define TROUBLE_MEMORY (60 * MINUTE)
-#define LONGEST_BACKOFF (160 * SECOND)
 enum {
     MOST_OVERTAKES = 100, /* by one equal job, between two of a flow's rows */
     RUN_THAT_PAUSES = 20,
@@ -174,7 +173,7 @@ void judge_reply(judge *j, unsigned number, const reply *came)
     log->settled = came->verdict.status != PF_PENDING;
     log->replied_us = now_us;
     log->hold_us = asked_us;
-    log->due_us = asked_us + LONGEST_BACKOFF;
+    log->due_us = asked_us + MIN(160 * SECOND << MIN(MAX(log->requests, 5) - 5, 2), 10 * MINUTE);
     if (came->verdict.retry_after_ms > 0) {
         j->holds[r->device] = MAX(j->holds[r->device], asked_us);
     }

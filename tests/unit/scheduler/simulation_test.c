@@ -201,8 +201,9 @@ static void run(simulation *sim)
     int64_t judging_us = START;
 
     for (unsigned steps = 0; sim->finished < w->job_count;) {
-        require(w, virtual_now_us < START + (LONG_TTL_S + 600) * SECOND, "only %u of %u jobs have finished",
-                sim->finished, w->job_count);
+        /* A TTL of 0 never runs out, so its rows take as long as the slowest quota needs. */
+        require(w, virtual_now_us < START + LONG_TTL_S * SECOND + (10 + 2 * w->row_count) * MINUTE,
+                "only %u of %u jobs have finished", sim->finished, w->job_count);
         act_us = act_us <= virtual_now_us ? act(sim) : act_us;
         int64_t next_us = operate(sim);
         if (sim->node) {
