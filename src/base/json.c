@@ -193,6 +193,9 @@ pf_err pf_json_parser_feed(pf_json_parser *parser, pf_str chunk, pf_why *why)
     yajl_status status;
 
     parser->part_at = -parser->held.len;
+    if (!joined && (chunk.len == 0 || !memchr(chunk.ptr, '\\', chunk.len))) {
+        return explain(parser, parse(parser, chunk), why);
+    }
     if (joined) {
         pf_buf_add_str(&parser->held, chunk);
         chunk = pf_buf_str(&parser->held);

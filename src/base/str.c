@@ -45,11 +45,6 @@ bool pf_str_icontains(pf_str str, const char *part)
     return len == 0;
 }
 
-bool pf_is_space(char c)
-{
-    return c == ' ' || (c >= '\t' && c <= '\r');
-}
-
 pf_str pf_str_trim(pf_str str)
 {
     while (str.len > 0 && pf_is_space(str.ptr[0])) {

@@ -47,7 +47,10 @@ bool pf_str_icontains(pf_str str, const char *part);
 pf_str pf_str_trim(pf_str str);
 
 /* A space, or one of \t, \n, \v, \f and \r, whatever the locale. */
-bool pf_is_space(char c);
+static inline bool pf_is_space(char c)
+{
+    return c == ' ' || (c >= '\t' && c <= '\r');
+}
 
 /* Takes what precedes the first `separator`, or everything, off `rest`. `rest` is absent after the last piece. */
 pf_str pf_str_cut(pf_str *rest, char separator);

@@ -309,6 +309,14 @@ pf_str pf_url_target(pf_str url)
     return pf_str_cut(&rest, '#');
 }
 
+bool pf_url_is_under(pf_str url, const pf_origin *origin)
+{
+    size_t len = strlen(origin->text);
+
+    return len > 0 && url.len > len && url.len <= PF_MAX_URL_LEN && url.ptr[len] == '/' &&
+           memcmp(url.ptr, origin->text, len) == 0 && visible_prefix_len(pf_str_skip(url, len)) == url.len - len;
+}
+
 bool pf_url_seems_cut(pf_str url)
 {
     return url.len == 191 || url.len == 255 || url.len == 300 || url.len == 500;

@@ -25,6 +25,9 @@ typedef struct {
  * `*target`, if wanted, is as pf_url_target() gives it. */
 PF_MUST_USE pf_err pf_url_parse(pf_str url, pf_origin *origin, pf_str *target, pf_why *why);
 
+/* Whether `url` parses, and starts with the text of `origin`. Much cheaper than parsing it. */
+bool pf_url_is_under(pf_str url, const pf_origin *origin);
+
 /* The path and query of a URL that parsed, without any fragment. Cheap.
  * It is empty or starts with "?" when the URL has no path; a request then needs a "/" in front. */
 pf_str pf_url_target(pf_str url);

@@ -106,11 +106,18 @@ void pf_doc_add_event(pf_doc *doc, pf_json_type type, pf_str text)
     if (type == PF_JSON_NAME) {
         doc->member = (pf_column){add_bytes(doc, text), pf_names_find(&doc->names, text)};
     } else if (type > PF_JSON_NAME) {
-        doc->depth--;
+        const struct pf_open_node *closed = &doc->open[doc->depth--];
+        if (doc->key_count == closed->keys_before + 2 && doc->text_count == closed->texts_before &&
+            doc->nodes[doc->open[doc->depth].node].type == PF_JSON_ARRAY && !doc->nodes[closed->node].flags) {
+            doc->nodes[closed->node].flags = PF_NODE_PLAIN;
+        }
     } else {
         uint32_t node = add_value(doc, type, text);
         if (type >= PF_JSON_OBJECT) {
-            doc->open[++doc->depth] = (struct pf_open_node){.node = node, .size_before = pf_doc_size(doc)};
+            doc->open[++doc->depth] = (struct pf_open_node){.node = node,
+                                                            .size_before = pf_doc_size(doc),
+                                                            .keys_before = doc->key_count,
+                                                            .texts_before = doc->text_count};
         }
     }
 }
@@ -263,15 +270,6 @@ pf_str pf_doc_string(const pf_doc *doc, uint32_t node)
     uint32_t value = pf_doc_unwrap(doc, node);
 
     return doc->nodes[value].type == PF_JSON_STRING ? pf_text_trim(pf_doc_text(doc, value)) : (pf_str){0};
-}
-
-uint32_t pf_doc_container(const pf_doc *doc, uint32_t node)
-{
-    node = pf_doc_unwrap(doc, node);
-    while (node && !is_container(&doc->nodes[node])) {
-        node = pf_doc_unwrap(doc, doc->nodes[node].first);
-    }
-    return node;
 }
 
 uint32_t pf_doc_holder(const pf_doc *doc, uint32_t node)

@@ -21,6 +21,7 @@ enum {
     PF_NODE_HAD_ROWS = 1 << 5,  /* among its pruned members */
     PF_NODE_REPORTED = 1 << 6,  /* it was a row before it was pruned, and has had its result */
     PF_NODE_KEYED = 1 << 7,     /* its name is an id, and not a column's */
+    PF_NODE_PLAIN = 1 << 8,     /* a listed object with two keys in it, and no text that may hold more */
 };
 
 typedef struct {
@@ -33,8 +34,8 @@ typedef struct {
     uint32_t parent, first, next;
     uint32_t line; /* after the record's first */
     pf_name meaning;
+    uint16_t flags;
     uint8_t type; /* pf_json_type */
-    uint8_t flags;
     uint8_t rows; /* see shape.h */
 } pf_node;
 
@@ -53,6 +54,7 @@ typedef struct {
     struct pf_open_node {
         uint32_t node, last_child;
         size_t size_before;
+        unsigned keys_before, texts_before;
     } open[PF_JSON_MAX_DEPTH + 1];
     unsigned depth;
     pf_column member; /* the one whose value comes next */
@@ -108,14 +110,24 @@ uint32_t pf_doc_unwrap_object(const pf_doc *doc, uint32_t node);
 /* A node's value, without the wrappers that database tools put around it. */
 static inline uint32_t pf_doc_unwrap(const pf_doc *doc, uint32_t node)
 {
-    return doc->nodes[node].type == PF_JSON_OBJECT ? pf_doc_unwrap_object(doc, node) : node;
+    const pf_node *value = &doc->nodes[node];
+    bool may_wrap = value->type == PF_JSON_OBJECT && doc->nodes[value->first].meaning.traits & PF_NAME_TYPE;
+
+    return may_wrap ? pf_doc_unwrap_object(doc, node) : node;
 }
 
 /* The unwrapped value's text, trimmed; absent unless it is a string. */
 pf_str pf_doc_string(const pf_doc *doc, uint32_t node);
 
 /* The object or array that a node is, wraps or holds as unfolded text; or PF_NO_NODE. */
-uint32_t pf_doc_container(const pf_doc *doc, uint32_t node);
+static inline uint32_t pf_doc_container(const pf_doc *doc, uint32_t node)
+{
+    node = pf_doc_unwrap(doc, node);
+    while (node && doc->nodes[node].type < PF_JSON_OBJECT) {
+        node = pf_doc_unwrap(doc, doc->nodes[node].first);
+    }
+    return node;
+}
 
 #define PF_DOC_EACH(child, doc, node) \
     for (uint32_t child = (doc)->nodes[pf_doc_container(doc, node)].first; child; child = (doc)->nodes[child].next)

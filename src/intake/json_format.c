@@ -50,7 +50,7 @@ typedef struct {
     uint64_t event_end;
     uint64_t line;
     bool line_blank; /* so far */
-    char last;       /* the last byte before the current piece that is no space */
+    char last;       /* of a lone row: the last byte before the current piece that is no space */
     size_t indent;
     uint64_t line_start; /* the offset past its indent */
     uint64_t row_start;
@@ -306,8 +306,7 @@ static pf_err feed(pf_format *format, pf_str piece, uint64_t line, bool ends_lin
             err = start_line(json, piece.ptr[spaces]);
         }
     }
-    pf_str filled = pf_str_trim(piece);
-    json->last = filled.len > 0 ? filled.ptr[filled.len - 1] : json->last;
+    pf_str whole = piece;
     while (err == PF_OK && piece.len > 0) {
         if (json->state >= LOOSE_LINE) {
             if (json->state == LOOSE_LINE) {
@@ -317,6 +316,12 @@ static pf_err feed(pf_format *format, pf_str piece, uint64_t line, bool ends_lin
         } else {
             err = json->state == BETWEEN ? take_between(json, &piece) : parse(json, &piece);
         }
+    }
+    while (json->state == LONE_ROW && whole.len > 0 && pf_is_space(whole.ptr[whole.len - 1])) {
+        whole.len--;
+    }
+    if (whole.len > 0) {
+        json->last = whole.ptr[whole.len - 1];
     }
     if (ends_line) {
         json->line_blank = true;

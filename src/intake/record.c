@@ -141,13 +141,12 @@ void pf_record_event(pf_record *record, uint64_t line, pf_json_type type, pf_str
 
 static void report(pf_record *record, uint32_t node)
 {
-    const uint32_t needed = PF_FIELD_BIT(ENDPOINT) | PF_FIELD_BIT(P256DH) | PF_FIELD_BIT(AUTH);
     pf_doc *doc = &record->out.doc;
     pf_scope scope;
 
     pf_scope_init(&scope, &record->out, node, NULL);
-    if ((scope.fields.found & needed) == needed && doc->key_count == 2 && doc->text_count == 0 &&
-        !doc->nodes[node].flags && pf_rows_out_try(&record->out, &scope)) {
+    if (doc->key_count == 2 && doc->text_count == 0 && !doc->nodes[node].flags &&
+        pf_rows_out_try(&record->out, &scope)) {
         return;
     }
     pf_search_rows(&record->out, node);

@@ -67,7 +67,9 @@ static bool check_endpoint(pf_str endpoint, pf_origin *origin, pf_why *why)
     if (!endpoint.ptr) {
         return pf_fail(why, false, "endpoint is missing");
     }
-    if (pf_url_parse(endpoint, origin, NULL, &cause) != PF_OK) {
+    /* Most rows have the origin of the one before. */
+    if (!pf_url_is_under(endpoint, origin) && pf_url_parse(endpoint, origin, NULL, &cause) != PF_OK) {
+        origin->text[0] = '\0';
         if (pf_url_seems_cut(endpoint)) {
             return pf_fail(
                 why, false,

@@ -13,7 +13,7 @@ typedef struct {
     bool conflicting; /* the row gave two values under one name */
 } pf_value;
 
-/* Holds what checking decodes. */
+/* Holds what checking decodes. Starts zeroed. */
 typedef struct {
     pf_origin origin;
     uint8_t p256dh[PF_P256_POINT_LEN];

@@ -236,7 +236,7 @@ bool pf_rows_out_try(pf_rows_out *out, const pf_scope *scope)
     pf_why why;
     draft from;
 
-    if (scope->mark || scope->fields.broken) {
+    if ((scope->fields.found & KEY_FIELDS) != KEY_FIELDS || scope->mark || scope->fields.broken || scope->row) {
         return false;
     }
     make_draft(out, scope, &from);

@@ -47,7 +47,7 @@ void pf_rows_out_finish(pf_rows_out *out);
 /* Finds the fields of `object` by name, and its marks. */
 void pf_scope_init(pf_scope *scope, pf_rows_out *out, uint32_t object, const pf_scope *outer);
 
-/* Reports the row only if its subscription is sound. The tree need not have been surveyed. */
+/* Reports the row only if names have given it a sound subscription. The tree need not have been surveyed. */
 bool pf_rows_out_try(pf_rows_out *out, const pf_scope *scope);
 
 /* Each reports the row, unless it only repeats the row that it lies in. */

@@ -297,6 +297,14 @@ static void visit(pf_rows_out *out, uint32_t node, const pf_scope *outer)
     const pf_doc *doc = &out->doc;
     pf_scope scope;
 
+    if (doc->nodes[node].flags & PF_NODE_PLAIN) {
+        pf_scope_init(&scope, out, node, outer);
+        if (pf_rows_out_try(out, &scope)) {
+            return;
+        }
+        out->doc.nodes[node].flags = 0;
+        pf_shape_survey(&out->doc, node);
+    }
     if (is_array(doc, node) && !is_row(doc, node) && doc->nodes[node].rows > 0) {
         visit_list(out, node, outer);
         return;

@@ -171,6 +171,21 @@ static bool is_subscription(unsigned has, bool holds_others)
     return (has & by_shape) == by_shape || (has & by_name) == by_name;
 }
 
+/* Whether it names its endpoint, and then a key or "keys": nearly all listed subscriptions do, and need no survey. */
+static bool names_settle(const pf_doc *doc, uint32_t node)
+{
+    bool has_endpoint = false;
+    bool has_keys = false;
+
+    PF_DOC_EACH(child, doc, node)
+    {
+        pf_name name = doc->nodes[child].meaning;
+        has_endpoint |= names_endpoint(name);
+        has_keys |= name.field == PF_FIELD_KEYS || name.field == PF_FIELD_P256DH;
+    }
+    return has_endpoint && has_keys;
+}
+
 static unsigned survey(pf_doc *doc, uint32_t node, place at)
 {
     bool is_alias = doc->nodes[node].flags & PF_NODE_ALIAS;
@@ -180,7 +195,14 @@ static unsigned survey(pf_doc *doc, uint32_t node, place at)
     at.in_payload |= name.field == PF_FIELD_PAYLOAD;
     at.unmapped &= name.field != PF_FIELD_SUBSCRIPTION;
     doc->nodes[node].rows = 0;
-    doc->nodes[node].flags &= (uint8_t)~PF_NODE_IS_ROW;
+    doc->nodes[node].flags &= (uint16_t)~PF_NODE_IS_ROW;
+    if (doc->nodes[node].flags & PF_NODE_PLAIN) {
+        if (!doc->names.mapped && names_settle(doc, node)) {
+            make_row(doc, node);
+            return 0;
+        }
+        doc->nodes[node].flags &= (uint16_t)~PF_NODE_PLAIN;
+    }
     if (!is_alias && at.depth++ < MAX_DEPTH) {
         pf_doc_unfold(doc, node);
     }

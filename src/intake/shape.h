@@ -7,7 +7,9 @@
 
 /* Unfolds all JSON text below `node`, and finds the subscriptions. PF_NODE_IS_ROW goes on each smallest container that
  * has one, be it damaged, and on text that has one but cannot be read. A node's `rows` counts those at or below it, up
- * to 2. Both are set on the member or element, and not on the value that it wraps. */
+ * to 2. Both are set on the member or element, and not on the value that it wraps.
+ *
+ * What is left PF_NODE_PLAIN is a row that has not been looked into. Clear that flag to survey it. */
 void pf_shape_survey(pf_doc *doc, uint32_t node);
 
 bool pf_shape_is_url(pf_str text); /* http or https, with a path */

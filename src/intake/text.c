@@ -200,6 +200,9 @@ pf_str pf_text_trim_slowly(pf_str text)
     for (size_t before = 0; text.len > 0 && text.len != before;) {
         before = text.len;
         text = pf_str_trim(text);
+        if (text.len == 0 || ((int8_t)text.ptr[0] >= 0 && (int8_t)text.ptr[text.len - 1] >= 0)) {
+            break;
+        }
         for (size_t i = 0; i < PF_COUNT(spaces); i++) {
             size_t len = strlen(spaces[i]);
             if (starts_with(text, spaces[i], len)) {

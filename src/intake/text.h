@@ -35,7 +35,7 @@ static inline pf_str pf_text_trim(pf_str text)
 /* Whether it is how a table writes a missing value. */
 static inline bool pf_text_means_null(pf_str text)
 {
-    return text.len <= 4 && (pf_str_iis(text, "NULL") || pf_str_is(text, "\\N"));
+    return (text.len == 4 && pf_str_iis(text, "NULL")) || pf_str_is(text, "\\N");
 }
 
 #endif

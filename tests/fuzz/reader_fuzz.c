@@ -11,11 +11,11 @@ enum {
 };
 
 /* Chunks reach a format's parser only beyond the start, so most inputs follow a row with a long unused value. */
-static void add_start(pf_buf *start, const char *before, const char *after)
+static void add_start(pf_buf *start, const char *before, size_t len, const char *after)
 {
     pf_buf_add_text(start, before);
-    memset(pf_buf_reserve(start, PADDING_LEN), 'x', PADDING_LEN);
-    start->len += PADDING_LEN;
+    memset(pf_buf_reserve(start, len), 'x', len);
+    start->len += len;
     pf_buf_add_text(start, after);
 }
 
@@ -28,9 +28,10 @@ static void on_row(void *context, const pf_row *row, const char *origin)
         assert(row->p256dh ? pf_p256_point_valid(row->p256dh) : !row->payload.ptr);
         assert(pf_utf8_valid(row->id) && row->payload.len <= PF_MAX_PAYLOAD_LEN);
     } else {
-        assert(origin[0] == '\0' && pf_str_istarts(row->defect_text, "line "));
+        assert(origin[0] == '\0' && (row->defect == PF_REASON_DUPLICATE || pf_str_istarts(row->defect_text, "line ")));
     }
-    const pf_str parts[] = {row->id, row->endpoint, row->payload, row->identity, row->defect_text};
+    const pf_str parts[] = {row->id,   row->endpoint, row->payload, row->identity, row->defect_text,
+                            row->lang, row->tz,       row->user,    row->tags};
     for (size_t i = 0; i < PF_COUNT(parts); i++) {
         pf_buf_add_str(context, parts[i]);
         pf_buf_add_char(context, '\n');
@@ -39,9 +40,23 @@ static void on_row(void *context, const pf_row *row, const char *origin)
 
 static pf_err list_rows(pf_str start, pf_str input, size_t chunk_len, pf_buf *rows)
 {
-    pf_reader *reader = pf_reader_new(&(pf_reader_options){.max_bytes = 1 << 20, .on_row = on_row, .context = rows});
-    pf_err err = pf_reader_feed(reader, &start, NULL);
+    pf_reader_report report = {0};
+    pf_reader *reader = pf_reader_new(&(pf_reader_options){
+        .max_bytes = 1 << 20,
+        .for_list = input.len % 3 == 0,
+        .map = input.len % 11 == 0   ? "auth=a.secret,id=user,payload="
+               : input.len % 13 == 0 ? "subscription=data"
+                                     : NULL,
+        .repeats = input.len % 5 == 0 ? PF_REPEATS_CANCEL : PF_REPEATS_IGNORE,
+        .report = &report,
+        .on_row = on_row,
+        .context = rows,
+    });
+    pf_err err = PF_OK;
 
+    while (err == PF_OK && start.len > 0) {
+        err = pf_reader_feed(reader, &start, NULL);
+    }
     while (err == PF_OK && input.len > 0) {
         pf_str chunk = {input.ptr, MIN(input.len, chunk_len)};
         err = pf_reader_feed(reader, &chunk, NULL);
@@ -49,6 +64,8 @@ static pf_err list_rows(pf_str start, pf_str input, size_t chunk_len, pf_buf *ro
     }
     err = err == PF_OK ? pf_reader_finish(reader, NULL) : err;
     pf_reader_free(reader);
+    pf_buf_add_str(rows, pf_buf_str(&report.notes));
+    pf_buf_deinit(&report.notes);
     return err;
 }
 
@@ -60,9 +77,13 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     pf_buf cut = {0};
 
     if (size % 4 == 0) {
-        add_start(&start, "id,endpoint,p256dh,auth,payload,subscription,note\n,https://a.example/1,,,,,", "\n");
+        add_start(&start, "id,endpoint,p256dh,auth,payload,subscription,note\n,https://a.example/1,,,,,", PADDING_LEN,
+                  "\n");
+    } else if (size % 16 == 1) {
+        /* A list that is pruned somewhere within the input. */
+        add_start(&start, "{\"id\":1,\"items\":[\"", PF_MAX_ROW_LEN - size / 2, "\",");
     } else if (size % 2 == 1) {
-        add_start(&start, "[{\"note\":\"", "\"}]\n");
+        add_start(&start, "[{\"note\":\"", PADDING_LEN, "\"}]\n");
     }
     pf_err whole_err = list_rows(pf_buf_str(&start), input, size, &whole);
     pf_err cut_err = list_rows(pf_buf_str(&start), input, 1 + size % 7, &cut);
