@@ -113,7 +113,7 @@ static void add_job_members(pf_buf *out, const pf_job *job)
     add_reasons(out, &job->tally);
     pf_json_text(out, "name", spec->name[0] ? spec->name : NULL);
     pf_json_text(out, "retry_of", spec->retry_of[0] ? spec->retry_of : NULL);
-    pf_job_document_write_message(out, &spec->message);
+    pf_job_document_write_message(out, spec);
     add_audience(out, &spec->audience);
     pf_json_bool(out, "resolving", job->resolving);
     pf_json_text(out, "identity", spec->identity);

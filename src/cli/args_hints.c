@@ -25,8 +25,8 @@ static const pf_hint jobs_commands[] = {
 };
 
 static const pf_hint send_flags[] = {
-    {"title body text icon image url",
-     "put it in the payload that your service worker reads, as in --payload '{\"title\": \"Hello\"}'"},
+    {"text", "a notification has --title, --body and --url"},
+    {"link navigate click-action", "use --url"},
     {"data message msg json", "the message is --payload TEXT, or --payload-file FILE"},
     {"endpoint key auth p256dh subscription", "subscriptions come from a file or standard input, each as "
                                               "{\"endpoint\": …, \"keys\": {\"p256dh\": …, \"auth\": …}}"},

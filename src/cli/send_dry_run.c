@@ -13,6 +13,7 @@
 
 typedef struct {
     const pf_message *message;
+    pf_translations *translations; /* or NULL */
     pf_buf out;
     pf_tally tally;
     char origin[PF_ORIGIN_SIZE]; /* the last row's, whose `service` is kept */
@@ -96,7 +97,12 @@ static void on_row(void *context, const pf_row *row, const char *origin)
     pf_json_text(out, "reason", pf_reason_name(reason));
     pf_json_str(out, "detail", detail);
     if (!reason) {
+        const pf_translation *translation =
+            row->payload.ptr ? NULL : pf_translations_find(run->translations, row->lang);
         add_usable_fields(out, row);
+        if (translation) {
+            pf_json_text(out, "translation", translation->lang);
+        }
     }
     pf_buf_add_text(out, "}\n");
 }
@@ -132,7 +138,7 @@ int pf_send_dry_run(const pf_send_request *request)
     if (request->csv) {
         return pf_refuse(request->args, "--dry-run prints NDJSON only");
     }
-    dry_run run = {.message = &request->spec.message};
+    dry_run run = {.message = &request->spec.message, .translations = pf_job_spec_translations(&request->spec)};
     pf_reader_report report = {0};
     pf_reader *reader = pf_reader_new(&(pf_reader_options){
         .charset = request->charset,
@@ -154,6 +160,7 @@ int pf_send_dry_run(const pf_send_request *request)
         pf_summary_print_notes(stderr, pf_buf_str(&report.notes));
     }
     pf_reader_free(reader);
+    pf_translations_free(run.translations);
     pf_buf_deinit(&run.out);
     pf_buf_deinit(&report.notes);
     if (err) {

@@ -6,10 +6,10 @@
 #include <unistd.h>
 
 #include "base/clock.h"
-#include "base/file.h"
 #include "base/log.h"
 #include "base/mem.h"
 #include "cli/remote.h"
+#include "cli/send_message.h"
 #include "intake/audience_document.h"
 
 pf_err pf_send_read(const pf_send_request *request, char *buffer, size_t size, pf_str *chunk, pf_why *why)
@@ -28,31 +28,9 @@ pf_err pf_send_read(const pf_send_request *request, char *buffer, size_t size, p
     }
 }
 
-static pf_err read_payload(const pf_args *args, pf_message *message, pf_why *why)
-{
-    const char *text = pf_arg(args, "payload");
-    const char *path = pf_arg(args, "payload-file");
-
-    if (text && path) {
-        return pf_fail(why, PF_EINVAL, "give --payload or --payload-file, not both");
-    }
-    if (!path) {
-        return text ? pf_message_set_payload(message, pf_str_of(text), why) : PF_OK;
-    }
-    pf_buf bytes = {0};
-    pf_err err = pf_file_read(path, PF_MAX_PAYLOAD_LEN, &bytes, why);
-    if (err) {
-        pf_why_prefix(why, "payload");
-    } else {
-        err = pf_message_set_payload(message, pf_buf_str(&bytes), why);
-    }
-    pf_buf_deinit(&bytes);
-    return err;
-}
-
 static pf_err read_spec(const pf_args *args, pf_job_spec *spec, pf_why *why)
 {
-    pf_err err = read_payload(args, &spec->message, why);
+    pf_err err = pf_send_read_message(args, spec, why);
     pf_str value;
 
     if (!err) {

@@ -26,6 +26,8 @@ typedef enum {
     /* Within the message. */
     PAYLOAD,
     PAYLOAD_BASE64,
+    NOTIFICATION,
+    TRANSLATIONS,
     TTL,
     URGENCY,
     TOPIC,
@@ -63,6 +65,8 @@ static const struct {
     [DEDUPE] = {"dedupe", BIT(PF_JSON_BOOL), "true or false"},
     [PAYLOAD] = {"payload", BIT(PF_JSON_STRING) | BIT(PF_JSON_OBJECT), "a string or an object"},
     [PAYLOAD_BASE64] = {"payload_base64", BIT(PF_JSON_STRING), "a string of base64"},
+    [NOTIFICATION] = {"notification", BIT(PF_JSON_OBJECT), "an object, with at least title and navigate"},
+    [TRANSLATIONS] = {"translations", BIT(PF_JSON_OBJECT), "an object, such as {\"de\": {\"title\": \"Hallo\"}}"},
     [TTL] = {"ttl", BIT(PF_JSON_NUMBER), "a number of seconds"},
     [URGENCY] = {"urgency", BIT(PF_JSON_STRING), "\"very-low\", \"low\", \"normal\" or \"high\""},
     [TOPIC] = {"topic", BIT(PF_JSON_STRING), "a string"},
@@ -79,8 +83,9 @@ static pf_err refuse_value(member which, pf_why *why)
 /* What other senders' libraries and services call things. */
 static const pf_hint hints[] = {
     {"title body text icon image url alert contents headings",
-     "put it in the payload that your service worker reads: \"message\": {\"payload\": {\"title\": …}}"},
-    {"data content notification", "what the service worker gets is \"message\": {\"payload\": …}"},
+     "put it in \"message\": {\"notification\": {\"title\": …, \"body\": …, \"navigate\": URL}}, or in your own "
+     "\"payload\""},
+    {"data content", "what the service worker gets is \"message\": {\"payload\": …}"},
     {"subscription endpoint keys subscribers recipients to tokens registration_ids devices",
      "give the browsers' subscriptions as an array, \"subscriptions\": [{\"endpoint\": …, \"keys\": …}]"},
     {"options headers", "ttl, urgency, topic and encoding go directly inside \"message\""},
@@ -256,18 +261,25 @@ static pf_err set_scalar(pf_job_spec *spec, member which, pf_json_type type, pf_
     return good ? PF_OK : refuse_value(which, why);
 }
 
-static pf_err copy_payload(pf_job_document *document, pf_json_type type, pf_str text, pf_why *why)
+/* The translations wait for the job's end, as the notification may follow them. */
+static pf_err copy_object(pf_job_document *document, pf_json_type type, pf_str text, pf_why *why)
 {
+    member which = document->member;
+    pf_buf *copy = which == TRANSLATIONS ? &document->translations : &document->payload;
+
     document->depth += type == PF_JSON_OBJECT || type == PF_JSON_ARRAY;
     document->depth -= type == PF_JSON_OBJECT_END || type == PF_JSON_ARRAY_END;
-    pf_json_add_event(&document->payload, type, text);
-    if (document->depth == MESSAGE_DEPTH) {
-        return pf_message_set_payload(&document->spec->message, pf_buf_str(&document->payload), why);
+    pf_json_add_event(copy, type, text);
+    if (copy->len > 16 * (size_t)PF_MAX_PAYLOAD_LEN) {
+        return pf_fail(why, PF_ETOOBIG, "%s is far over the limit of %d bytes", members[which].name,
+                       which == TRANSLATIONS ? PF_TRANSLATIONS_SIZE : PF_MAX_PAYLOAD_LEN);
     }
-    if (document->payload.len > 16 * (size_t)PF_MAX_PAYLOAD_LEN) {
-        return pf_fail(why, PF_ETOOBIG, "payload is far over the limit of %d bytes", PF_MAX_PAYLOAD_LEN);
+    if (document->depth > MESSAGE_DEPTH || which == TRANSLATIONS) {
+        return PF_OK;
     }
-    return PF_OK;
+    document->spec->is_notification = which == NOTIFICATION;
+    return (which == NOTIFICATION ? pf_message_set_notification : pf_message_set_payload)(&document->spec->message,
+                                                                                          pf_buf_str(copy), why);
 }
 
 static pf_err take_value(pf_job_document *document, pf_json_type type, pf_str text, pf_why *why)
@@ -285,6 +297,9 @@ static pf_err take_value(pf_job_document *document, pf_json_type type, pf_str te
     if ((document->given & both_payloads) == both_payloads) {
         return pf_fail(why, PF_EINVAL, "give payload or payload_base64, not both");
     }
+    if (document->given & BIT(NOTIFICATION) && document->given & both_payloads) {
+        return pf_fail(why, PF_EINVAL, "give a notification or a payload, not both");
+    }
     if ((document->given & BIT(SUBSCRIPTIONS)) && (document->given & BIT(AUDIENCE))) {
         return pf_fail(why, PF_EINVAL, "give subscriptions or audience, not both");
     }
@@ -294,8 +309,8 @@ static pf_err take_value(pf_job_document *document, pf_json_type type, pf_str te
     if (which == AUDIENCE) {
         return pf_audience_document_event(&document->audience, type, text, &document->spec->audience, why);
     }
-    if (which == PAYLOAD) {
-        return copy_payload(document, type, text, why);
+    if (which >= PAYLOAD) {
+        return copy_object(document, type, text, why);
     }
     document->depth++;
     return PF_OK;
@@ -314,6 +329,9 @@ static pf_err check_complete(const pf_job_document *document, pf_why *why)
     }
     if ((document->given & BIT(AUDIENCE)) && !(document->given & BIT(IDENTITY))) {
         document->spec->identity[0] = '\0'; /* it will be the list's */
+    }
+    if (document->given & BIT(TRANSLATIONS)) {
+        return pf_job_spec_set_translations(document->spec, pf_buf_str(&document->translations), why);
     }
     return PF_OK;
 }
@@ -336,7 +354,7 @@ pf_err pf_job_document_event(pf_job_document *document, pf_json_type type, pf_st
         }
     }
     if (document->depth > MESSAGE_DEPTH) {
-        return copy_payload(document, type, text, why);
+        return copy_object(document, type, text, why);
     }
     if (type == PF_JSON_OBJECT_END || type == PF_JSON_ARRAY_END) {
         return --document->depth == 0 ? check_complete(document, why) : PF_OK;
@@ -352,18 +370,26 @@ bool pf_job_document_at_rows(const pf_job_document *document)
 void pf_job_document_deinit(pf_job_document *document)
 {
     pf_buf_deinit(&document->payload);
+    pf_buf_deinit(&document->translations);
     pf_audience_document_deinit(&document->audience);
 }
 
-void pf_job_document_write_message(pf_buf *out, const pf_message *message)
+void pf_job_document_write_message(pf_buf *out, const pf_job_spec *spec)
 {
+    const pf_message *message = &spec->message;
+
     pf_json_open(out, members[MESSAGE].name, '{');
-    if (message->has_payload && pf_utf8_valid(pf_message_payload(message))) {
+    if (spec->is_notification) {
+        pf_notification_write(out, members[NOTIFICATION].name, pf_message_payload(message));
+    } else if (message->has_payload && pf_utf8_valid(pf_message_payload(message))) {
         pf_json_str(out, members[PAYLOAD].name, pf_message_payload(message));
     } else if (message->has_payload) {
         char encoded[PF_BASE64_SIZE(PF_MAX_PAYLOAD_LEN)];
         pf_base64_encode(encoded, message->payload, message->payload_len);
         pf_json_text(out, members[PAYLOAD_BASE64].name, encoded);
+    }
+    if (spec->translations[0]) {
+        pf_json_raw(out, members[TRANSLATIONS].name, pf_str_of(spec->translations));
     }
     pf_json_uint(out, members[TTL].name, message->ttl_s);
     if (message->urgency != PF_URGENCY_UNSET) {
@@ -384,7 +410,7 @@ void pf_job_document_write_message(pf_buf *out, const pf_message *message)
 void pf_job_document_write(pf_buf *out, const pf_job_spec *spec)
 {
     pf_json_open(out, NULL, '{');
-    pf_job_document_write_message(out, &spec->message);
+    pf_job_document_write_message(out, spec);
     if (spec->audience.list[0]) {
         pf_audience_document_write(out, &spec->audience);
     }

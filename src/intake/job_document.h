@@ -8,7 +8,7 @@
 void pf_job_document_write(pf_buf *out, const pf_job_spec *spec);
 
 /* Adds its member "message" alone. */
-void pf_job_document_write_message(pf_buf *out, const pf_message *message);
+void pf_job_document_write_message(pf_buf *out, const pf_job_spec *spec);
 
 /* Checks a document's events into a spec. Start with everything but `spec` zeroed. */
 typedef struct {
@@ -18,6 +18,7 @@ typedef struct {
     uint32_t named;  /* a bit for each member */
     uint32_t given;  /* those of them that were not null */
     pf_buf payload;  /* an object, as it is copied */
+    pf_buf translations;
     pf_audience_document audience;
 } pf_job_document;
 

@@ -49,10 +49,16 @@ static portion *portion_for(pass *p, pf_str identity, bool turned_away)
     return p->recent = portions_end(p) - 1;
 }
 
-static pf_delivery *copy_row(const pf_batch *batch, uint32_t i, const pf_row *row, int64_t due_us)
+static pf_delivery *copy_row(const pf_held_job *job, const pf_batch *batch, uint32_t i, const pf_row *row,
+                             int64_t due_us)
 {
     const pf_outcome *outcome = &batch->outcomes[i];
+    const pf_translation *translation = row->payload.ptr ? NULL : pf_translations_find(job->translations, row->lang);
     pf_recipient to = pf_row_recipient(row);
+
+    if (translation) {
+        to.payload = translation->payload;
+    }
     pf_delivery *delivery = pf_delivery_new(&to, outcome->detail ? pf_batch_detail(batch, i) : (pf_str){0});
 
     delivery->tag = i;
@@ -120,7 +126,7 @@ static size_t take_rows(pass *p, const pf_batch *batch, size_t wanted)
             part->slice = pf_held_slice_new(lease, part->class);
             part->slice->slice.own_identity = part->own_identity;
         }
-        pf_held_slice_add(part->slice, copy_row(batch, i, &row, due_us));
+        pf_held_slice_add(part->slice, copy_row(lease->flow->job, batch, i, &row, due_us));
         part->room--;
         taken++;
     }

@@ -205,6 +205,8 @@ void pf_held_job_fill(pf_working_set *set, pf_held_job *held, const pf_job *job)
     if (spec->message.ttl_s > 0) {
         pf_heap_set(&set->expiries, &held->expiry, pf_send_job_expiry_us(held->send));
     }
+    held->translations = pf_job_spec_translations(spec);
+    charge_job(set, held, held->translations ? held->translations->size : 0);
     charge_job(set, held, sizeof *held->send + held->send->payload.len);
 }
 
@@ -220,6 +222,7 @@ void pf_held_job_free(pf_working_set *set, pf_held_job *job)
         pf_heap_remove(&set->pacer_timers, &job->pacers[i].timer);
     }
     pf_heap_remove(&set->expiries, &job->expiry);
+    pf_translations_free(job->translations);
     pf_list_remove(&job->parting_link);
     pf_map_remove(&set->jobs_by_seq, seq_key(&job->seq));
     set->bytes[PF_MEMORY_RECORDS][job->priority] -= job->bytes;

@@ -1,5 +1,7 @@
 #include "store/job.h"
 
+#include "base/json.h"
+#include "base/log.h"
 #include "base/mem.h"
 
 static const char *const priority_names[PF_PRIORITY_COUNT] = {"high", "normal", "low"};
@@ -24,6 +26,40 @@ pf_err pf_job_spec_set_name(pf_job_spec *spec, pf_str name, pf_why *why)
     }
     pf_str_copy(spec->name, sizeof spec->name, name);
     return PF_OK;
+}
+
+pf_err pf_job_spec_set_translations(pf_job_spec *spec, pf_str overrides, pf_why *why)
+{
+    pf_translations *translations;
+    pf_json *tree = NULL;
+    pf_buf compact = {0};
+
+    if (!spec->is_notification) {
+        return pf_fail(why, PF_EINVAL, "translations need a notification, whose members they override");
+    }
+    pf_err err = pf_translations_new(pf_message_payload(&spec->message), overrides, &translations, why);
+    if (!err && !(err = pf_json_parse(overrides, &tree, why))) {
+        pf_json_tree(&compact, NULL, tree);
+        if (!pf_str_copy(spec->translations, sizeof spec->translations, pf_buf_str(&compact))) {
+            err = pf_fail(why, PF_ETOOBIG, "translations are over the limit of %d KiB in all",
+                          PF_TRANSLATIONS_SIZE / 1024);
+        }
+    }
+    pf_translations_free(translations);
+    pf_json_free(tree);
+    pf_buf_deinit(&compact);
+    return err;
+}
+
+pf_translations *pf_job_spec_translations(const pf_job_spec *spec)
+{
+    pf_translations *translations = NULL;
+
+    if (spec->translations[0] &&
+        pf_translations_new(pf_message_payload(&spec->message), pf_str_of(spec->translations), &translations, NULL)) {
+        pf_log(PF_LOG_ERROR, "a job's stored translations are damaged, so its rows get the untranslated notification");
+    }
+    return translations;
 }
 
 uint64_t pf_tally_count(const pf_tally *tally, pf_status status)

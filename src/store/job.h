@@ -5,7 +5,7 @@
 #include "store/job_notes.h"
 #include "store/tags.h"
 #include "webpush/keyring.h"
-#include "webpush/message.h"
+#include "webpush/notification.h"
 #include "webpush/outcome.h"
 
 enum {
@@ -54,6 +54,8 @@ typedef struct {
     char webhook_url[PF_WEBHOOK_URL_SIZE];
     bool draft;
     bool dedupe;                              /* rows that repeat an endpoint are cancelled before it starts */
+    bool is_notification;                     /* the payload is from pf_message_set_notification() */
+    char translations[PF_TRANSLATIONS_SIZE];  /* of that, as pf_translations_new() takes them; empty for none */
     char name[4 * PF_MAX_JOB_NAME_CHARS + 1]; /* UTF-8; empty for none */
     char retry_of[PF_JOB_ID_SIZE];            /* the job whose rows these were, or empty */
     bool pause_on_trouble; /* it pauses itself when an origin rejects everything, or calls everything gone */
@@ -85,6 +87,12 @@ void pf_job_spec_init(pf_job_spec *spec);
 
 /* Checks a user's value. */
 PF_MUST_USE pf_err pf_job_spec_set_name(pf_job_spec *spec, pf_str name, pf_why *why);
+
+/* Takes JSON text, which it checks against the spec's notification. */
+PF_MUST_USE pf_err pf_job_spec_set_translations(pf_job_spec *spec, pf_str overrides, pf_why *why);
+
+/* To free with pf_translations_free(); NULL if it has none. */
+pf_translations *pf_job_spec_translations(const pf_job_spec *spec);
 
 uint64_t pf_tally_count(const pf_tally *tally, pf_status status);
 void pf_tally_add(pf_tally *tally, const pf_tally *more);

@@ -42,6 +42,8 @@ static const optional_field optional_fields[] = {
     {26, FIELD_NUMBER, MEMBER(audience.list_version)},
 
     {40, FIELD_BOOL, MEMBER(dedupe)},
+    {41, FIELD_BOOL, MEMBER(is_notification)},
+    {42, FIELD_TEXT, MEMBER(translations)},
 };
 
 static void pack_optional(const pf_job_spec *spec, const optional_field *field, pf_buf *out)

@@ -5,7 +5,7 @@
  * @property {string} id
  * @property {?string} name
  * @property {?string} retry_of
- * @property {{payload?: string | object, payload_base64?: string}} message
+ * @property {{payload?: string | object, payload_base64?: string, notification?: object}} message
  * @property {?{list: string, user_count?: number, tags?: string, seen_within?: string}} audience
  * @property {boolean} resolving whether more of its audience is still to become rows
  * @property {string} state

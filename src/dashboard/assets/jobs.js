@@ -131,7 +131,8 @@ function audienceText(audience) {
 }
 
 /** @param {Job['message']} message */
-function messageText({ payload, payload_base64 }) {
+function messageText({ payload, payload_base64, notification }) {
+  if (notification) return JSON.stringify(notification);
   if (payload_base64) return `In base64: ${payload_base64}`;
   return typeof payload === 'object' && payload ? JSON.stringify(payload) : payload;
 }
