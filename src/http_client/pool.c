@@ -50,7 +50,6 @@ struct pf_pool {
     pf_pool_options options;
     const pf_route_state *route;
     pf_tls_session session;
-    unsigned rotation;
 
     pf_list slots;
     size_t slot_count;
@@ -63,6 +62,7 @@ struct pf_pool {
     size_t streams_per_slot; /* as last seen; 0 until then */
     uint64_t connections_opened;
 
+    unsigned rotation;
     unsigned setbacks;
     uint64_t setback_ms;
     pf_fault fault; /* to report if no slot is left */
