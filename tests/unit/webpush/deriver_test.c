@@ -92,8 +92,8 @@ START_TEST(long_runs_of_equal_bits_match_openssl)
     static const uint8_t masks[] = {0, 0x01, 0x80}, flips[] = {0, 0xff, 0x36, 0x5c};
     const pf_hkdf_kernel *kernel = pf_hkdf_kernel_find(_i);
 
-    for (size_t i = 0; i < sizeof masks * sizeof flips; i++) {
-        fill(masks[i % sizeof masks], flips[i / sizeof masks]);
+    for (size_t i = 0; i < PF_COUNT(masks) * PF_COUNT(flips); i++) {
+        fill(masks[i % PF_COUNT(masks)], flips[i / PF_COUNT(masks)]);
         compare(kernel, kernel->lanes);
     }
 }
