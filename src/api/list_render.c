@@ -97,6 +97,11 @@ void pf_render_import(pf_buf *out, const pf_import_result *result)
         pf_json_close(out, '}');
     }
     pf_json_close(out, ']');
+    pf_json_open(out, "notes", '[');
+    for (pf_str notes = pf_buf_str(&result->report.notes); notes.len > 0;) {
+        pf_json_str(out, NULL, pf_str_cut(&notes, '\n'));
+    }
+    pf_json_close(out, ']');
     pf_json_close(out, '}');
 }
 

@@ -15,12 +15,21 @@ static void add_counts(pf_buf *out, const pf_tally *tally)
     pf_json_close(out, '}');
 }
 
-static void add_reasons(pf_buf *out, const pf_tally *tally)
+static const char *advice_for(const pf_job *job, pf_status status, pf_reason reason)
+{
+    if (status == PF_GONE && job->spec.audience.list[0]) {
+        return "The list prunes these by itself after the job, unless they are new or their service seems to be at "
+               "fault.";
+    }
+    return pf_outcome_advice(status, reason);
+}
+
+static void add_reasons(pf_buf *out, const pf_job *job)
 {
     pf_json_open(out, "reasons", '[');
     for (pf_status status = 0; status < PF_STATUS_COUNT; status++) {
         for (pf_reason reason = 0; reason < PF_REASON_COUNT; reason++) {
-            uint64_t count = tally->rows[status][reason];
+            uint64_t count = job->tally.rows[status][reason];
             if (count == 0 || (reason == PF_REASON_NONE && !pf_outcome_advice(status, reason))) {
                 continue;
             }
@@ -28,7 +37,7 @@ static void add_reasons(pf_buf *out, const pf_tally *tally)
             pf_json_text(out, "status", pf_status_name(status));
             pf_json_text(out, "reason", pf_reason_name(reason));
             pf_json_uint(out, "count", count);
-            pf_json_text(out, "advice", pf_outcome_advice(status, reason));
+            pf_json_text(out, "advice", advice_for(job, status, reason));
             pf_json_close(out, '}');
         }
     }
@@ -110,7 +119,7 @@ static void add_job_members(pf_buf *out, const pf_job *job)
     pf_json_text(out, "state", pf_job_state_name(job->state));
     pf_json_uint(out, "total", job->total);
     add_counts(out, &job->tally);
-    add_reasons(out, &job->tally);
+    add_reasons(out, job);
     pf_json_text(out, "name", spec->name[0] ? spec->name : NULL);
     pf_json_text(out, "retry_of", spec->retry_of[0] ? spec->retry_of : NULL);
     pf_job_document_write_message(out, spec);

@@ -124,6 +124,9 @@ static void print_import(const pf_json *reply)
     if (pf_remote_count(reply, "gone") > 0) {
         print_number(reply, "gone", 0, " have gone or opted out, and will not be sent to\n");
     }
+    for (const pf_json *note = first_of(reply, "notes"); note; note = note->next) {
+        print_text(note->text, 0, "\n");
+    }
     for (const pf_json *error = first_of(reply, "errors"); error; error = error->next, unshown--) {
         fputs("  index ", stdout);
         print_number(error, "index", 0, ": ");

@@ -254,6 +254,7 @@ static void conclude(pf_list_importer *importer)
         free(importer->result.errors[i].id);
         free(importer->result.errors[i].detail);
     }
+    pf_buf_deinit(&importer->result.report.notes);
     pf_spool_free(importer->spool);
     pf_reader_free(importer->reader);
     pf_buf_deinit(&importer->unread);
@@ -299,6 +300,7 @@ pf_list_importer *pf_list_importer_new(const pf_list_importer_options *options)
         .charset = options->charset,
         .map = options->map,
         .for_list = true,
+        .report = &importer->result.report,
         .allowed_identities = options->allowed_identities,
         .allowed_identity_count = options->allowed_identity_count,
         .on_row = on_row,

@@ -22,6 +22,7 @@ typedef struct {
     uint64_t created, updated, invalid;
     uint64_t gone;                                /* of the created and updated, those that are not active */
     pf_import_error errors[PF_MAX_IMPORT_ERRORS]; /* the first of the invalid */
+    pf_reader_report report;
 } pf_import_result;
 
 typedef struct {

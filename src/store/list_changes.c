@@ -23,6 +23,7 @@ void pf_list_changes_deinit(pf_list_changes *changes)
     pf_db_set_deinit(&changes->new_buckets);
     pf_db_set_deinit(&changes->changed_buckets);
     pf_db_set_deinit(&changes->emptied_buckets);
+    pf_buf_deinit(&changes->first_entries);
     pf_buf_deinit(&changes->new_entries);
     pf_buf_deinit(&changes->old_entries);
     pf_buf_deinit(&changes->terms_before);
@@ -137,7 +138,7 @@ static void compare_terms(pf_list_changes *changes, const pf_bucket *bucket, pf_
         if (j == new_count || (i < old_count && old[i] < new[j])) {
             pf_buf_add(&changes->old_entries, &old[i++], sizeof *old);
         } else if (i == old_count || new[j] < old[i]) {
-            pf_buf_add(&changes->new_entries, &new[j++], sizeof *new);
+            pf_buf_add(bucket->packed.len ? &changes->new_entries : &changes->first_entries, &new[j++], sizeof *new);
         } else {
             i++;
             j++;
@@ -208,6 +209,9 @@ void pf_list_changes_write(pf_list_changes *changes, pf_store *store)
     pf_db_each(db, &changes->new_buckets, NULL, NULL, "INSERT INTO list_buckets SELECT @1, @2, @3{ FROM @*}");
     write_entries(db, list->id, &changes->old_entries,
                   "DELETE FROM list_terms{ USING @*} WHERE list" PF_IS("@1") " AND entry" PF_IS("@2"));
+    /* Only damage to a bucket leaves an entry in the way. Allowing for that doubles PostgreSQL's work, so the bulk of
+     * an import does without. */
+    write_entries(db, list->id, &changes->first_entries, "INSERT INTO list_terms {SELECT |VALUES (}@1, @2{ FROM @*|)}");
     write_entries(db, list->id, &changes->new_entries,
                   "INSERT{| OR IGNORE} INTO list_terms {SELECT |VALUES (}@1, @2{ FROM @* ON CONFLICT DO NOTHING|)}");
     write_counts(changes, db);

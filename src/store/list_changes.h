@@ -14,6 +14,7 @@ typedef struct {
     pf_map counts;
 
     pf_db_set new_buckets, changed_buckets, emptied_buckets;
+    pf_buf first_entries; /* of new buckets */
     pf_buf new_entries, old_entries;
     pf_buf terms_before, terms_after;
 } pf_list_changes;

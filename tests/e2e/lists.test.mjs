@@ -12,6 +12,7 @@ import { startServer } from './lib/pushfan.mjs';
 
 const random = (...seed) => createHash('sha256').update(seed.join()).digest().readUInt32BE() / 2 ** 32;
 const NOTHING = { created: 0, updated: 0, invalid: 0, gone: 0, errors: [] };
+const counted = ({ created, updated, invalid, gone, errors }) => ({ created, updated, invalid, gone, errors });
 const OLD = '2020-01-01T00:00:00.000Z';
 
 for (const kind of ['SQLite', 'PostgreSQL']) {
@@ -47,8 +48,8 @@ for (const kind of ['SQLite', 'PostgreSQL']) {
       const list = await makeList(server, 'upserts');
       const [row] = unsentRows(1);
       const labels = { user: 'ann', tags: ['b', 'a', 'b'], lang: 'de-AT', tz: 'Europe/Vienna', encoding: 'aesgcm' };
-      assert.deepEqual(await list.register({ ...row, ...labels }), { ...NOTHING, created: 1 });
-      assert.deepEqual(await list.register({ endpoint: row.endpoint, user: null, lang: 'fr' }), { ...NOTHING, updated: 1 });
+      assert.deepEqual(counted(await list.register({ ...row, ...labels })), { ...NOTHING, created: 1 });
+      assert.deepEqual(counted(await list.register({ endpoint: row.endpoint, user: null, lang: 'fr' })), { ...NOTHING, updated: 1 });
       const [{ created_at, seen_at, ...stored }] = await list.export();
       assert.deepEqual(stored, { ...row, ...labels, user: null, tags: ['a', 'b'], lang: 'fr', identity: null, state: 'active' });
       assert.ok(seen_at >= created_at);
@@ -60,11 +61,11 @@ for (const kind of ['SQLite', 'PostgreSQL']) {
       const list = await makeList(server, 'twice', rows);
       await list.patch({ endpoint: rows[0].endpoint }, { state: 'gone' });
       const before = await list.export({ state: 'any' });
-      assert.deepEqual(await list.import(rows), { ...NOTHING, updated: 100, gone: 1 });
-      assert.deepEqual(await list.import(unsentRows(1)), { ...NOTHING, updated: 1, gone: 1 });
+      assert.deepEqual(counted(await list.import(rows)), { ...NOTHING, updated: 100, gone: 1 });
+      assert.deepEqual(counted(await list.import(unsentRows(1))), { ...NOTHING, updated: 1, gone: 1 });
       assert.deepEqual(await list.export({ state: 'any' }), before);
 
-      assert.deepEqual(await list.register(unsentRows(1)[0]), { ...NOTHING, updated: 1 });
+      assert.deepEqual(counted(await list.register(unsentRows(1)[0])), { ...NOTHING, updated: 1 });
       assert.deepEqual([await list.count(), idsOf(await list.export({ seen_within: '1h' }))], [100, ['u0']]);
       const [{ added, removed, pruned, active }] = (await list.show()).growth;
       assert.deepEqual({ added, removed, pruned, active }, { added: 101, removed: 1, pruned: 0, active: 100 });
@@ -78,7 +79,7 @@ for (const kind of ['SQLite', 'PostgreSQL']) {
       const { outgoing } = openRequest(`${server.url}/v1/lists/large/subscriptions`, { method: 'POST' });
       outgoing.write(ndjson(rows.slice(0, 100)), () => outgoing.destroy());
 
-      assert.deepEqual(await list.import(file), { ...NOTHING, created: 2600, updated: 50 });
+      assert.deepEqual(counted(await list.import(file)), { ...NOTHING, created: 2600, updated: 50 });
       assert.deepEqual(idsOf(await list.export({ user: 'late' })), idsOf(rows.slice(0, 50)));
       assert.equal(await list.count({ user: 'early' }), 2550);
     });
@@ -217,7 +218,9 @@ test('lists', async (suite) => {
     assert.deepEqual((await output('create', 'cli', '--site', 'https://example.com', '--public-tag', 'a,b'))[0].public_tags, ['a', 'b']);
     const lines = unsentRows(4).map(({ endpoint, keys }, n) => [endpoint, keys.p256dh, keys.auth, `a+${n % 2}`, '"de, news"'].join());
     const file = tempFile('export.csv', ['endpoint,p256dh,auth,user_id,tags', ...lines].join('\n'));
-    assert.deepEqual(await output('import', 'cli', file), [{ ...NOTHING, created: 4 }]);
+    const [imported] = await output('import', 'cli', file);
+    assert.deepEqual(counted(imported), { ...NOTHING, created: 4 });
+    assert.match(imported.notes.join(), /user_id/);
     assert.equal((await lists('import', 'cli', tempFile('bad.ndjson', '{"endpoint": "nonsense"}'))).status, 1);
     assert.deepEqual(await output('tag', 'cli', '--user', 'a+1', '--add', 'muted', '--remove', 'de'), [{ updated: 2, invalid: 0 }]);
     assert.deepEqual(await output('count', 'cli', '--tags', 'news && !muted'), [2]);
