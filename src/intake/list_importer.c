@@ -12,7 +12,7 @@
 enum {
     SPOOL_BYTES = 7 << 20,
     FEW_ROWS = 64,
-    MAX_STEP_ROWS = 2048, /* keeps transactions short, for the sake of the jobs that are running */
+    MAX_STEP_ROWS = 4096, /* keeps transactions short, for the sake of the jobs that are running */
 };
 
 typedef enum {

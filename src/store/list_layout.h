@@ -7,10 +7,10 @@
  * `list_terms` is the index. It has an entry for each bucket and each term that occurs in it: a user, a tag, or the
  * state `gone`. Terms are hashed, so what it finds is checked against the subscriptions themselves. Entries sort by
  *
- *     the bucket's first 5 bits (its shard), 45 bits of the term's hash, the bucket's other 13 bits
+ *     the bucket's first 6 bits (its shard), 45 bits of the term's hash, the bucket's other 12 bits
  *
- * and a term is looked for in each of the 32 shards. In return, an import that goes in the order of buckets writes to a
- * thirty-second of the index at a time, and not to a page of its own for every user.
+ * and a term is looked for in each of the 64 shards. In return, an import that goes in the order of buckets writes to a
+ * sixty-fourth of the index at a time, and not to a page of its own for every user.
  *
  * `list_counts` has the number of active subscriptions with each tag, and with each identity of their own. */
 #ifndef PF_STORE_LIST_LAYOUT_H
@@ -22,7 +22,7 @@
 enum {
     PF_BUCKET_BITS = 18,
     PF_BUCKETS = 1 << PF_BUCKET_BITS,
-    PF_SHARD_BITS = 5,
+    PF_SHARD_BITS = 6,
     PF_SHARDS = 1 << PF_SHARD_BITS,
     PF_SHARD_BUCKETS = PF_BUCKETS / PF_SHARDS,
     PF_TERM_BITS = 63 - PF_BUCKET_BITS,
