@@ -77,7 +77,7 @@ static int64_t work_of_hot_paths(pf_store *store, const pf_job *big_job)
     assert_ok(pf_store_read(store, job.seq, 0, 0, &batch, &count, NULL));
     pf_batch_free(batch);
     if (!pf_store_shared(store)) {
-        assert_ok(pf_store_take_finished(store, big_job->seq, &batch, &count, NULL));
+        assert_ok(pf_store_take_results(store, big_job->seq, 0, &batch, &count, NULL));
         pf_batch_free(batch);
     }
     assert_ok(pf_store_job_delete(store, job.id, NULL));
