@@ -169,7 +169,8 @@ static void drop_parser(json_format *json)
     json->depth = 0;
 }
 
-/* Fails if the record is a list of several lines. One on a single line may be just one user's, among others. */
+/* Fails if the record is a list. But a short one on a single line, under another name than "subscriptions", may be just
+ * one user's among others. */
 static pf_err give_up_row(json_format *json, const char *cause, state next)
 {
     pf_why why;
@@ -179,8 +180,10 @@ static pf_err give_up_row(json_format *json, const char *cause, state next)
         pf_record_split(json->record, CUT_SHORT, why.text);
         json->records++;
     } else {
-        bool is_list = pf_record_is_collection(json->record);
-        if (is_list && (json->row_lines > 1 || json->event_end - json->row_start > PF_MAX_ROW_LEN)) {
+        pf_record_kind kind = pf_record_holds(json->record);
+        bool is_list = kind != PF_HOLDS_ROW;
+        if (is_list && (kind == PF_HOLDS_SUBSCRIPTIONS || json->row_lines > 1 ||
+                        json->event_end - json->row_start > PF_MAX_ROW_LEN)) {
             return pf_fail(json->why, PF_EINVAL, "%s", why.text);
         }
         json->broken_list = is_list && json->records == 1 ? why : json->broken_list;

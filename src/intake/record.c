@@ -190,24 +190,25 @@ pf_within pf_record_within(const pf_record *record)
     return open->meaning.traits & PF_NAME_SUBSCRIPTION || record->pruned ? PF_WITHIN_LIST : PF_WITHIN_ARRAY;
 }
 
-bool pf_record_is_collection(pf_record *record)
+pf_record_kind pf_record_holds(pf_record *record)
 {
     pf_doc *doc = &record->out.doc;
+    pf_record_kind kind = PF_HOLDS_ROW;
 
     apply_map(record);
     pf_shape_survey(doc, PF_ROOT);
-    if (doc->nodes[PF_ROOT].flags & PF_NODE_IS_ROW) {
-        return false;
-    }
-    for (uint32_t node = PF_ROOT; node < doc->count; node++) {
+    for (uint32_t node = PF_ROOT; node < doc->count && !(doc->nodes[PF_ROOT].flags & PF_NODE_IS_ROW); node++) {
         const pf_node *list = &doc->nodes[node];
-        bool named = list->meaning.traits & PF_NAME_SUBSCRIPTION && doc->nodes[list->first].type == PF_JSON_OBJECT;
-        if (list->rows > 1 || list->flags & PF_NODE_HAD_ROWS ||
-            (list->type == PF_JSON_ARRAY && (list->rows > 0 || named))) {
-            return true;
+        bool is_array = list->type == PF_JSON_ARRAY;
+        if (is_array && list->parent == PF_ROOT && doc->nodes[list->first].type == PF_JSON_OBJECT &&
+            pf_str_iis(pf_doc_name(doc, node), "subscriptions")) {
+            return PF_HOLDS_SUBSCRIPTIONS;
+        }
+        if (list->rows > (is_array ? 0 : 1) || list->flags & PF_NODE_HAD_ROWS) {
+            kind = PF_HOLDS_LIST;
         }
     }
-    return false;
+    return kind;
 }
 
 void pf_record_mark(pf_record *record)

@@ -55,8 +55,14 @@ typedef enum {
 
 pf_within pf_record_within(const pf_record *record);
 
-/* Whether what has come so far is a list of subscriptions, rather than the start of one. */
-bool pf_record_is_collection(pf_record *record);
+/* What has come so far. */
+typedef enum {
+    PF_HOLDS_ROW,           /* at most the start of one subscription */
+    PF_HOLDS_LIST,          /* a list or a map of them */
+    PF_HOLDS_SUBSCRIPTIONS, /* the list that is its own member "subscriptions" */
+} pf_record_kind;
+
+pf_record_kind pf_record_holds(pf_record *record);
 
 /* Marks the next value. Splitting refuses what came before it, and takes it for a record of its own. */
 void pf_record_mark(pf_record *record);

@@ -175,6 +175,10 @@ bool pf_table_header_find(pf_record *record, pf_str head, char line_end, pf_tabl
             take_columns(&named, header);
             return true;
         }
+        /* After a comment or a code fence, a line of indented JSON such as "data": { could pass for a header. */
+        if (named.count == 0 && (pf_str_is(pf_text_trim(text), "[") || pf_str_is(pf_text_trim(text), "{"))) {
+            return false;
+        }
         if (number == 1 && pf_str_istarts(text, "sep=") && text.len > 4 && !strchr("\"\r", text.ptr[4])) {
             delimiters[3] = text.ptr[4];
         }

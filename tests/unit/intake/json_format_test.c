@@ -124,7 +124,8 @@ START_TEST(a_broken_array_fails_with_its_line)
     assert_contains(read_late("[\n" A ",\n]"), "error: line 3: not valid JSON: a value is missing; is there a comma");
     assert_contains(read_late("[\n" A "\n" B "\n]"), "error: line 3: not valid JSON");
     ck_assert_str_eq(read_late("[\n" A ",\n"), LISTED("a") "error: line 2: " CUT_SHORT);
-    assert_contains(read_late("{\"subscriptions\":[" A "]"), "error: line 1: " CUT_SHORT);
+    ck_assert_str_eq(read_late("{\"subscriptions\":[" A "]"), "error: line 1: " CUT_SHORT);
+    assert_contains(read_late("{\"Items\":[" A "]"), "error: line 1: " CUT_SHORT);
 }
 END_TEST
 

@@ -18,6 +18,7 @@ static const struct {
     const char *input, *listed, *map;
 } cases[] = {
     /* Found. */
+    {"// Exported\n[\n {\n  \"fields\": {\n   " JSON_FIELDS "\n  }\n }\n]\n", LISTED("-"), NULL},
     {"{\"" TEST_URL "\":{" JSON_KEYS "}}", LISTED("-"), NULL},
     {"[[\"" TEST_URL "\",{" JSON_KEYS "}]]", LISTED("-"), NULL},
     {"{\"rows\":[\n" SUB ",\n" OTHER "\n]}", LISTED("-") OTHER_LISTED("-"), NULL},
