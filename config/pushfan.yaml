@@ -25,6 +25,20 @@ api:
   max_connections: 512
   client_timeout: 30s
 
+public:                       # what browsers call: see docs/browser.md
+  # listen: 127.0.0.1:8040
+  # url: https://example.com/push
+  # secret: ...               # make one with: openssl rand -hex 32
+  # tls: {cert_file: site.crt, key_file: site.key}
+  push_hosts: []              # empty means the known push services
+  trusted_proxies: []
+  client_rate: 5              # requests a second from one address
+  list_rate: 5000             # registrations a second for one list
+  max_devices: 20             # for one user
+  max_subscriptions: 20000000
+  max_connections: 1024
+  client_timeout: 10s
+
 # Without a default key, `pushfan serve` makes one and keeps it in data_dir.
 identities:
   default:

@@ -55,33 +55,6 @@ static pf_err read_object(pf_str body, const member *members, void *target, pf_w
     return err;
 }
 
-/* An array of names, or text with commas between them. */
-static pf_err read_tags(const pf_json *value, pf_buf *set, pf_why *why)
-{
-    pf_buf names = {0};
-    pf_err err = PF_OK;
-    if (value->type == PF_JSON_STRING) {
-        for (pf_str rest = value->text, name; pf_tags_next(&rest, &name);) {
-            pf_buf_add(&names, ",", names.len > 0);
-            pf_buf_add_str(&names, pf_str_trim(name));
-        }
-    } else if (value->type != PF_JSON_ARRAY && value->type != PF_JSON_NULL) {
-        err = pf_fail(why, PF_EINVAL, "must be an array of tags");
-    }
-    for (const pf_json *name = value->first; !err && name; name = name->next) {
-        if (name->type == PF_JSON_STRING) {
-            err = pf_tag_check(name->text, why);
-        } else {
-            err = pf_fail(why, PF_EINVAL, "a tag is a string");
-        }
-        pf_buf_add(&names, ",", names.len > 0);
-        pf_buf_add_str(&names, name->text);
-    }
-    err = err ? err : pf_tags_combine(pf_buf_str(&names), (pf_str){0}, (pf_str){0}, set, why);
-    pf_buf_deinit(&names);
-    return err;
-}
-
 static pf_err read_identity(const pf_json *value, char name[PF_IDENTITY_SIZE], pf_why *why)
 {
     bool good = value->type == PF_JSON_STRING && value->text.len > 0 &&
@@ -133,7 +106,7 @@ static pf_err read_public_tags(const pf_json *value, void *target, pf_why *why)
 {
     pf_list_info *list = target;
     pf_buf set = {0};
-    pf_err err = read_tags(value, &set, why);
+    pf_err err = pf_tags_from_json(value, &set, why);
     pf_str_copy(list->public_tags, sizeof list->public_tags, pf_buf_str(&set));
     pf_buf_deinit(&set);
     return err;
@@ -148,12 +121,12 @@ pf_err pf_list_settings_read(pf_str body, pf_list_info *list, pf_why *why)
 
 static pf_err read_added(const pf_json *value, void *target, pf_why *why)
 {
-    return read_tags(value, &((pf_list_patch *)target)->add_tags, why);
+    return pf_tags_from_json(value, &((pf_list_patch *)target)->add_tags, why);
 }
 
 static pf_err read_removed(const pf_json *value, void *target, pf_why *why)
 {
-    return read_tags(value, &((pf_list_patch *)target)->remove_tags, why);
+    return pf_tags_from_json(value, &((pf_list_patch *)target)->remove_tags, why);
 }
 
 static pf_err read_user(const pf_json *value, void *target, pf_why *why)

@@ -8,6 +8,7 @@
 #include "api/wait.h"
 #include "store/audience.h"
 #include "store/prune.h"
+#include "tracking/tracker.h"
 
 static bool is_usable_key(pf_str key)
 {
@@ -73,6 +74,26 @@ static pf_err check_webhook(const pf_new_job *self, const pf_services *services,
     return check_webhook_url(&services->config->webhooks.network, self->spec.webhook_url, why);
 }
 
+static pf_err check_tracking(const pf_job_spec *spec, const pf_tracking_settings *settings, pf_why *why)
+{
+    if (!pf_tracking_possible(settings)) {
+        return pf_fail(why, PF_EINVAL, "track: this server needs public.url and public.secret for that");
+    }
+    pf_err err = pf_tracking_check(settings, pf_message_payload(&spec->message), why);
+    pf_translations *translations = pf_job_spec_translations(spec);
+    for (size_t i = 0; !err && translations && i < translations->count; i++) {
+        err = pf_tracking_check(settings, translations->entries[i].payload, why);
+        if (err) {
+            pf_why_prefix(why, "message.translations.%s", translations->entries[i].lang);
+        }
+    }
+    pf_translations_free(translations);
+    if (err) {
+        pf_why_prefix(why, "track");
+    }
+    return err;
+}
+
 pf_err pf_new_job_create(pf_new_job *self, pf_api_request *request, pf_store *store, const pf_upload *rows, pf_why *why)
 {
     pf_idempotency *idempotency = self->idempotency.key ? &self->idempotency : NULL;
@@ -90,6 +111,9 @@ pf_err pf_new_job_create(pf_new_job *self, pf_api_request *request, pf_store *st
         return pf_audience_create_job(store, spec, &list, idempotency, &request->job, why);
     }
     err = pf_store_job_create(store, spec, rows, idempotency, &request->job, why);
+    if (!err && self->spec.track) {
+        err = check_tracking(&self->spec, &request->api->services->config->dispatch.tracking, why);
+    }
     if (!err && spec->audience.list[0] && !self->idempotency.replayed) {
         pf_pruning_expect(store, &request->job);
     }

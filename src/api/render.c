@@ -141,6 +141,13 @@ static void add_job_members(pf_buf *out, const pf_job *job)
     pf_json_time(out, "finished_at", job->finished_ms);
     pf_json_bool(out, "dedupe", spec->dedupe);
     pf_json_bool(out, "pause_on_trouble", spec->pause_on_trouble);
+    pf_json_bool(out, "track", spec->track);
+    if (spec->track) {
+        pf_json_open(out, "engagement", '{');
+        pf_json_uint(out, "shown", job->notes.shown);
+        pf_json_uint(out, "clicked", job->notes.clicked);
+        pf_json_close(out, '}');
+    }
     add_waits(out, &job->notes);
     add_warnings(out, job);
 }

@@ -43,6 +43,7 @@ static const pf_flag flags[] = {
     {"threads", "N", "Worker threads (default: one for each core)", "threads"},
     {"charset", "NAME", "The file's text encoding, if it is not Unicode", NULL},
     {"map", "FIELD=COLUMN", "Take a field, such as endpoint, from this column; repeatable", NULL},
+    {"track", NULL, "Count what is shown and clicked; needs a server", NULL},
     {"dedupe", NULL, "Send once to an endpoint that several rows have", NULL},
     {"include-opted-out", NULL, "Also send to rows marked inactive, unsubscribed or deleted", NULL},
     {"format", "FORMAT", "Print results as ndjson (default) or csv", NULL},

@@ -95,6 +95,9 @@ static pf_err open_input(const pf_args *args, pf_send_request *request, pf_why *
 {
     const char *path = args->operand_count > 0 ? args->operands[0] : NULL;
 
+    if (pf_arg(args, "track") && !pf_arg(args, "server") && !pf_arg(args, "list")) {
+        return pf_fail(why, PF_EINVAL, "--track needs --server or --list, since a server receives the reports");
+    }
     if (pf_arg(args, "list")) {
         return path ? pf_fail(why, PF_EINVAL, "give a file or --list, not both") : PF_OK;
     }
@@ -162,6 +165,7 @@ bool pf_send_request_init(pf_send_request *request, const pf_args *args)
         return false;
     }
     request->spec.dedupe = pf_arg(args, "dedupe");
+    request->spec.track = pf_arg(args, "track");
     request->spec.audience.users = &request->users;
     if (!pf_arg_double(args, "rate", 0.001, 1e9, &request->spec.rate) || !pf_arg_wants_csv(args, &request->csv)) {
         return false;

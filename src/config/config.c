@@ -116,6 +116,10 @@ static pf_err check_across_keys(pf_loader *loader)
         return pf_tree_fail(pf_tree_get(pf_tree_get(loader->root, "api"), "tls"), loader->why,
                             "needs both cert_file and key_file");
     }
+    if (!config->public_listener.cert_file != !config->public_listener.key_file) {
+        return pf_tree_fail(pf_tree_get(pf_tree_get(loader->root, "public"), "tls"), loader->why,
+                            "needs both cert_file and key_file");
+    }
     if (config->dispatch.retry.base_delay_ms > config->dispatch.retry.max_delay_ms) {
         pf_loader_warn(loader, "retry.base_delay is longer than retry.max_delay, which cuts every delay short");
     }

@@ -53,6 +53,21 @@ typedef struct {
     pf_retry_settings retry;
 } pf_webhook_settings;
 
+/* public.url and public.secret are in `dispatch.tracking`, since nodes that only send need them too. */
+typedef struct {
+    char *listen;               /* NULL for no listener */
+    char *cert_file, *key_file; /* public.tls */
+    char **push_hosts;          /* none for the known push services */
+    size_t push_host_count;
+    char **trusted_proxies;
+    size_t trusted_proxy_count;
+    unsigned client_rate, list_rate; /* a second; 0 for no limit */
+    unsigned max_devices;
+    uint64_t max_subscriptions;
+    unsigned max_connections;
+    int64_t client_timeout_ms;
+} pf_public_settings;
+
 enum {
     PF_MAX_CONFIG_WARNINGS = 32
 };
@@ -66,6 +81,7 @@ typedef struct {
     pf_log_level log_level;
     pf_log_format log_format;
     pf_api_settings api;
+    pf_public_settings public_listener;
     pf_webhook_settings webhooks;
     pf_token_policy vapid;
     pf_identity *identities; /* with their keys loaded. The default identity always exists; only its key may be NULL */

@@ -7,6 +7,7 @@
 #include "config/api_keys.h"
 #include "config/identities.h"
 #include "config/origins.h"
+#include "net/address.h"
 #include "webpush/vapid.h"
 
 #define SECOND UINT64_C(1000)
@@ -114,6 +115,38 @@ static pf_err check_https(const char *text, pf_why *why)
     return pf_str_istarts(pf_str_of(text), "https://") ? PF_OK : pf_fail(why, PF_EINVAL, "must start with https://");
 }
 
+/* It goes into JSON as it is. */
+static pf_err check_public_url(const char *text, pf_why *why)
+{
+    pf_origin origin;
+
+    if (pf_url_parse(pf_str_of(text), &origin, NULL, NULL) || !is_visible_ascii(text) || strpbrk(text, "?#\"\\") ||
+        strlen(text) > 256) {
+        return pf_fail(why, PF_EINVAL, "takes a URL in ASCII with no query, such as https://example.com/push");
+    }
+    return PF_OK;
+}
+
+/* Every visitor who logs in gets something signed with it, and can try guesses at leisure. */
+static pf_err check_public_secret(const char *text, pf_why *why)
+{
+    if (strlen(text) < 16) {
+        return pf_fail(why, PF_EINVAL, "takes at least 16 characters; make one with: openssl rand -hex 32");
+    }
+    return PF_OK;
+}
+
+static pf_err check_network(const char *text, pf_why *why)
+{
+    pf_address network;
+    unsigned bits;
+
+    if (!pf_network_parse(text, &network, &bits)) {
+        return pf_fail(why, PF_EINVAL, "takes addresses or networks, such as 127.0.0.1 or 10.0.0.0/8");
+    }
+    return PF_OK;
+}
+
 static const char *const log_levels[] = {"debug", "info", "warn", "error", NULL};
 static const char *const log_formats[] = {"auto", "text", "json", NULL};
 static const char *const protocols[] = {"auto", "http1", "http2", NULL};
@@ -145,6 +178,30 @@ static const pf_field api_fields[] = {
     {"max_body_size", &pf_size_type, CONFIG(api.max_body_bytes), "16GiB"},
     {"max_connections", &pf_unsigned_type, CONFIG(api.max_connections), "512", 1, 1000000},
     {"client_timeout", &pf_duration_type, CONFIG(api.client_timeout_ms), "30s", 1, DAY},
+    {0},
+};
+
+static const pf_field public_tls_fields[] = {
+    {"cert_file", &pf_path_type, CONFIG(public_listener.cert_file)},
+    {"key_file", &pf_path_type, CONFIG(public_listener.key_file)},
+    {0},
+};
+
+static const pf_field public_fields[] = {
+    {"listen", &pf_text_type, CONFIG(public_listener.listen), .check = check_listen},
+    {"url", &pf_text_type, CONFIG(dispatch.tracking.url), .check = check_public_url},
+    {"secret", &pf_text_type, CONFIG(dispatch.tracking.secret), .check = check_public_secret},
+    {"tls", &pf_section_type, .fields = public_tls_fields},
+    {"push_hosts", &pf_list_type, CONFIG(public_listener.push_hosts), LENGTH(public_listener.push_host_count),
+     .check = check_host_pattern},
+    {"trusted_proxies", &pf_list_type, CONFIG(public_listener.trusted_proxies),
+     LENGTH(public_listener.trusted_proxy_count), .check = check_network},
+    {"client_rate", &pf_unsigned_type, CONFIG(public_listener.client_rate), "5", 0, 1000000},
+    {"list_rate", &pf_unsigned_type, CONFIG(public_listener.list_rate), "5000", 0, 1000000},
+    {"max_devices", &pf_unsigned_type, CONFIG(public_listener.max_devices), "20", 1, 1000},
+    {"max_subscriptions", &pf_u64_type, CONFIG(public_listener.max_subscriptions), "20000000", 1, INT64_MAX},
+    {"max_connections", &pf_unsigned_type, CONFIG(public_listener.max_connections), "1024", 1, 1000000},
+    {"client_timeout", &pf_duration_type, CONFIG(public_listener.client_timeout_ms), "10s", 1, DAY},
     {0},
 };
 
@@ -254,6 +311,7 @@ static const pf_field top_fields[] = {
     {"drain_timeout", &pf_duration_type, CONFIG(drain_timeout_ms), "30s", 0, DAY},
     {"log", &pf_section_type, .fields = log_fields},
     {"api", &pf_section_type, .fields = api_fields},
+    {"public", &pf_section_type, .fields = public_fields},
     {"identities", &pf_identities_type, .fields = identity_fields},
     {"vapid", &pf_section_type, .fields = vapid_fields},
     {"retry", &pf_section_type, .fields = retry_fields},

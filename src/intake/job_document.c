@@ -22,6 +22,7 @@ typedef enum {
     WEBHOOK_URL,
     DRAFT,
     PAUSE_ON_TROUBLE,
+    TRACK,
     DEDUPE,
     /* Within the message. */
     PAYLOAD,
@@ -61,6 +62,7 @@ static const struct {
     [RATE] = {"rate", BIT(PF_JSON_NUMBER), "a number of messages a second, from 0.001 to 1000000000"},
     [WEBHOOK_URL] = {"webhook_url", BIT(PF_JSON_STRING), "a URL of at most 2048 bytes, as a string"},
     [DRAFT] = {"draft", BIT(PF_JSON_BOOL), "true or false"},
+    [TRACK] = {"track", BIT(PF_JSON_BOOL), "true or false"},
     [PAUSE_ON_TROUBLE] = {"pause_on_trouble", BIT(PF_JSON_BOOL), "true or false"},
     [DEDUPE] = {"dedupe", BIT(PF_JSON_BOOL), "true or false"},
     [PAYLOAD] = {"payload", BIT(PF_JSON_STRING) | BIT(PF_JSON_OBJECT), "a string or an object"},
@@ -233,6 +235,9 @@ static pf_err set_scalar(pf_job_spec *spec, member which, pf_json_type type, pf_
         break;
     case PAUSE_ON_TROUBLE:
         spec->pause_on_trouble = pf_str_is(text, "true");
+        break;
+    case TRACK:
+        spec->track = pf_str_is(text, "true");
         break;
     case DRAFT:
         spec->draft = pf_str_is(text, "true");
@@ -434,6 +439,9 @@ void pf_job_document_write(pf_buf *out, const pf_job_spec *spec)
         pf_json_bool(out, members[DEDUPE].name, true);
     }
     pf_json_bool(out, members[DRAFT].name, spec->draft);
+    if (spec->track) {
+        pf_json_bool(out, members[TRACK].name, true);
+    }
     if (spec->pause_on_trouble) {
         pf_json_bool(out, members[PAUSE_ON_TROUBLE].name, true);
     }

@@ -97,6 +97,23 @@ const char *pf_address_format(const pf_address *address, char out[INET6_ADDRSTRL
     return out;
 }
 
+bool pf_network_parse(const char *text, pf_address *network, unsigned *bits)
+{
+    char host[INET6_ADDRSTRLEN];
+    pf_str length = pf_str_of(text);
+
+    if (!pf_str_copy(host, sizeof host, pf_str_cut(&length, '/')) || !pf_address_parse(host, network)) {
+        return false;
+    }
+    uint64_t max_bits = network->any.sa_family == AF_INET ? 32 : 128;
+    uint64_t given = max_bits;
+    if (length.ptr && (!pf_str_to_u64(length, &given) || given > max_bits)) {
+        return false;
+    }
+    *bits = (unsigned)given;
+    return true;
+}
+
 bool pf_address_within(const pf_address *address, const pf_address *network, unsigned bits)
 {
     unsigned max_bits = address->any.sa_family == AF_INET ? 32 : 128;

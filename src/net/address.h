@@ -17,6 +17,9 @@ bool pf_address_parse(const char *host, pf_address *address);
 
 const char *pf_address_format(const pf_address *address, char out[INET6_ADDRSTRLEN]);
 
+/* An address, or one with the length of its prefix, as in "10.0.0.0/8". */
+bool pf_network_parse(const char *text, pf_address *network, unsigned *bits);
+
 /* Whether the two are of one family and share their first `bits` bits. */
 bool pf_address_within(const pf_address *address, const pf_address *network, unsigned bits);
 

@@ -172,12 +172,13 @@ static void on_stop_mail(pf_mail *mail)
 
 /* From other threads. */
 
-static pf_scheduler *make_scheduler(pf_engine *engine, unsigned worker_count)
+static pf_scheduler *make_scheduler(pf_engine *engine, const pf_dispatch_settings *settings, unsigned worker_count)
 {
     bool shared = pf_store_thread_shared(engine->store_thread);
     int64_t lease_timeout_ms = pf_store_thread_lease_timeout_ms(engine->store_thread);
 
     return pf_scheduler_new(&(pf_scheduler_options){
+        .tracking = pf_tracking_possible(&settings->tracking) ? &settings->tracking : NULL,
         .limits = engine->context->limits,
         .worker_count = worker_count,
         .budget = BUDGET_BASE + (size_t)BUDGET_PER_WORKER * worker_count,
@@ -204,7 +205,7 @@ pf_err pf_engine_start(const pf_dispatch_settings *settings, pf_keyring *keyring
     engine->store_thread = store_thread;
     engine->context = context;
     engine->workers = pf_alloc(count, sizeof(pf_worker *));
-    engine->scheduler = make_scheduler(engine, count);
+    engine->scheduler = make_scheduler(engine, settings, count);
     engine->abort_at_us = INT64_MAX;
     engine->listener = (pf_store_listener){.on_event = on_event, .context = engine};
     pf_store_thread_listen(store_thread, &engine->listener);

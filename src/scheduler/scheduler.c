@@ -47,6 +47,7 @@ pf_scheduler *pf_scheduler_new(const pf_scheduler_options *options)
     scheduler->options = *options;
     scheduler->reports = pf_alloc(options->worker_count, sizeof *scheduler->reports);
     pf_working_set_init(&scheduler->set, options->limits, options->worker_count, options->budget);
+    scheduler->set.tracking = options->tracking;
     pf_origin_sync_init(&scheduler->origins);
     return scheduler;
 }

@@ -24,6 +24,7 @@ typedef struct {
     void (*receipt)(void *context, unsigned worker);
     /* The leases were renewed by a transaction that began to do so at `began_us`. */
     void (*renewed)(void *context, int64_t began_us);
+    const pf_tracking_settings *tracking; /* or NULL */
 } pf_scheduler_options;
 
 pf_scheduler *pf_scheduler_new(const pf_scheduler_options *options);

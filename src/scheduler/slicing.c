@@ -59,6 +59,10 @@ static pf_delivery *copy_row(const pf_held_job *job, const pf_batch *batch, uint
     if (translation) {
         to.payload = translation->payload;
     }
+    if (job->tracker) {
+        pf_str payload = to.payload.ptr ? to.payload : job->send->payload;
+        to.payload = pf_tracker_payload(job->tracker, payload, !row->payload.ptr, row->index);
+    }
     pf_delivery *delivery = pf_delivery_new(&to, outcome->detail ? pf_batch_detail(batch, i) : (pf_str){0});
 
     delivery->tag = i;

@@ -2,6 +2,8 @@
 
 #include <assert.h>
 
+#include "base/log.h"
+
 enum {
     /* What a queue brings with it besides its own record: its origin's limits, and a pool in each of its senders. */
     QUEUE_OVERHEAD = 3072,
@@ -202,10 +204,17 @@ void pf_held_job_fill(pf_working_set *set, pf_held_job *held, const pf_job *job)
     held->growing = job->resolving;
     held->has_audience = job->spec.audience.list[0] != '\0';
     held->pause_on_trouble = spec->pause_on_trouble;
+    held->translations = pf_job_spec_translations(spec);
+    if (spec->track && set->tracking) {
+        held->tracker = pf_tracker_new(set->tracking, job->id);
+        charge_job(set, held, PF_MAX_PAYLOAD_LEN + (held->translations ? held->translations->size : 0));
+    } else if (spec->track) {
+        pf_log_repeated(PF_LOG_WARN, "tracking",
+                        "sending job %s untracked: this node lacks public.url or public.secret", job->id);
+    }
     if (spec->message.ttl_s > 0) {
         pf_heap_set(&set->expiries, &held->expiry, pf_send_job_expiry_us(held->send));
     }
-    held->translations = pf_job_spec_translations(spec);
     charge_job(set, held, held->translations ? held->translations->size : 0);
     charge_job(set, held, sizeof *held->send + held->send->payload.len);
 }
@@ -226,6 +235,7 @@ void pf_held_job_free(pf_working_set *set, pf_held_job *job)
     pf_list_remove(&job->parting_link);
     pf_map_remove(&set->jobs_by_seq, seq_key(&job->seq));
     set->bytes[PF_MEMORY_RECORDS][job->priority] -= job->bytes;
+    pf_tracker_free(job->tracker);
     free(job->send);
     free(job);
 }

@@ -13,6 +13,7 @@
 #include "base/heap.h"
 #include "sender/limit_table.h"
 #include "store/queue.h"
+#include "tracking/tracker.h"
 
 _Static_assert((int)PF_PRIORITY_COUNT == (int)PF_SEND_PRIORITIES, "senders take priorities as numbers");
 
@@ -46,6 +47,7 @@ typedef struct pf_held_job {
     /* Once it has been read. */
     pf_send_job *send;
     pf_translations *translations; /* or NULL */
+    pf_tracker *tracker; /* or NULL */
     char id[PF_JOB_ID_SIZE];
     char identity[PF_IDENTITY_SIZE];
     uint64_t total;
@@ -179,6 +181,8 @@ typedef struct {
     pf_heap flow_timers, pacer_timers, expiries;
     int64_t rescan_us; /* when to look for flows that were dropped; INT64_MAX for never */
     bool *recalls;     /* for each worker, whether it has yet to hear of one */
+
+    const pf_tracking_settings *tracking; /* NULL if this node cannot track */
 } pf_working_set;
 
 void pf_working_set_init(pf_working_set *set, pf_limit_table *limits, unsigned worker_count, size_t budget);

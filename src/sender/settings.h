@@ -4,6 +4,7 @@
 
 #include "http_client/client.h"
 #include "p256/p256.h"
+#include "tracking/link.h"
 
 typedef struct {
     unsigned max_attempts; /* 1 to 100 */
@@ -31,6 +32,7 @@ typedef struct {
     pf_retry_settings retry;
     bool relentless; /* for load tests: replies never slow an origin down, or mark it as down */
     pf_network_settings network;
+    pf_tracking_settings tracking;
     /* Two arrays in step, for the origins that are configured. */
     pf_route *routes;
     pf_origin_settings *origins;

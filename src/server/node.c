@@ -9,6 +9,7 @@
 
 #include "api/api.h"
 #include "api/render.h"
+#include "public/listener.h"
 #include "server/reload.h"
 #include "server/watch.h"
 
@@ -22,6 +23,7 @@ struct pf_node {
     pf_services services;
     pf_webhooks *webhooks;
     pf_api *api;
+    pf_public *public_listener;
     pf_watch *watch;
     pf_reloader *reloader;
     char url[PF_ORIGIN_SIZE];
@@ -64,6 +66,7 @@ static void on_deadline_closed(uv_handle_t *handle)
     void (*on_stopped)(void *) = node->on_stopped;
     void *context = node->context;
 
+    pf_public_free(node->public_listener);
     if (node->services.engine) {
         pf_engine_free(node->services.engine);
     }
@@ -108,6 +111,10 @@ static void close_parts(void *context)
     if (node->api) {
         node->open_parts++;
         pf_api_close(node->api, MAX(left_ms, least_grace_ms), on_part_closed, node);
+    }
+    if (node->public_listener) {
+        node->open_parts++;
+        pf_public_stop(node->public_listener, node->services.mailbox, on_part_closed, node);
     }
     if (node->webhooks) {
         node->open_parts++;
@@ -182,6 +189,14 @@ static pf_err start_parts(pf_node *node, pf_config *config, pf_why *why)
     if (err) {
         return err;
     }
+    if (config->public_listener.listen) {
+        err = pf_public_start(config, services->store_thread, services->keyring, &node->public_listener, why);
+        if (err) {
+            return err;
+        }
+        pf_log(PF_LOG_INFO, "the public listener is at %s://%s", config->public_listener.cert_file ? "https" : "http",
+               pf_public_address(node->public_listener));
+    }
     pf_engine *engine;
     err = pf_engine_start(&config->dispatch, services->keyring, services->store_thread, &engine, why);
     if (err) {
@@ -228,6 +243,9 @@ void pf_node_reload(pf_node *node, pf_config *fresh)
 {
     if (node->stage == RUNNING) {
         pf_reloader_submit(node->reloader, fresh);
+        if (node->public_listener) {
+            pf_public_reload(node->public_listener);
+        }
     } else {
         pf_config_free(fresh);
     }

@@ -1,4 +1,4 @@
-/* The whole server as one object: the store, the keys, the engine, the HTTP API and the webhooks.
+/* The whole server as one object: the store, the keys, the engine, the two listeners and the webhooks.
  * It lives on the caller's loop, and every call is for that loop's thread. */
 #ifndef PF_SERVER_NODE_H
 #define PF_SERVER_NODE_H

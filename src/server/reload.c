@@ -149,6 +149,17 @@ static bool same_origins(const pf_dispatch_settings *a, const pf_dispatch_settin
     return same;
 }
 
+static bool same_public(const pf_public_settings *a, const pf_public_settings *b)
+{
+    return same_text(a->listen, b->listen) && same_text(a->cert_file, b->cert_file) &&
+           same_text(a->key_file, b->key_file) &&
+           same_list(a->push_hosts, a->push_host_count, b->push_hosts, b->push_host_count) &&
+           same_list(a->trusted_proxies, a->trusted_proxy_count, b->trusted_proxies, b->trusted_proxy_count) &&
+           a->client_rate == b->client_rate && a->list_rate == b->list_rate && a->max_devices == b->max_devices &&
+           a->max_subscriptions == b->max_subscriptions && a->max_connections == b->max_connections &&
+           a->client_timeout_ms == b->client_timeout_ms;
+}
+
 /* The store, the engine and the listener keep the settings they started with, and that should be no surprise. */
 static void warn_of_ignored_changes(const pf_config *a, const pf_config *b)
 {
@@ -164,6 +175,9 @@ static void warn_of_ignored_changes(const pf_config *a, const pf_config *b)
                      a->store.max_backlog == b->store.max_backlog},
         {"lists",
          a->store.prune_min_age_ms == b->store.prune_min_age_ms && a->store.keep_gone_ms == b->store.keep_gone_ms},
+        {"public", same_public(&a->public_listener, &b->public_listener) &&
+                       same_text(a->dispatch.tracking.url, b->dispatch.tracking.url) &&
+                       same_text(a->dispatch.tracking.secret, b->dispatch.tracking.secret)},
         {"drain_timeout", a->drain_timeout_ms == b->drain_timeout_ms},
         {"threads", a->dispatch.threads == b->dispatch.threads},
         {"crypto", a->dispatch.crypto == b->dispatch.crypto},

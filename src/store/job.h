@@ -59,6 +59,7 @@ typedef struct {
     char name[4 * PF_MAX_JOB_NAME_CHARS + 1]; /* UTF-8; empty for none */
     char retry_of[PF_JOB_ID_SIZE];            /* the job whose rows these were, or empty */
     bool pause_on_trouble; /* it pauses itself when an origin rejects everything, or calls everything gone */
+    bool track;
     pf_job_audience audience;
 } pf_job_spec;
 

@@ -1,4 +1,4 @@
-/* Why a job is waiting, and what is going wrong with it. */
+/* Why a job is waiting, what is going wrong with it, and what became of its pushes. */
 #ifndef PF_STORE_JOB_NOTES_H
 #define PF_STORE_JOB_NOTES_H
 
@@ -38,6 +38,7 @@ typedef struct {
     size_t wait_count, trouble_count;
     pf_job_wait waits[PF_MAX_JOB_NOTES]; /* those with the most rows */
     pf_job_trouble troubles[PF_MAX_JOB_NOTES];
+    uint64_t shown, clicked; /* if it is tracked */
 } pf_job_notes;
 
 const char *pf_wait_cause_name(pf_wait_cause cause);

@@ -199,6 +199,13 @@ static void ask_waits(pf_store *store, pf_job *job)
                PF_INT(job->seq), PF_TEXT(job->spec.identity), PF_INT(pf_store_now(store)), PF_INT(PF_MAX_JOB_NOTES)));
 }
 
+static void on_engagement(void *context, pf_cursor *row)
+{
+    pf_job_notes *notes = context;
+    notes->shown = (uint64_t)pf_cursor_number(row, 0);
+    notes->clicked = (uint64_t)pf_cursor_number(row, 1);
+}
+
 pf_err pf_store_explain_jobs(pf_store *store, pf_job *jobs, size_t count, pf_why *why)
 {
     for (pf_job *job = jobs; job < jobs + count; job++) {
@@ -206,6 +213,10 @@ pf_err pf_store_explain_jobs(pf_store *store, pf_job *jobs, size_t count, pf_why
         job->notes.wait_count = job->notes.trouble_count = 0;
         if (job->state == PF_JOB_RUNNING && !store->expected.unlimited) {
             ask_waits(store, job);
+        }
+        if (job->spec.track) {
+            pf_db_ask(store->db, on_engagement, &job->notes,
+                      PF_SQL("SELECT shown, clicked FROM engagement WHERE job = $1", PF_INT(job->seq)));
         }
         if (job->total >= PF_TROUBLE_REPLIES) {
             pf_db_ask(store->db, on_trouble, &job->notes,

@@ -212,6 +212,8 @@ void pf_records_erase(pf_store *store, const pf_db_set *seqs)
     pf_db_each(db, seqs, NULL, NULL, "INSERT INTO trash SELECT seq FROM {@*, }jobs WHERE seq" PF_IS("@1"));
     pf_db_each(db, seqs, NULL, NULL, "DELETE FROM jobs{ USING @*} WHERE seq" PF_IS("@1"));
     pf_db_each(db, seqs, NULL, NULL, "DELETE FROM job_specs{ USING @*} WHERE job" PF_IS("@1"));
+    pf_db_each(db, seqs, NULL, NULL, "DELETE FROM engagement{ USING @*} WHERE job" PF_IS("@1"));
+    pf_db_each(db, seqs, NULL, NULL, "DELETE FROM engagement_bits{ USING @*} WHERE job" PF_IS("@1"));
     pf_db_each(db, seqs, NULL, NULL, "DELETE FROM first_replies{ USING @*} WHERE job" PF_IS("@1"));
     pf_db_each(db, seqs, NULL, NULL, "DELETE FROM idempotency_keys{ USING @*} WHERE job" PF_IS("@1"));
 }

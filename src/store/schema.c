@@ -115,6 +115,11 @@ static const char *const migration_2[] = {
     "{|DROP INDEX batches_final}",
     "{|CREATE INDEX batches_begun ON batches (owner) WHERE pending < row_count}",
 
+    /* See engagement.h. */
+    "CREATE TABLE engagement (job" KEY ", shown" NUMBER ", clicked" NUMBER ")" BUSY,
+    "CREATE TABLE engagement_bits (job" NUMBER ", word" NUMBER ", shown" NUMBER ", clicked" NUMBER
+    ", PRIMARY KEY (job, word))" CLUSTERED BUSY,
+
     /* Lists: see list_layout.h. */
     "CREATE TABLE lists (id" SERIAL_KEY ", name" TEXT " UNIQUE, identity" TEXT ", salt" NUMBER ", created_ms" NUMBER
     ", sites" TEXT " DEFAULT '', public_tags" TEXT " DEFAULT '', version" NUMBER " DEFAULT 0, removed_version" NUMBER

@@ -44,6 +44,7 @@ static const optional_field optional_fields[] = {
     {40, FIELD_BOOL, MEMBER(dedupe)},
     {41, FIELD_BOOL, MEMBER(is_notification)},
     {42, FIELD_TEXT, MEMBER(translations)},
+    {50, FIELD_BOOL, MEMBER(track)},
 };
 
 static void pack_optional(const pf_job_spec *spec, const optional_field *field, pf_buf *out)

@@ -312,3 +312,29 @@ bool pf_tag_expr_cover(const pf_tag_expr *expr, const uint64_t *costs, uint64_t 
     *name_bits = top->if_true;
     return *name_bits != 0;
 }
+
+pf_err pf_tags_from_json(const pf_json *value, pf_buf *set, pf_why *why)
+{
+    pf_buf names = {0};
+    pf_err err = PF_OK;
+    if (value->type == PF_JSON_STRING) {
+        for (pf_str rest = value->text, name; pf_tags_next(&rest, &name);) {
+            pf_buf_add(&names, ",", names.len > 0);
+            pf_buf_add_str(&names, pf_str_trim(name));
+        }
+    } else if (value->type != PF_JSON_ARRAY && value->type != PF_JSON_NULL) {
+        err = pf_fail(why, PF_EINVAL, "must be an array of tags");
+    }
+    for (const pf_json *name = value->first; !err && name; name = name->next) {
+        if (name->type == PF_JSON_STRING) {
+            err = pf_tag_check(name->text, why);
+        } else {
+            err = pf_fail(why, PF_EINVAL, "a tag is a string");
+        }
+        pf_buf_add(&names, ",", names.len > 0);
+        pf_buf_add_str(&names, name->text);
+    }
+    err = err ? err : pf_tags_combine(pf_buf_str(&names), (pf_str){0}, (pf_str){0}, set, why);
+    pf_buf_deinit(&names);
+    return err;
+}

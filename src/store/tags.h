@@ -4,7 +4,7 @@
 #ifndef PF_STORE_TAGS_H
 #define PF_STORE_TAGS_H
 
-#include "base/buf.h"
+#include "base/json.h"
 
 enum {
     PF_MAX_TAG_LEN = 64,
@@ -33,6 +33,9 @@ bool pf_tags_have(pf_str set, pf_str name);
 /* Replaces `out` with the set of what is in `names` or `added`, and not in `removed`. The three have commas between
  * their names, in any order, and do not lie in `out`. PF_EINVAL for a bad name, or a set past the limits. */
 PF_MUST_USE pf_err pf_tags_combine(pf_str names, pf_str added, pf_str removed, pf_buf *out, pf_why *why);
+
+/* Replaces `set` with the tags in an array of names, in text with commas between them, or in null. */
+PF_MUST_USE pf_err pf_tags_from_json(const pf_json *value, pf_buf *set, pf_why *why);
 
 /* A parsed expression. It points into its text. */
 typedef struct {

@@ -118,7 +118,7 @@ node *node_start(world *w, judge *j, pf_store *store)
     }
     /* It hardly polls, so that a lost wake-up shows as a wait. */
     n->scheduler = pf_scheduler_new(&(pf_scheduler_options){n->limits, w->workers, w->budget, 3600000, 0, n, give,
-                                                            check_recalls, receipt, renewed});
+                                                            check_recalls, receipt, renewed, NULL});
     return n;
 }
 
