@@ -5,7 +5,7 @@
 extern const pf_str pf_asset_dashboard_index_html, pf_asset_dashboard_dashboard_css, pf_asset_dashboard_icon_svg,
     pf_asset_dashboard_dashboard_js, pf_asset_dashboard_client_js, pf_asset_dashboard_view_js,
     pf_asset_dashboard_chart_js, pf_asset_dashboard_jobs_js, pf_asset_dashboard_lists_js, pf_asset_dashboard_dialog_js,
-    pf_asset_dashboard_test_push_js, pf_asset_dashboard_service_worker_js;
+    pf_asset_dashboard_composer_js, pf_asset_dashboard_test_push_js, pf_asset_dashboard_service_worker_js;
 
 #define SCRIPT "text/javascript; charset=utf-8"
 
@@ -20,6 +20,7 @@ static const pf_embedded_file files[] = {
     {"/jobs.js", SCRIPT, &pf_asset_dashboard_jobs_js},
     {"/lists.js", SCRIPT, &pf_asset_dashboard_lists_js},
     {"/dialog.js", SCRIPT, &pf_asset_dashboard_dialog_js},
+    {"/composer.js", SCRIPT, &pf_asset_dashboard_composer_js},
     {"/test-push.js", SCRIPT, &pf_asset_dashboard_test_push_js},
     {"/service-worker.js", SCRIPT, &pf_asset_dashboard_service_worker_js},
 };

@@ -47,7 +47,7 @@ typedef struct pf_held_job {
     /* Once it has been read. */
     pf_send_job *send;
     pf_translations *translations; /* or NULL */
-    pf_tracker *tracker; /* or NULL */
+    pf_tracker *tracker;           /* or NULL */
     char id[PF_JOB_ID_SIZE];
     char identity[PF_IDENTITY_SIZE];
     uint64_t total;

@@ -6,6 +6,7 @@
  * @property {?string} name
  * @property {?string} retry_of
  * @property {{payload?: string | object, payload_base64?: string, notification?: object}} message
+ * @property {{shown: number, clicked: number}} [engagement]
  * @property {?{list: string, user_count?: number, tags?: string, seen_within?: string}} audience
  * @property {boolean} resolving whether more of its audience is still to become rows
  * @property {string} state
@@ -52,7 +53,7 @@ export class ApiError extends Error {
  */
 export async function request(path, options = {}) {
   const headers = token.get() ? { authorization: `Bearer ${token.get()}` } : {};
-  const response = await fetch(path, { ...options, headers }).catch(() => {
+  const response = await fetch(path, { ...options, headers: { ...options.headers, ...headers } }).catch(() => {
     throw new ApiError(0, 'the server cannot be reached');
   });
   if (!response.ok) {

@@ -1,6 +1,7 @@
 // The page: signing in, and refreshing every part of it each second while it is visible.
 import { drawChart, hasGap, record, replay } from './chart.js';
 import { get, request, token } from './client.js';
+import { setUpComposer } from './composer.js';
 import { refreshJobs, setUpJobs } from './jobs.js';
 import { refreshLists, setUpLists } from './lists.js';
 import { refreshIdentities, setUpTestPush } from './test-push.js';
@@ -112,6 +113,7 @@ function askForToken() {
   token.forget();
   byId('job').close();
   byId('list').close();
+  byId('composer').close();
   showHealth('draft', 'locked');
   showTrouble();
   switchTo('sign-in');
@@ -171,6 +173,7 @@ byId('origins').addEventListener('click', async ({ target }) => {
 document.addEventListener('visibilitychange', refresh);
 addEventListener('hashchange', refresh);
 addEventListener('resize', () => drawChart(byId('chart')));
+setUpComposer();
 setUpJobs(refresh);
 setUpLists(refresh);
 setUpTestPush(refresh);

@@ -22,7 +22,7 @@ const examples = new Map();
 const openJobId = () => /^#job\/([\w-]+)$/.exec(location.hash)?.[1];
 
 /** @param {Job} job */
-function outcomeBar({ counts, total }) {
+function outcomeBar({ counts, total, engagement }) {
   let at = 0;
   const parts = FINAL_STATUSES.filter((status) => counts[status] > 0).map((status) => {
     const share = (100 * counts[status]) / total;
@@ -32,7 +32,10 @@ function outcomeBar({ counts, total }) {
   const statuses = [...FINAL_STATUSES, 'pending'].filter((status) => counts[status] > 0);
   return [
     element('svg', { class: 'bar', 'aria-hidden': 'true' }, parts),
-    element('ul', { class: 'legend' }, statuses.map((status) => element('li', { class: status }, `${count(counts[status])} ${status}`))),
+    element('ul', { class: 'legend' }, [
+      ...statuses.map((status) => element('li', { class: status }, `${count(counts[status])} ${status}`)),
+      engagement && element('li', { class: 'engagement' }, `${count(engagement.shown)} shown · ${count(engagement.clicked)} clicked`),
+    ]),
   ];
 }
 
@@ -145,8 +148,11 @@ function jobDetails(job) {
   const button = (action, text, style = '') => element('button', { 'data-key': action, class: style }, text);
   const reasons = [...job.reasons].sort((a, b) => b.count - a.count).map((group) => reasonItem(job.id, group));
   const message = messageText(job.message);
+  const share = (part) => `${count(part)} (${Number(((100 * part) / Math.max(job.counts.accepted, part, 1)).toFixed(1))}%)`;
   const facts = definitions({
     Audience: audienceText(job.audience),
+    Shown: job.engagement && share(job.engagement.shown),
+    Clicked: job.engagement && share(job.engagement.clicked),
     'Retry of': job.retry_of && element('a', { href: `#job/${job.retry_of}` }, 'an earlier job'),
     Created: date(job.created_at),
     'Send at': date(job.send_at),
