@@ -147,7 +147,7 @@ static bool take_state(pf_origin_limits *limits, int64_t now_us, pf_limit_change
 
 static bool take_limit(pf_identity_limits *identity, int64_t now_us, pf_limit_change *change)
 {
-    pf_limit limit = pf_quota_limit(&identity->quota, true, now_us);
+    pf_limit limit = pf_quota_shown_limit(&identity->quota, now_us);
     const pf_limit *old = &identity->published;
     bool same = limit.active == old->active &&
                 fabs(limit.throughput - old->throughput) <= old->throughput * NOTABLE_RATE_CHANGE &&

@@ -348,11 +348,12 @@ static pf_refusal_cause weigh_refusal_locked(pf_identity_limits *identity, const
     pf_refusal refusal = {PF_REFUSAL_FIRST, f->repeat, f->delivery->sent_ns, f->fault->verdict.retry_after_ms};
 
     /* Rows that were charged unsent have paid for a refusal that was not theirs. */
-    if ((f->paid && (known || !identity->refusal.confirmed_us)) ||
-        (known && !f->repeat && (known->own || known->run == quota->accepted))) {
+    bool paid = f->paid && (known || !identity->refusal.confirmed_us);
+    if (!paid && known && f->repeat) {
+        refusal.kind = known->run == quota->accepted ? PF_REFUSAL_SAME : PF_REFUSAL_AGAIN;
+    } else if (paid || (known &&
+                        (known->own || now_us - MAX(known->failed_us, known->hold_until_us) < PF_THROTTLE_MEMORY_US))) {
         refusal.kind = PF_REFUSAL_SUSPECT;
-    } else if (known && f->repeat) {
-        refusal.kind = PF_REFUSAL_AGAIN;
     }
     double before = pf_quota_limit(quota, true, now_us).rate;
     pf_refusal_cause cause = pf_quota_refused(quota, &limits->dispatch->retry, &refusal, now_us);
@@ -375,7 +376,7 @@ static unsigned judge_refusal_locked(pf_origin_limits *limits, const failure *f,
 
     note_answer_locked(limits, NULL, f->delivery->sent_ns, now_us);
     pf_refusal_cause cause = weigh_refusal_locked(identity, f, now_us);
-    const pf_failure_entry *entry = remember_locked(limits, f, own, quota->accepted, now_us);
+    const pf_failure_entry *entry = remember_locked(limits, f, own, f->repeat ? quota->accepted : UINT64_MAX, now_us);
 
     if (retry->attempts_chosen && !quota->ever_accepted && cause != PF_LIMIT_UNKNOWN) {
         identity->refusal = (pf_fault_record){f->fault->verdict, f->fault->code, now_us};
@@ -483,7 +484,7 @@ void pf_origin_limits_describe(pf_origin_limits *limits, int64_t now_us, int64_t
     pthread_mutex_lock(&limits->lock);
     PF_LIST_EACH (link, &limits->identities) {
         pf_identity_limits *identity = PF_CONTAINER(link, pf_identity_limits, link);
-        pf_limit limit = pf_quota_limit(&identity->quota, true, now_us);
+        pf_limit limit = pf_quota_shown_limit(&identity->quota, now_us);
         if (!limit.active && identity->refs == 0) {
             continue;
         }

@@ -262,7 +262,7 @@ static bool admit(pf_origin_queue *queue, pf_delivery *delivery, int64_t now_us)
     int64_t expiry_us = pf_send_job_expiry_us(delivery->slice->job);
     int64_t hold_us = pf_origin_limits_hold(queue->limits, delivery->to.endpoint, now_us);
 
-    if (MAX(now_us, hold_us) >= expiry_us) {
+    if (MAX(now_us, hold_us) >= expiry_us || (hold_us > now_us && delivery->slice->job->ttl_s == 0)) {
         settle_waiting(queue, delivery, &expired, 0, now_us);
     } else if (hold_us > now_us) {
         pf_send_queue_remove(&queue->queue, delivery);

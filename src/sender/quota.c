@@ -52,6 +52,8 @@ void pf_quota_accepted(pf_quota *quota, const pf_retry_settings *retry, unsigned
     pf_throttle_accepted(&quota->all, count, sent_ns, now_us);
     if (turned_away) {
         pf_throttle_accepted(&quota->turned_away, count, sent_ns, now_us);
+    } else if (relented == 0) {
+        quota->untried_accepted_us = now_us;
     }
 }
 
@@ -82,18 +84,20 @@ pf_refusal_cause pf_quota_refused(pf_quota *quota, const pf_retry_settings *retr
                                   int64_t now_us)
 {
     bool singled_out = refusal->repeat && quota->streak >= TELLING_STREAK;
+    bool turned_away = refusal->kind == PF_REFUSAL_AGAIN || refusal->kind == PF_REFUSAL_SAME;
 
     quota->streak = 0;
     if (refusal->kind == PF_REFUSAL_FIRST) {
         weigh_first(quota, retry, refusal, now_us);
     }
-    if (!evidence_holds(quota, retry, refusal->kind == PF_REFUSAL_AGAIN ? retry->outage_grace_ms : 0, now_us)) {
-        if (refusal->kind == PF_REFUSAL_AGAIN) {
+    if (!evidence_holds(quota, retry, turned_away ? retry->outage_grace_ms : 0, now_us)) {
+        if (turned_away) {
             quota->turned_away = (pf_throttle){0};
         }
         return PF_LIMIT_UNKNOWN;
     }
     if (refusal->kind == PF_REFUSAL_AGAIN) {
+        quota->turned_away.patient = true;
         pf_throttle_refused(&quota->turned_away, refusal->sent_ns, refusal->retry_after_ms, quota->all.rate, now_us);
     }
     return singled_out ? PF_LIMIT_DOUBTFUL : PF_LIMIT_ON_SENDER;
@@ -134,6 +138,13 @@ pf_limit pf_quota_limit(pf_quota *quota, bool turned_away, int64_t now_us)
         tighten(&limit, &quota->turned_away, now_us);
     }
     return limit;
+}
+
+pf_limit pf_quota_shown_limit(pf_quota *quota, int64_t now_us)
+{
+    pf_throttle *again = &quota->turned_away;
+    bool binding = now_us - MAX(again->held_us, again->paused_until_us) < PF_THROTTLE_MEMORY_US;
+    return pf_quota_limit(quota, binding && quota->untried_accepted_us <= again->cut_us, now_us);
 }
 
 void pf_quota_lift(pf_quota *quota)

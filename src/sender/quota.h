@@ -20,6 +20,7 @@ typedef struct {
     uint64_t accepted; /* so far */
     unsigned streak;   /* acceptances in a row */
     int64_t accepted_us, accept_gap_us;
+    int64_t untried_accepted_us;
     int64_t retry_after_us; /* the latest that came with a cut */
     int64_t relented_us;    /* when a row that had been refused was last accepted */
 
@@ -34,6 +35,7 @@ typedef struct {
     enum {
         PF_REFUSAL_FIRST,  /* of its subscription */
         PF_REFUSAL_AGAIN,  /* of a row that was turned away */
+        PF_REFUSAL_SAME,   /* as that, but its subscription has been counted since the last acceptance */
         PF_REFUSAL_SUSPECT /* of a subscription that may have a limit of its own */
     } kind;
     bool repeat; /* the row's last request was refused too */
@@ -69,6 +71,9 @@ typedef struct {
 } pf_limit;
 
 pf_limit pf_quota_limit(pf_quota *quota, bool turned_away, int64_t now_us);
+
+/* What to tell users. The limit on rows that were turned away is left out while others are getting through. */
+pf_limit pf_quota_shown_limit(pf_quota *quota, int64_t now_us);
 
 /* Forgets the limits, and keeps what is known of acceptances. */
 void pf_quota_lift(pf_quota *quota);

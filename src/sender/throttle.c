@@ -15,6 +15,8 @@ enum {
     SLOW_RUN_TO_PAUSE = 4,
     MIN_RATE_SAMPLE = 3,
     FUTILE_FACTOR = 4,
+    MIN_FUTILE_RATE = 5, /* below it, samples are too small to tell */
+    PATIENT_FACTOR = 8,
     MIN_SHARE_SAMPLE = 100,
 };
 
@@ -31,7 +33,9 @@ static void lift(pf_throttle *throttle)
 
 bool pf_throttle_active(pf_throttle *throttle, int64_t now_us)
 {
-    if (throttle->rate > 0 && now_us - MAX(throttle->held_us, throttle->paused_until_us) > PF_THROTTLE_MEMORY_US) {
+    int64_t memory_us = (int64_t)PF_THROTTLE_MEMORY_US * (throttle->patient ? PATIENT_FACTOR : 1);
+
+    if (throttle->rate > 0 && now_us - MAX(throttle->held_us, throttle->paused_until_us) > memory_us) {
         lift(throttle);
     }
     return throttle->rate > 0 || now_us < throttle->paused_until_us;
@@ -148,7 +152,8 @@ static bool is_futile(pf_throttle *throttle, int64_t now_us)
 
     if (throttle->rate == 0 || share < WIDESPREAD_SHARE * 0.75) {
         throttle->best_rate_taken = 0;
-    } else if (accepted >= MIN_RATE_SAMPLE && throttle->rate < throttle->best_rate_taken / FUTILE_FACTOR) {
+    } else if (accepted >= MIN_RATE_SAMPLE && throttle->rate >= MIN_FUTILE_RATE &&
+               throttle->rate < throttle->best_rate_taken / FUTILE_FACTOR) {
         throttle->tolerated_share = MIN(MAX(share, throttle->tolerated_share + 0.1), MAX_TOLERATED_SHARE);
         return true;
     } else if (accepted >= MIN_RATE_SAMPLE) {

@@ -22,6 +22,7 @@ enum {
 typedef struct {
     double rate; /* messages a second; 0 for no limit */
     int64_t paused_until_us;
+    bool patient; /* the caller's to set: its messages back off, so the limit is kept through longer lulls */
 
     int64_t last_send_ns; /* on the timeline of `rate` */
     int64_t held_us;      /* when it last made something wait */

@@ -92,7 +92,7 @@ static bool within_rate(meter *m, double rate, double burst)
     return rate == 0 || m->level <= burst + rate * 0.025 + 1e-6;
 }
 
-/* Each flow can have booked one push, and have had to wait with it for a stream. */
+/* Each flow can have booked one untried row and one that was turned away, and have had to wait with them. */
 static double flows_of(const judge *j, const job *b)
 {
     bool seen[MAX_ORIGINS][IDENTITIES] = {0};
@@ -143,8 +143,8 @@ void judge_request(judge *j, unsigned number, const reply *coming)
     require(w, now_us < expiry_us(b) + MILLISECOND * 50, "row %u is sent after its TTL", number);
     require(w, now_us < b->cancel_us + lag_us && (now_us < b->pause_us + lag_us || now_us >= b->resume_us),
             "row %u is sent while its job is stopped", number);
-    require(w, within_rate(&j->job_meters[r->job], b->rate, 1 + flows_of(j, b) * w->workers), "job %u is over its rate",
-            r->job);
+    require(w, within_rate(&j->job_meters[r->job], b->rate, 1 + 2 * flows_of(j, b) * w->workers),
+            "job %u is over its rate", r->job);
     require(w, within_rate(&j->origin_meters[r->origin], w->services[r->origin].configured_rate, 1 + w->workers),
             "origin %u is over its rate", r->origin);
     check_turns(j, r);
@@ -333,7 +333,8 @@ void judge_result(judge *j, unsigned number, const pf_outcome *outcome)
     const service *s = &w->services[r->origin];
     bool hopeless = s->outage_until_us == NEVER && s->outage_from_us == 0;
     bool never_accepts = s->quotas[0].kind == QUOTA_BUCKET && s->quotas[0].rate == 0;
-    if ((hopeless || never_accepts) && b->ttl_s == LONG_TTL_S && b->cancel_us == NEVER) {
+    if ((hopeless || never_accepts) && b->ttl_s == LONG_TTL_S && b->cancel_us == NEVER &&
+        w->devices[r->device].retry_after_ms == 0) {
         require(w, status == PF_FAILED, "row %u is %s, at an origin that never took anything", number, name);
     }
 }
