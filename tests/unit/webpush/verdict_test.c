@@ -58,6 +58,7 @@ static const example mozilla[] = {
     {410, MOZILLA(410, 106, "No such subscription"), "gone unsubscribed"},
     {413, MOZILLA(413, 104, "Too large"), "rejected too_large"},
     {500, MOZILLA(500, null, "General error"), "pending server_error"},
+    {502, MOZILLA(502, 902, "FCM upstream error: RESOURCE_EXHAUSTED"), "pending throttled"},
     {502, MOZILLA(502, 901, "Bridge authentication error"), "pending server_error"},
     {503, MOZILLA(503, 201, "Overloaded"), "pending server_error"},
 };
