@@ -224,6 +224,12 @@ static bool check_encoding(pf_str name, pf_encoding *encoding, pf_why *why)
            pf_fail(why, false, "content_encoding must be aes128gcm or aesgcm");
 }
 
+static bool check_identity(pf_str name, pf_why *why)
+{
+    return pf_row_check_text(PF_FIELD_IDENTITY, name, PF_IDENTITY_SIZE - 1, why) &&
+           (name.len == 0 || !memchr(name.ptr, 0, name.len) || pf_fail(why, false, "identity holds a NUL character"));
+}
+
 pf_reason pf_row_check(const pf_value *values, pf_row_space *space, pf_row *row, pf_why *why)
 {
     pf_reason defect = check_types(values, why);
@@ -237,8 +243,7 @@ pf_reason pf_row_check(const pf_value *values, pf_row_space *space, pf_row *row,
     if (!check_endpoint(row->endpoint, &space->origin, why)) {
         return PF_REASON_BAD_ENDPOINT;
     }
-    if (!pf_row_check_text(PF_FIELD_ID, row->id, PF_MAX_ID_LEN, why) ||
-        !pf_row_check_text(PF_FIELD_IDENTITY, row->identity, PF_IDENTITY_SIZE - 1, why) ||
+    if (!pf_row_check_text(PF_FIELD_ID, row->id, PF_MAX_ID_LEN, why) || !check_identity(row->identity, why) ||
         !check_encoding(values[PF_FIELD_ENCODING].text, &row->encoding, why)) {
         return PF_REASON_BAD_ROW;
     }

@@ -21,6 +21,7 @@ void pf_origin_sync_init(pf_origin_sync *sync)
 void pf_origin_sync_deinit(pf_origin_sync *sync)
 {
     pf_origin_exchange_deinit(&sync->exchange);
+    free(sync->heard);
 }
 
 int64_t pf_origin_sync_due_us(const pf_origin_sync *sync, const pf_working_set *set)
@@ -98,10 +99,13 @@ static void apply(pf_origin_sync *sync, pf_working_set *set, const pf_origin_new
     }
     switch (news->kind) {
     case PF_NEWS_RESUMED:
-        resume(set, limits);
+        if (sync->hearings > 1) { /* the first brings those from before this process */
+            resume(set, limits);
+        }
         break;
     case PF_NEWS_PAUSED:
-        pf_origin_limits_adopt_pause(limits, pf_str_of(news->identity), at_us + PF_PAUSE_PRECISION_US);
+        pf_origin_limits_adopt_pause(limits, pf_str_of(news->identity), news->at_ms ? at_us + PF_PAUSE_PRECISION_US : 0,
+                                     sync->hearings);
         break;
     case PF_NEWS_HISTORY:
         pf_origin_limits_adopt_history(limits, news->worked, news->at_ms ? at_us : INT64_MAX);
@@ -110,16 +114,36 @@ static void apply(pf_origin_sync *sync, pf_working_set *set, const pf_origin_new
     pf_limit_table_drop(set->limits, limits, set->now_us);
 }
 
+/* A pause that is no longer heard of was ended early by the node that it began on. */
+static void end_unheard_pauses(pf_origin_sync *sync, pf_working_set *set)
+{
+    for (size_t i = 0; i < sync->heard_count; i++) {
+        pf_origin_news *old = &sync->heard[i];
+        if (old->kind == PF_NEWS_PAUSED) {
+            old->at_ms = 0;
+            apply(sync, set, old);
+        }
+    }
+    free(sync->heard);
+    sync->heard = sync->exchange.news;
+    sync->heard_count = sync->exchange.news_count;
+    sync->exchange.news = NULL;
+}
+
 void pf_origin_sync_finish(pf_origin_sync *sync, pf_working_set *set, bool committed)
 {
     if (!sync->exchanging) {
         return;
     }
+    bool listened = committed && sync->exchange.listen;
     sync->exchanging = false;
+    sync->hearings += listened;
     for (size_t i = 0; committed && i < sync->exchange.news_count; i++) {
         apply(sync, set, &sync->exchange.news[i]);
     }
-    if (!committed) {
+    if (listened) {
+        end_unheard_pauses(sync, set);
+    } else if (!committed) {
         sync->listen = true;
         pf_limit_table_republish(set->limits);
     }

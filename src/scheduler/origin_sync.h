@@ -12,6 +12,9 @@ typedef struct {
     bool listen;         /* there may be news */
     int64_t quiet_until_us;
     pf_origin_exchange exchange;
+    uint64_t hearings;     /* exchanges that listened */
+    pf_origin_news *heard; /* in the last of them */
+    size_t heard_count;
     bool exchanging;
 } pf_origin_sync;
 

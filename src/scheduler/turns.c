@@ -372,12 +372,13 @@ static bool choose_flow(pf_working_set *set, pf_held_queue *queue, pf_turn *turn
 
     queue->newcomers -= flow->newcomer;
     flow->newcomer = false;
-    if (is_paced_out(set, flow)) {
+    /* It waits with a lease, even if it must take one now for no rows: that is how nodes know to share the rate. */
+    turn->lease = lease && lease->due_us <= set->now_us ? lease : NULL;
+    if (turn->lease && is_paced_out(set, flow)) {
         wait_for_pacer(set, flow);
         return false;
     }
     turn->flow = flow;
-    turn->lease = lease && lease->due_us <= set->now_us ? lease : NULL;
     if (turn->lease) {
         turn->lease->requested = true;
     }

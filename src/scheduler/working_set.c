@@ -342,14 +342,15 @@ void pf_lease_free(pf_working_set *set, pf_lease *lease)
 pf_held_slice *pf_held_slice_new(pf_lease *lease, pf_row_class *class)
 {
     pf_held_slice *slice = PF_NEW(pf_held_slice);
+    const pf_held_job *job = lease->flow->job;
 
-    pf_slice_init(&slice->slice, lease->flow->job->send, class->identity);
+    pf_slice_init(&slice->slice, job->send, class->identity);
     slice->slice.turned_away = class->turned_away;
     /* Steps of the golden ratio spread neighbouring batches evenly. */
     slice->slice.jitter = (uint32_t)((uint64_t)lease->batch_id * 0x9e3779b9) / 4294967296.0;
     slice->lease = lease;
     slice->class = class;
-    slice->bytes = sizeof *slice + lease->flow->job->send->payload.len;
+    slice->bytes = sizeof *slice + job->send->payload.len + (job->translations ? job->translations->size : 0);
     class->slices++;
     pf_list_append(&lease->slices, &slice->lease_link);
     return slice;

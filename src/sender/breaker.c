@@ -4,6 +4,7 @@
 
 enum {
     STREAK_LIMIT = 64,
+    OUTAGE_GAP_MS = 3600000, /* faults this far apart are not one outage */
     /* One reset connection is a long run of faults, and one unlucky probe must not cost every row an attempt. */
     PROBES_TO_CONFIRM = 3,
     MIN_PROBE_GAP_MS = 25,
@@ -24,10 +25,11 @@ static void note_fault(pf_breaker *breaker, const pf_fault_record *fault, int64_
 {
     breaker->fault.verdict = fault->verdict;
     breaker->fault.code = fault->code;
-    if (!breaker->failing) {
+    if (!breaker->failing || (now_us - breaker->failed_us) / 1000 > OUTAGE_GAP_MS) {
         breaker->failing = true;
         breaker->failing_since_us = now_us;
     }
+    breaker->failed_us = now_us;
 }
 
 void pf_breaker_faulted(pf_breaker *breaker, bool distinct, const pf_fault_record *fault, int64_t now_us)

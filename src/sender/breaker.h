@@ -25,7 +25,7 @@ typedef struct {
 
     bool worked;  /* it has given a final answer, to this process or an earlier one */
     bool failing; /* a fault has come since its last answer */
-    int64_t failing_since_us;
+    int64_t failing_since_us, failed_us;
     unsigned streak; /* distinct subscriptions that failed since then */
     unsigned failed_probes;
 } pf_breaker;

@@ -149,7 +149,8 @@ static bool take_limit(pf_identity_limits *identity, int64_t now_us, pf_limit_ch
 {
     pf_limit limit = pf_quota_shown_limit(&identity->quota, now_us);
     const pf_limit *old = &identity->published;
-    bool same = limit.active == old->active &&
+    int64_t own_us = identity->quota.all.paused_until_us;
+    bool same = limit.active == old->active && (own_us > now_us) == identity->published_own_pause &&
                 fabs(limit.throughput - old->throughput) <= old->throughput * NOTABLE_RATE_CHANGE &&
                 llabs(limit.paused_until_us - old->paused_until_us) < PF_PAUSE_PRECISION_US;
 
@@ -158,8 +159,9 @@ static bool take_limit(pf_identity_limits *identity, int64_t now_us, pf_limit_ch
     }
     memcpy(new_change(identity->origin, change)->identity, identity->name, sizeof change->identity);
     change->limit = identity->published = limit;
-    change->pause_is_shared =
-        identity->quota.all.pause_sent_ns && identity->quota.all.paused_until_us >= limit.paused_until_us;
+    change->limit.paused_until_us = own_us > now_us ? own_us : limit.paused_until_us;
+    change->pause_is_shared = own_us > now_us;
+    identity->published_own_pause = change->pause_is_shared;
     identity->published_us = now_us;
     return true;
 }

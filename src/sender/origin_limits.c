@@ -69,8 +69,9 @@ void pf_identity_limits_drop(pf_identity_limits *identity)
     pf_origin_limits *origin = identity->origin;
 
     pthread_mutex_lock(&origin->lock);
-    if (--identity->refs == 0 && !identity->limited && !identity->quota.evidence_us &&
-        origin->identities_by_name.count > MAX_IDLE_IDENTITIES) {
+    bool had_replies = identity->quota.ever_accepted || identity->quota.all.run_sent_ns;
+    if (--identity->refs == 0 && !identity->limited && !identity->published.active && !identity->quota.evidence_us &&
+        (!had_replies || origin->identities_by_name.count > MAX_IDLE_IDENTITIES)) {
         pf_map_remove(&origin->identities_by_name, pf_str_of(identity->name));
         pf_list_remove(&identity->link);
         free(identity);
@@ -443,15 +444,18 @@ void pf_origin_limits_lift(pf_origin_limits *limits)
     pthread_mutex_unlock(&limits->lock);
 }
 
-void pf_origin_limits_adopt_pause(pf_origin_limits *limits, pf_str name, int64_t until_us)
+void pf_origin_limits_adopt_pause(pf_origin_limits *limits, pf_str name, int64_t until_us, uint64_t hearing)
 {
     pthread_mutex_lock(&limits->lock);
     pf_identity_limits *identity = find_identity_locked(limits, name);
-    pf_throttle *throttle = &identity->quota.all;
-    if (until_us > throttle->paused_until_us) {
-        throttle->paused_until_us = until_us;
-        throttle->pause_sent_ns = 0;
+    pf_quota *quota = &identity->quota;
+    if (hearing != identity->hearing || until_us > quota->heard_pause_us) {
+        quota->heard_pause_us = until_us;
+        identity->hearing = hearing;
         identity->limited = true;
+    }
+    if (quota->heard_pause_us == 0) {
+        mark_unpublished(limits);
     }
     pthread_mutex_unlock(&limits->lock);
 }

@@ -58,7 +58,9 @@ typedef struct pf_identity_limits {
     unsigned refs;
     pf_quota quota;
     pf_fault_record refusal; /* confirmed only while the origin has never accepted anything from this identity */
+    uint64_t hearing;        /* see pf_origin_limits_adopt_pause() */
     pf_limit published;
+    bool published_own_pause;
     int64_t published_us;
 } pf_identity_limits;
 
@@ -119,8 +121,9 @@ void pf_origin_limits_unreachable(pf_origin_limits *limits, const pf_fault_recor
 /* Forgets every pause, learnt limit and Retry-After, and that the origin is down. */
 void pf_origin_limits_lift(pf_origin_limits *limits);
 
-/* A pause that another node, or an earlier process, was asked for. */
-void pf_origin_limits_adopt_pause(pf_origin_limits *limits, pf_str identity, int64_t until_us);
+/* A pause that another node, or an earlier process, was asked for; 0 for none. The longest of one `hearing` holds, and
+ * replaces those of earlier ones. */
+void pf_origin_limits_adopt_pause(pf_origin_limits *limits, pf_str identity, int64_t until_us, uint64_t hearing);
 
 /* What the store knew of a failing origin. */
 void pf_origin_limits_adopt_history(pf_origin_limits *limits, bool worked, int64_t failing_since_us);

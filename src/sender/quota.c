@@ -106,7 +106,7 @@ pf_refusal_cause pf_quota_refused(pf_quota *quota, const pf_retry_settings *retr
 int64_t pf_quota_ready_at(pf_quota *quota, bool turned_away, int64_t now_us)
 {
     int64_t own_us = turned_away ? pf_throttle_ready_at(&quota->turned_away, now_us) : 0;
-    return own_us > now_us ? own_us : pf_throttle_ready_at(&quota->all, now_us);
+    return MAX(own_us > now_us ? own_us : pf_throttle_ready_at(&quota->all, now_us), quota->heard_pause_us);
 }
 
 void pf_quota_send(pf_quota *quota, bool turned_away, int64_t now_us)
@@ -131,7 +131,8 @@ static void tighten(pf_limit *limit, pf_throttle *throttle, int64_t now_us)
 
 pf_limit pf_quota_limit(pf_quota *quota, bool turned_away, int64_t now_us)
 {
-    pf_limit limit = {0};
+    bool heard = quota->heard_pause_us > now_us;
+    pf_limit limit = {.active = heard, .paused_until_us = heard ? quota->heard_pause_us : 0};
 
     tighten(&limit, &quota->all, now_us);
     if (turned_away) {
@@ -150,4 +151,5 @@ pf_limit pf_quota_shown_limit(pf_quota *quota, int64_t now_us)
 void pf_quota_lift(pf_quota *quota)
 {
     quota->all = quota->turned_away = (pf_throttle){0};
+    quota->heard_pause_us = 0;
 }

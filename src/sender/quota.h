@@ -15,6 +15,7 @@
 typedef struct {
     pf_throttle all;
     pf_throttle turned_away;
+    int64_t heard_pause_us; /* the end of a pause that another node, or an earlier process, was asked for */
 
     bool ever_accepted;
     uint64_t accepted; /* so far */

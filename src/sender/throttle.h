@@ -38,7 +38,7 @@ typedef struct {
     unsigned run;               /* refusals in a row */
     unsigned run_asking;        /* those at its end that all had a Retry-After */
     int64_t run_sent_ns, run_retry_after_ms;
-    int64_t pause_sent_ns; /* of the first refusal that led to the pause; 0 if the pause is another node's */
+    int64_t pause_sent_ns; /* of the first refusal that led to the pause */
 
     /* From the end of one pause to the end of the next. */
     int64_t cycle_us;

@@ -9,7 +9,7 @@ enum {
     REPORT_PERIOD_MS = 40,
     REPORT_OVERDUE_MS = 60,
     IDLE_PERIOD_MS = 1000,
-    STATS_GAP_US_PER_ORIGIN = 50,
+    STATS_GAP_US_PER_ORIGIN = 250,
 };
 
 struct pf_worker {

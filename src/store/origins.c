@@ -72,6 +72,7 @@ static void tell(pf_store *store, pf_origin_exchange *exchange)
                "INSERT INTO origins SELECT @1, @2, @3, 0, 0{ FROM @*} WHERE true ON CONFLICT (origin) DO UPDATE SET"
                " worked = {greatest|max}(origins.worked, excluded.worked), seen_ms = 0,"
                " failing_since_ms = CASE WHEN origins.failing_since_ms > 0 AND excluded.failing_since_ms > 0"
+               " AND origins.seen_ms > excluded.failing_since_ms - 3600000"
                " THEN origins.failing_since_ms ELSE excluded.failing_since_ms END");
     pf_db_run(db, PF_SQL("UPDATE origins SET seen_ms = $1 WHERE seen_ms = 0", PF_INT(now_ms)));
     pf_db_each(db, &exchange->inquiries, on_news, exchange,

@@ -8,7 +8,8 @@
 
 typedef struct {
     bool worked;              /* it has given a final answer. Once true, it stays so for a month */
-    int64_t failing_since_ms; /* 0 if its latest reply was no fault. The earliest such time is kept */
+    int64_t failing_since_ms; /* 0 if its latest reply was no fault. The earliest is kept, unless an hour's silence
+                                 follows */
 } pf_origin_health;
 
 /* One node's limit on one identity at an origin or, with an empty identity, on all. */

@@ -31,6 +31,19 @@ START_TEST(an_answer_ends_a_run_of_faults)
 }
 END_TEST
 
+START_TEST(an_old_fault_does_not_use_up_the_grace)
+{
+    const int64_t hour_us = 3600000000;
+    pf_breaker breaker = {0};
+
+    pf_breaker_faulted(&breaker, true, &refused, hour_us);
+    pf_breaker_faulted(&breaker, true, &refused, 2 * hour_us);
+    ck_assert(!pf_breaker_in_grace(&breaker, hour_us / 1000, 2 * hour_us, 2 * hour_us));
+    pf_breaker_faulted(&breaker, true, &refused, 48 * hour_us);
+    ck_assert(pf_breaker_in_grace(&breaker, hour_us / 1000, 48 * hour_us, 48 * hour_us));
+}
+END_TEST
+
 START_TEST(only_one_probe_goes_at_a_time)
 {
     pf_breaker breaker = {0};
@@ -101,6 +114,7 @@ void add_tests(TCase *tests)
 {
     tcase_add_test(tests, grace_runs_from_the_first_fault_or_a_later_start);
     tcase_add_test(tests, an_answer_ends_a_run_of_faults);
+    tcase_add_test(tests, an_old_fault_does_not_use_up_the_grace);
     tcase_add_test(tests, only_one_probe_goes_at_a_time);
     tcase_add_test(tests, rows_pay_only_after_three_probes_have_failed);
     tcase_add_test(tests, workers_reporting_one_outage_count_once);
