@@ -67,6 +67,7 @@ static const struct {
     {WITH("\"endpoint\":\"https://other.example/\""), "!bad_endpoint line 1: endpoint is given twice"},
     {"{\"id\":\"a\",\"subscription\":\"{\\\"endpoint\\\":\\\"https://\"}",
      "a !bad_row line 1: subscription is not valid JSON"},
+    {WITH("\"identity\":\"default\\u0000x\""), "!bad_row line 1: identity holds a NUL character"},
     {WITH("\"id\":[1]"), "- !bad_row line 1: id must be a string or a number"},
     {WITH("\"id\":\"Ren\xe9\""), "!bad_row line 1: id is not UTF-8; save the file as UTF-8, or name its code page"},
     {WITH("\"content_encoding\":\"gzip\""), "!bad_row line 1: content_encoding must be"},
