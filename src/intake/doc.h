@@ -130,7 +130,7 @@ static inline uint32_t pf_doc_container(const pf_doc *doc, uint32_t node)
 }
 
 #define PF_DOC_EACH(child, doc, node) \
-    for (uint32_t child = (doc)->nodes[pf_doc_container(doc, node)].first; child; child = (doc)->nodes[child].next)
+    for (uint32_t child = (doc)->nodes[pf_doc_container(doc, node)].first; (child); (child) = (doc)->nodes[child].next)
 
 /* Parses the node's value if that is JSON text. False if it starts as such and is broken. Only between values. */
 bool pf_doc_unfold(pf_doc *doc, uint32_t node);

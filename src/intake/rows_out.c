@@ -286,8 +286,9 @@ static bool payload_is_subscription(const pf_doc *doc, const draft *from)
         return node != PF_NO_NODE;
     }
     pf_candidates inner = pf_shape_find(doc, node, PF_FIELD_AUTH);
-    return pf_shape_fits(PF_FIELD_AUTH, auth) && (memmem(text.ptr, text.len, auth.ptr, auth.len) ||
-                                                  pf_shape_same(PF_FIELD_AUTH, auth, pf_doc_string(doc, inner.node)));
+    return text.ptr && auth.ptr && pf_shape_fits(PF_FIELD_AUTH, auth) &&
+           (memmem(text.ptr, text.len, auth.ptr, auth.len) ||
+            pf_shape_same(PF_FIELD_AUTH, auth, pf_doc_string(doc, inner.node)));
 }
 
 static bool is_result(const pf_doc *doc, const pf_fields *fields)

@@ -80,8 +80,7 @@ static pf_match match_url(pf_name name, pf_str text)
     if (!pf_str_istarts(text, "https://") || !pf_shape_is_url(text)) {
         return PF_MATCH_NONE;
     }
-    if (name.traits & PF_NAME_FOREIGN ||
-        (name.field != PF_FIELD_NONE && name.field >= PF_FIELD_PAYLOAD && name.field < PF_FIELD_KEYS)) {
+    if (name.traits & PF_NAME_FOREIGN || (name.field >= PF_FIELD_PAYLOAD && name.field < PF_FIELD_KEYS)) {
         return at_push_service(text) ? PF_MATCH_VALUE : PF_MATCH_NONE;
     }
     return name.traits & PF_NAME_ENDPOINT || at_push_service(text) ? PF_MATCH_BOTH : PF_MATCH_VALUE;
