@@ -9,7 +9,6 @@
 enum {
     TICK_MS = 250,
     GRACE_MS = 1000,
-    NICENESS = 5,
 };
 
 struct pf_public {
@@ -64,13 +63,11 @@ static void open_stopped(pf_mail *mail)
     self->on_stopped(self->stop_context);
 }
 
+/* At the usual priority: at a lower one it could be preempted while posting to the store, and hold up all who post. */
 static void run(void *context)
 {
     pf_public *self = context;
-#ifdef __linux__
-    /* Here niceness belongs to a thread. When the cores are full, sending and the API go before strangers. */
-    setpriority(PRIO_PROCESS, 0, getpriority(PRIO_PROCESS, 0) + NICENESS);
-#endif
+
     uv_run(&self->loop, UV_RUN_DEFAULT);
     pf_mailbox_post(self->reply_to, &self->stop_mail, open_stopped);
 }

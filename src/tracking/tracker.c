@@ -99,7 +99,7 @@ static pf_err fill_form(const pf_tracker *tracker, form *to, pf_str payload, pf_
         message = NULL;
     }
     const pf_json *notification = pf_json_get(message, "notification");
-    if (pf_json_to_double(pf_json_get(message, "web_push"), &version) && version == 8030 &&
+    if (message && notification && pf_json_to_double(pf_json_get(message, "web_push"), &version) && version == 8030 &&
         pf_link_can_lead_to(pf_json_get_str(notification, "navigate"))) {
         add_message(tracker, to, message, notification);
     }
