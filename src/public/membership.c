@@ -13,7 +13,7 @@ void pf_membership_want(pf_list_editor *editor, const pf_registration *given)
 /* One that was imported without keys has no secret, so no browser can show that it is its own. */
 static bool proves(const pf_proof *proof, const pf_subscription *stored)
 {
-    return pf_str_eq(proof->endpoint, stored->row.endpoint) && stored->row.auth &&
+    return proof->endpoint.ptr && pf_str_eq(proof->endpoint, stored->row.endpoint) && stored->row.auth &&
            CRYPTO_memcmp(proof->auth, stored->row.auth, PF_AUTH_LEN) == 0;
 }
 
@@ -176,7 +176,7 @@ unsigned pf_membership_join(pf_list_editor *editor, const pf_registration *given
     const pf_subscription *before = known ? &stored : replaces ? &replaced : NULL;
     unsigned refusal = pf_registration_check_tags(given, pf_str_of(list->public_tags), why);
     refusal = refusal ? refusal : save(editor, given, before, settings->max_devices, why);
-    if (!refusal && replaces && !pf_str_eq(given->replaces.endpoint, given->subscription.endpoint)) {
+    if (!refusal && replaces && !pf_str_eq(replaced.row.endpoint, given->subscription.endpoint)) {
         pf_list_editor_erase(editor, given->replaces.endpoint);
     }
     return refusal;

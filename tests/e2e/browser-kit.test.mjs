@@ -192,6 +192,16 @@ test('the kit in Chromium', async (suite) => {
     assert.deepEqual([await other.count(), await page.evaluate('localStorage.device')], [0, undefined]);
   });
 
+  await suite.test('adopts an earlier subscription only when told to, and leaves the list once notifications are blocked', async () => {
+    await withKit("connect({ list: 'news' }).subscribe()");
+    await page.evaluate(() => delete localStorage['pushfan:news']);
+    assert.equal(await withKit("connect({ list: 'news' }).refresh()"), 'unsubscribed');
+    assert.deepEqual([await withKit("connect({ list: 'news', adopt: true }).refresh()"), await list.count()], ['subscribed', 1]);
+
+    await page.evaluate(() => Object.defineProperty(window.Notification, 'permission', { value: 'denied' }) && null);
+    assert.deepEqual([await withKit("connect({ list: 'news' }).refresh()"), await list.count()], ['denied', 0]);
+  });
+
   await suite.test("explains iOS's Home Screen rule", async () => {
     await page.addInitScript(() => {
       delete window.PushManager;

@@ -2,6 +2,8 @@
 import assert from 'node:assert/strict';
 import { createHmac, generateKeyPairSync } from 'node:crypto';
 import { once } from 'node:events';
+import { copyFileSync, readFileSync } from 'node:fs';
+import { get } from 'node:https';
 import { connect } from 'node:net';
 import { Readable } from 'node:stream';
 import { test } from 'node:test';
@@ -9,6 +11,7 @@ import { test } from 'node:test';
 import jwt from 'jsonwebtoken';
 
 import { assertProblem, jobFor } from './lib/api.mjs';
+import { authority, newAuthority } from './lib/certificates.mjs';
 import { pick, tally } from './lib/checks.mjs';
 import { makeList } from './lib/lists.mjs';
 import { pushfan, until } from './lib/process.mjs';
@@ -228,6 +231,23 @@ test('the API and the sending go on while the public listener is full, and what 
   assert.equal(await server.process.stop(), 0);
   const again = await startPublic(t, {}, { dataDir: server.dataDir });
   assert.equal((await again.call('GET', '/v1/lists/news/count')).json.count, 30);
+});
+
+test('it serves HTTPS, and a reload takes a renewed certificate', async (t) => {
+  const { cert, key } = authority.issue('IP:127.0.0.1');
+  const server = await startPublic(t, { tls: { cert_file: cert, key_file: key } });
+  const statusUnder = ({ ca }) =>
+    new Promise((resolve) => {
+      get(`https://${server.listen}/pushfan.js`, { ca: readFileSync(ca), agent: false }, (reply) => resolve(reply.resume().statusCode)).on('error', () => resolve(0));
+    });
+  const next = newAuthority();
+  assert.deepEqual([await statusUnder(authority), await statusUnder(next)], [200, 0]);
+
+  const renewed = next.issue('IP:127.0.0.1');
+  copyFileSync(renewed.cert, cert);
+  copyFileSync(renewed.key, key);
+  server.process.child.kill('SIGHUP');
+  await until(async () => (await statusUnder(next)) === 200);
 });
 
 test('mistakes in the settings are named', async (t) => {
