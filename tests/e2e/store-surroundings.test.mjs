@@ -27,7 +27,9 @@ async function sendThrough(t, store, { rows = 3, env, whileUp } = {}) {
   assert.doesNotMatch(node.process.stderr, /store is failing/);
 }
 
-/** Ends TLS, and passes on each whole answer in one write, so that its records are of the full 16 KB. */
+const RECORD = 16_384;
+
+/** Ends TLS, and cuts each long answer so that it ends with a full record: more than libpq then has room for. */
 async function startTlsProxy(t, postgres) {
   const credentials = { isServer: true, cert: readFileSync(localhost.cert), key: readFileSync(localhost.key) };
   const proxy = createServer(async (socket) => {
@@ -37,11 +39,19 @@ async function startTlsProxy(t, postgres) {
     const server = connect(postgres.port, '127.0.0.1').setNoDelay();
     client.on('error', () => {}).on('close', () => server.destroy()).pipe(server);
     let held = Buffer.alloc(0);
+    let written = Promise.resolve();
     server.on('error', () => {}).on('close', () => client.end());
     server.on('data', (bytes) => {
       held = Buffer.concat([held, bytes]);
-      const isWhole = held[0] === 'R'.charCodeAt(0) || held.subarray(-6, -1).equals(Buffer.from('Z\0\0\0\x05'));
-      if (isWhole) held = (client.write(held), Buffer.alloc(0));
+      // An answer ends with a step of the login, a notification, or "ready for query".
+      let whole = 0;
+      for (let at = 0, next; at + 5 <= held.length && (next = at + 1 + held.readUInt32BE(at + 1)) <= held.length; at = next) {
+        if ('RAZ'.includes(String.fromCharCode(held[at]))) whole = next;
+      }
+      for (const piece of [held.subarray(0, whole % RECORD), held.subarray(whole % RECORD, whole)]) {
+        if (piece.length > 0) written = written.then(() => new Promise((resolve) => client.write(piece, resolve)));
+      }
+      held = held.subarray(whole);
     });
   });
   await once(proxy.listen(0, '127.0.0.1'), 'listening');
@@ -78,10 +88,9 @@ test('with PostgreSQL', async (outer) => {
     const store = `${await startTlsProxy(t, postgres)}?sslmode=verify-full`;
     const env = { HOME: tempDir(), SSL_CERT_FILE: authority.ca };
     assert.match((await serveUntilRefused(store, { ...env, SSL_CERT_FILE: '' })).stderr, /certificate verify failed/);
-    // Pages of many lengths, so that some end within the last record of an answer.
     const whileUp = async (node) => {
-      for (let i = 0; i < 60; i++) await node.submit({ message: { payload: 'x'.repeat(1000) }, draft: true });
-      for (let limit = 10; limit <= 60; limit++) assert.equal((await node.call('GET', `/v1/jobs?limit=${limit}`)).status, 200);
+      for (let i = 0; i < 8; i++) await node.submit({ message: { payload: 'x'.repeat(3000) }, draft: true });
+      assert.equal((await node.call('GET', '/v1/jobs?limit=8')).status, 200);
     };
     await sendThrough(t, store, { env, rows: 300, whileUp });
     await sendThrough(t, store.replace('sslmode=verify-full', 'sslrootcert=system'), { env });
