@@ -29,9 +29,9 @@ typedef struct {
     int64_t job_seq, batch_id, fence;
     const pf_row_result *results; /* only the rows that changed; one that is already final in the store stays so */
     size_t result_count;
-    bool release;
     int64_t due_ms; /* on release with rows pending: when it is ready again; 0 for at once */
-    bool lost;      /* out, by the commit: the lease is no longer ours, and nothing was written */
+    bool release;
+    bool lost; /* out, by the commit: the lease is no longer ours, and nothing was written */
 } pf_checkpoint;
 
 /* Merges results into their batches, updates tallies and finishes jobs. Safe to repeat. A batch that is released meets
