@@ -24,7 +24,7 @@ typedef enum {
 } pf_list_chore;
 
 /* Has it look for such work soon. It also looks every so often, which finds what other nodes have left. */
-void pf_list_upkeep_wake(pf_list_upkeep *upkeep, pf_list_chore chore);
+void pf_list_upkeep_wake(pf_list_upkeep *upkeep, pf_list_chore which);
 
 typedef struct {
     uint64_t pruned;
