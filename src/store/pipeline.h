@@ -19,23 +19,23 @@ typedef struct {
     PGresult *kept;
 } pf_pipeline;
 
-void pf_pipeline_open(pf_pipeline *pipeline, pf_db *db, const char *url, int64_t patience_ms);
-void pf_pipeline_close(pf_pipeline *pipeline); /* safe to repeat */
+void pf_pipeline_open(pf_pipeline *self, pf_db *db, const char *url, int64_t patience_ms);
+void pf_pipeline_close(pf_pipeline *self); /* safe to repeat */
 
-void pf_pipeline_prepare(pf_pipeline *pipeline, const char *name, const char *sql, const pf_db_call *call);
+void pf_pipeline_prepare(pf_pipeline *self, const char *name, const char *sql, const pf_db_call *call);
 
 /* Waits only if much is queued. */
-void pf_pipeline_run(pf_pipeline *pipeline, const char *name, const pf_db_call *call);
+void pf_pipeline_run(pf_pipeline *self, const char *name, const pf_db_call *call);
 
 /* These two wait, and give a result for the caller to clear, or NULL. The second leaves no trace in the session. */
-PGresult *pf_pipeline_query(pf_pipeline *pipeline, const char *name, const pf_db_call *call);
-PGresult *pf_pipeline_query_once(pf_pipeline *pipeline, const char *sql);
+PGresult *pf_pipeline_query(pf_pipeline *self, const char *name, const pf_db_call *call);
+PGresult *pf_pipeline_query_once(pf_pipeline *self, const char *sql);
 
 /* Both send what is queued. */
-void pf_pipeline_wait(pf_pipeline *pipeline);
-void pf_pipeline_send(pf_pipeline *pipeline);
+void pf_pipeline_wait(pf_pipeline *self);
+void pf_pipeline_send(pf_pipeline *self);
 
 /* Takes in what has arrived, without blocking. */
-void pf_pipeline_poll(pf_pipeline *pipeline);
+void pf_pipeline_poll(pf_pipeline *self);
 
 #endif

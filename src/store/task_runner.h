@@ -19,26 +19,26 @@ typedef struct {
 /* Takes over `store`, even if it fails. */
 PF_MUST_USE pf_err pf_task_runner_new(pf_store *store, const pf_task_runner_options *options, pf_task_runner **runner,
                                       pf_why *why);
-PF_MUST_USE pf_err pf_task_runner_start(pf_task_runner *runner, pf_why *why);
+PF_MUST_USE pf_err pf_task_runner_start(pf_task_runner *self, pf_why *why);
 
 /* Runs the tasks already posted, closes the store and joins the thread. It may be suspected until it is freed. */
-void pf_task_runner_stop(pf_task_runner *runner);
-void pf_task_runner_free(pf_task_runner *runner);
+void pf_task_runner_stop(pf_task_runner *self);
+void pf_task_runner_free(pf_task_runner *self);
 
 /* The rest may be called from any thread. */
 
 /* With `caller`, that is posted in place of calling `done`. */
-void pf_task_runner_post(pf_task_runner *runner, pf_task *task, uv_sem_t *caller);
+void pf_task_runner_post(pf_task_runner *self, pf_task *task, uv_sem_t *caller);
 
-void pf_task_runner_abandon(pf_task_runner *runner, const pf_upload *upload);
+void pf_task_runner_abandon(pf_task_runner *self, const pf_upload *upload);
 
 /* It is unhealthy from when it is suspected until it has found its connection to work. */
-void pf_task_runner_suspect(pf_task_runner *runner);
-bool pf_task_runner_healthy(const pf_task_runner *runner);
+void pf_task_runner_suspect(pf_task_runner *self);
+bool pf_task_runner_healthy(const pf_task_runner *self);
 
-int64_t pf_task_runner_lag_ms(const pf_task_runner *runner);
+int64_t pf_task_runner_lag_ms(const pf_task_runner *self);
 
-pf_mailbox *pf_task_runner_mailbox(pf_task_runner *runner);
-uv_loop_t *pf_task_runner_loop(pf_task_runner *runner);
+pf_mailbox *pf_task_runner_mailbox(pf_task_runner *self);
+uv_loop_t *pf_task_runner_loop(pf_task_runner *self);
 
 #endif
