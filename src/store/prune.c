@@ -43,7 +43,7 @@ static origin *origin_named(pruning *self, pf_str name)
     origin *one = pf_map_get(&self->origins, name);
     if (!one) {
         one = pf_alloc(1, sizeof *one + name.len + 1);
-        memcpy(one->name, name.ptr, name.len);
+        pf_str_copy(one->name, name.len + 1, name);
         pf_map_put(&self->origins, (pf_str){one->name, name.len}, one);
     }
     return one;
