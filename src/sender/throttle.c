@@ -78,7 +78,9 @@ static double scaled(const pf_throttle *throttle, double evidence)
  * below what has been getting through, the search is quick. */
 static void grow(pf_throttle *throttle, int64_t now_us)
 {
-    double weight = MIN(0.3 + throttle->window_replies / 32.0 + (double)(now_us - throttle->window_us) / 6e7, 1);
+    /* Near the floor a window is one reply, and an overshoot wastes minutes. */
+    double idle = MIN((double)(now_us - throttle->window_us) / 6e7, 0.3);
+    double weight = MIN(0.3 + throttle->window_replies / 32.0 + idle, 1);
     double mean = (double)throttle->accepted_under_limit * 1e6 / (double)MAX(now_us - throttle->limited_us, 1);
     double windows = throttle->clean_windows += weight;
 

@@ -112,7 +112,8 @@ static bool same_network(const pf_network_settings *a, const pf_network_settings
 static bool same_retry(const pf_retry_settings *a, const pf_retry_settings *b)
 {
     return a->max_attempts == b->max_attempts && a->base_delay_ms == b->base_delay_ms &&
-           a->max_delay_ms == b->max_delay_ms;
+           a->max_delay_ms == b->max_delay_ms && a->outage_grace_ms == b->outage_grace_ms &&
+           a->attempts_chosen == b->attempts_chosen;
 }
 
 static bool same_posh(const pf_posh_settings *a, const pf_posh_settings *b)
