@@ -7,7 +7,7 @@ import { newGate, tally } from './lib/checks.mjs';
 import { noNtfy, startNtfy } from './lib/ntfy.mjs';
 import { startPostgres } from './lib/postgres.mjs';
 import { ndjson, parseNdjson, PUSHFAN, start, until } from './lib/process.mjs';
-import { decrypt, readToken, startPushService, subscription, subscriptions } from './lib/push-service.mjs';
+import { decrypt, readToken, startPushService, subscription } from './lib/push-service.mjs';
 import { configFile, newVapidKey, send, startServer } from './lib/pushfan.mjs';
 import { startSink } from './lib/sink.mjs';
 

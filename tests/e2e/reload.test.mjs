@@ -83,6 +83,13 @@ test('tokens change, unless anything else is bad', async (t) => {
   assert.deepEqual([await taken('old'), await taken('new')], [false, true]);
 });
 
+test('a change to the outage grace alone needs a restart', async (t) => {
+  const retry = { max_attempts: 3, base_delay: '1s', max_delay: '2s' };
+  const server = await startServer(t, { config: { retry } });
+  assert.doesNotMatch(await reload(server, { retry }), /retry needs a restart/);
+  assert.match(await reload(server, { retry: { ...retry, outage_grace: '5m' } }), /retry needs a restart/);
+});
+
 test('a reload may turn authentication on, but not off', async (t) => {
   const server = await startServer(t);
   for (const api of [{ tokens: ['new'] }, { keys: { shop: { token: 'other', scopes: ['read'] } } }]) {
