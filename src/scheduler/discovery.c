@@ -23,10 +23,25 @@ static bool has_room(const pf_working_set *set, pf_priority priority, size_t pro
     return pf_memory_has_room(set, PF_MEMORY_RECORDS, priority, promised);
 }
 
-/* A queue that has run out of flows may always look for a few more: it is moving, and soon gives the memory back. */
+static bool only_awaits_replies(const pf_held_queue *queue)
+{
+    if (queue->waiting_rows > 0) {
+        return false;
+    }
+    PF_LIST_EACH (link, &queue->flows) {
+        const pf_flow *flow = PF_CONTAINER(link, pf_flow, queue_link);
+        if (!flow->dry && !flow->leaving) {
+            return false;
+        }
+    }
+    return true;
+}
+
+/* A queue that has sent all that it holds may always look for more, or stalled requests would keep other jobs out. The
+ * limit on requests in flight bounds what that takes. */
 static bool may_page(const pf_working_set *set, const pf_held_queue *queue, size_t promised)
 {
-    return has_room(set, queue->key.priority, promised) || queue->flow_count == 0;
+    return has_room(set, queue->key.priority, promised) || only_awaits_replies(queue);
 }
 
 /* Whether there is looking to do that memory allows, or with `blocked`, that it does not. */

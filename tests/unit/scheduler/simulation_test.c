@@ -263,6 +263,13 @@ START_TEST(every_promise_holds)
 }
 END_TEST
 
+START_TEST(stalled_requests_keep_no_job_out_of_a_full_memory)
+{
+    pf_log_configure(PF_LOG_ERROR, PF_LOG_TEXT);
+    simulate(16506);
+}
+END_TEST
+
 static uint64_t variable(const char *name, uint64_t otherwise)
 {
     const char *text = getenv(name);
@@ -278,4 +285,7 @@ void add_tests(TCase *tests)
     first_seed = variable("SEED", variable("FIRST_SEED", 0));
     seed_count = replaying ? 1 : variable("SEEDS", DEFAULT_SEEDS);
     tcase_add_loop_test(tests, every_promise_holds, 0, (int)((seed_count + SEEDS_PER_TEST - 1) / SEEDS_PER_TEST));
+    if (!replaying) {
+        tcase_add_test(tests, stalled_requests_keep_no_job_out_of_a_full_memory);
+    }
 }
