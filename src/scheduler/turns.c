@@ -469,7 +469,7 @@ void pf_turns_slice_drained(pf_working_set *set, pf_held_slice *slice)
                              (uint64_t)MAX(set->now_us - slice->given_us, WINDOW_US / 8));
     flow->proven = true;
     if (slice->rows >= SPREADING_ROWS) {
-        flow->spread = MIN(flow->spread * 2, pf_origin_sender_count(queue->origin, set->worker_count));
+        flow->spread = pf_origin_sender_count(queue->origin, set->worker_count);
     }
 }
 

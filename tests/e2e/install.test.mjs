@@ -52,7 +52,7 @@ describe('an installed pushfan', { skip: Boolean(SANITIZE) }, () => {
       shell(`. "$prefix/share/bash-completion/completions/pushfan"
         COMP_WORDS=(pushfan ${words.join(' ')}) COMP_CWORD=${words.length}; _pushfan; echo "\${COMPREPLY[*]}"`);
     assert.equal(await complete('ke'), 'keygen\n');
-    assert.equal(await complete('jobs', 'r'), 'results\n');
+    assert.equal(await complete('jobs', 'r'), 'results resume resume-origin retry\n');
     assert.equal(await complete('send', 'rows.csv', '--payl'), '--payload --payload-file\n');
   });
 });

@@ -68,6 +68,7 @@ test('each example alert fires on its fault, and none on a healthy node', async 
     [`pushfan_origin_state{${origin},state="down"}`]: '0x60',
     [`pushfan_origin_state{${origin},state="throttled"}`]: '0x60',
     'pushfan_webhook_attempts_total{outcome="abandoned"}': '0x60',
+    'pushfan_job_troubles_total{kind="gone"}': '3x60',
     'pushfan_crypto_backend_info{backend="ifma"}': '1x40',
   };
   const faults = {
@@ -76,6 +77,7 @@ test('each example alert fires on its fault, and none on a healthy node', async 
     PushfanRefusingRequests: { 'pushfan_api_responses_total{code="503"}': '0+1x60' },
     PushfanBacklogOld: { 'pushfan_backlog_age_seconds{}': '3000+60x60' },
     PushfanPushesFailing: { 'pushfan_results_total{status="failed"}': '0+100x60' },
+    PushfanJobInTrouble: { 'pushfan_job_troubles_total{kind="gone"}': '0x45 1x15' },
     PushfanOriginDown: { [`pushfan_origin_state{${origin},state="down"}`]: '1x60' },
     PushfanOriginThrottled: { [`pushfan_origin_state{${origin},state="throttled"}`]: '1x60' },
     PushfanWebhooksAbandoned: { 'pushfan_webhook_attempts_total{outcome="abandoned"}': '0x45 1x15' },
