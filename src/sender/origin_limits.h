@@ -123,7 +123,7 @@ void pf_origin_limits_lift(pf_origin_limits *limits);
 
 /* A pause that another node, or an earlier process, was asked for; 0 for none. The longest of one `hearing` holds, and
  * replaces those of earlier ones. */
-void pf_origin_limits_adopt_pause(pf_origin_limits *limits, pf_str identity, int64_t until_us, uint64_t hearing);
+void pf_origin_limits_adopt_pause(pf_origin_limits *limits, pf_str name, int64_t until_us, uint64_t hearing);
 
 /* What the store knew of a failing origin. */
 void pf_origin_limits_adopt_history(pf_origin_limits *limits, bool worked, int64_t failing_since_us);

@@ -347,7 +347,7 @@ void pf_origin_queue_replied(pf_origin_queue *queue, pf_delivery *delivery, cons
         queue->rounds_unanswered = 0;
     }
     queue->counters.requests++;
-    pf_histogram_add(&queue->counters.request_latency, (double)(now_us - delivery->sent_ns / 1000) / 1e6);
+    pf_histogram_add(&queue->counters.request_latency, (double)(now_us * 1000 - delivery->sent_ns) / 1e9);
     end_flight(queue, delivery);
     record(queue, delivery, verdict, code, level, now_us);
 }

@@ -229,6 +229,7 @@ void pf_relay_tick(pf_relay *relay, int64_t now_ms)
         if (now_ms - it->sent_ms < relay->limits.redeliver_ms) {
             return;
         }
+        pf_list_append(&relay->by_retry, pf_list_pop(&relay->by_retry)); /* it has had its turn */
         if (has_expired(it, &now_ms)) {
             discard(relay, it, now_ms);
         } else {
@@ -245,10 +246,15 @@ static void forget_subscription(pf_relay *self, subscription *it)
     pf_list *lists[] = {&owner->sent, &owner->queued};
 
     for (size_t i = 0; i < PF_COUNT(lists); i++) {
-        PF_LIST_EACH (link, lists[i]) {
+        pf_list all;
+        pf_list_init(&all);
+        pf_list_splice(&all, lists[i]);
+        for (pf_list *link; (link = pf_list_pop(&all));) {
             if (PF_CONTAINER(link, message, link)->to == it) {
                 self->totals.dropped++;
                 forget_message(self, PF_CONTAINER(link, message, link));
+            } else {
+                pf_list_append(lists[i], link);
             }
         }
     }

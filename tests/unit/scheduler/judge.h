@@ -10,8 +10,8 @@ typedef struct judge judge;
 judge *judge_new(world *w, bool trace);
 void judge_free(judge *j);
 
-void judge_request(judge *j, unsigned row, const reply *coming);
-void judge_reply(judge *j, unsigned row, const reply *came);
+void judge_request(judge *j, unsigned number, const reply *coming);
+void judge_reply(judge *j, unsigned number, const reply *came);
 
 typedef enum {
     DELAYED,   /* the node or its store was away */
@@ -27,7 +27,7 @@ void judge_waits(judge *j, const bool *full);
 /* `job_rows` is how many rows of each job are waiting in the workers. */
 void judge_memory(judge *j, size_t counted_bytes, size_t waiting_bytes, const unsigned *job_rows);
 
-void judge_result(judge *j, unsigned row, const pf_outcome *outcome);
+void judge_result(judge *j, unsigned number, const pf_outcome *outcome);
 void judge_end(judge *j);
 
 #endif
