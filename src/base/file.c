@@ -59,8 +59,7 @@ bool pf_write_all(int fd, pf_str bytes)
     return true;
 }
 
-/* A new name survives a power cut only once its folder is flushed too. */
-static void sync_parent(const char *path)
+void pf_file_sync_parent(const char *path)
 {
     char *copy = pf_strdup(path);
     int fd = open(dirname(copy), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
@@ -85,7 +84,7 @@ static pf_err publish(const char *path, pf_str contents, mode_t mode, int (*name
     if (fd >= 0) {
         close(fd);
         unlink(temporary.ptr);
-        sync_parent(path);
+        pf_file_sync_parent(path);
     }
     pf_buf_deinit(&temporary);
     return err;

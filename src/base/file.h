@@ -26,4 +26,7 @@ PF_MUST_USE pf_err pf_dir_create(const char *path, pf_why *why);
 /* Removes a folder with all that is in it, as far as it can. Links are not followed. */
 void pf_dir_remove(const char *path);
 
+/* A new name survives a power cut only once its folder is flushed too. */
+void pf_file_sync_parent(const char *path);
+
 #endif

@@ -4,12 +4,12 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <libgen.h>
 #include <sqlite3.h>
 #include <stdio.h>
 #include <unistd.h>
 
 #include "base/buf.h"
+#include "base/file.h"
 #include "base/mem.h"
 #include "store/sqlite.h"
 
@@ -28,17 +28,6 @@ static pf_err copy_database(const char *from, const char *to, pf_why *why)
     return err;
 }
 
-static void flush_folder_of(const char *path)
-{
-    char *copy = pf_strdup(path);
-    int fd = open(dirname(copy), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    if (fd >= 0) {
-        fsync(fd);
-        close(fd);
-    }
-    free(copy);
-}
-
 static pf_err write_copy(const char *database, char *partial, const char *path, pf_why *why)
 {
     int fd = mkostemp(partial, O_CLOEXEC);
@@ -51,7 +40,7 @@ static pf_err write_copy(const char *database, char *partial, const char *path, 
     }
     close(fd);
     if (err == PF_OK) {
-        flush_folder_of(path);
+        pf_file_sync_parent(path);
     } else {
         unlink(partial);
     }
