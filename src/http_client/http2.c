@@ -150,7 +150,8 @@ static void on_reply_frame(pf_conn *conn, const nghttp2_frame_hd *header)
     if (!call) {
         return;
     }
-    if (!(header->flags & NGHTTP2_FLAG_END_STREAM)) {
+    call->reply_ended = header->flags & NGHTTP2_FLAG_END_STREAM;
+    if (!call->reply_ended) {
         if (pf_call_ends_with_head(call)) {
             end_early(conn, call);
         }
@@ -197,7 +198,7 @@ static int on_stream_closed(nghttp2_session *session, int32_t stream_id, uint32_
     if (!call) {
         return 0;
     }
-    if (error != NGHTTP2_NO_ERROR || nghttp2_session_get_stream_remote_close(session, stream_id) != 1) {
+    if (!call->reply_ended) {
         pf_why why;
         pf_why_set(&why, "the stream was reset (%s)", nghttp2_http2_strerror(error));
         pf_fault fault = error == NGHTTP2_PROTOCOL_ERROR ? PF_FAULT_PROTOCOL : PF_FAULT_CONNECTION_LOST;

@@ -12,7 +12,7 @@ import { decrypt, readToken, startPushService, subscription, subscriptions } fro
 import { newVapidKey, send, startServer, vapid } from './lib/pushfan.mjs';
 import { listen, startRawHttp1, startRawHttp2, startTcp, startTls } from './lib/raw-service.mjs';
 
-const { NGHTTP2_REFUSED_STREAM, NGHTTP2_INTERNAL_ERROR } = constants;
+const { NGHTTP2_NO_ERROR, NGHTTP2_REFUSED_STREAM, NGHTTP2_INTERNAL_ERROR } = constants;
 const ONCE = { retry: { max_attempts: 1 } };
 const IMPATIENT = { network: { request_timeout: '1s', connect_timeout: '1s' } };
 const CREATED = 'HTTP/1.1 201 Created\r\nContent-Length: 0\r\n\r\n';
@@ -289,6 +289,7 @@ describe('rows fail, with the cause, at a service that', { concurrency: 6 }, () 
     'sends no settings': [(t) => startTls(t, 'h2', (socket) => socket.resume()), 'connect', /timed out/, IMPATIENT],
     'allows no streams': [(t) => startRawHttp2(t, { onConnection: (peer) => peer.settings({ maxStreams: 0 }) }), 'connect', /no HTTP\/2 streams|timed out/, IMPATIENT],
     'refuses every stream': [(t) => startRawHttp2(t, { onRequest: (peer, id) => peer.reset(id, NGHTTP2_REFUSED_STREAM) }), 'connection_lost', /REFUSED_STREAM/],
+    'resets every stream, and names no error': [(t) => startRawHttp2(t, { onRequest: (peer, id) => peer.reset(id, NGHTTP2_NO_ERROR) }), 'connection_lost', /reset \(NO_ERROR/],
     'always goes away': [(t) => startRawHttp2(t, { onRequest: (peer) => peer.goaway(0, 'busy') }), 'connection_lost', /GOAWAY.*busy/],
     'never replies': [(t) => startRawHttp1(t, () => {}), 'timeout', /timed out/, { network: { request_timeout: '300ms' } }],
     'does not speak HTTP/1.1': [(t) => startRawHttp1(t, (socket) => socket.write('220 ready\r\n')), 'protocol', /not valid/],
