@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.22)
-project(pushfan VERSION 0.1.0 DESCRIPTION "A Web Push dispatcher" LANGUAGES C)
+project(pushfan VERSION 0.2.0 DESCRIPTION "A Web Push dispatcher" LANGUAGES C)
 
 option(PUSHFAN_TESTS "Build the unit tests" OFF)
 option(PUSHFAN_FUZZ "Build the libFuzzer targets (needs Clang)" OFF)
