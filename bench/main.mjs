@@ -2,7 +2,7 @@
 import { availableParallelism, cpus } from 'node:os';
 import { parseArgs } from 'node:util';
 
-import { run } from '../tests/e2e/lib/process.mjs';
+import { PUSHFAN, run } from '../tests/e2e/lib/process.mjs';
 import { withScope } from './rig.mjs';
 import { comparison } from './scenarios/comparison.mjs';
 import { distantAlerts, distantSmallJobs, distantWaiters, storeCeiling } from './scenarios/database.mjs';
@@ -47,11 +47,12 @@ const SCENARIOS = {
   ntfy: ntfyCapacity,
 };
 
-const USAGE = `usage: bench/run [SCENARIO... | all] [--scale X] [--runs N] [--chart FILE] [--peer NAME=PROGRAM]...
+const USAGE = `usage: bench/run [SCENARIO... | all] [--scale X] [--runs N] [--baseline PROGRAM] [--chart FILE] [--peer NAME=PROGRAM]...
 
 Scenarios: ${Object.keys(SCENARIOS).join(', ')}. The default is headline.
   --scale X            multiply every row count by X
-  --runs N             how often comparison, workers, distance, http1, origins and store are repeated (default 3)
+  --runs N             how often comparison, profile, workers, distance, http1, origins and store are repeated (default 3)
+  --baseline PROGRAM   another build of pushfan, with which profile, http1 and origins alternate
   --chart FILE         draw the comparison as SVG
   --peer NAME=PROGRAM  add a sender to the comparison; bench/peers/common.mjs describes how it is called`;
 
@@ -60,6 +61,7 @@ const { values, positionals } = parseArgs({
   options: {
     scale: { type: 'string' },
     runs: { type: 'string' },
+    baseline: { type: 'string' },
     chart: { type: 'string' },
     peer: { type: 'string', multiple: true },
     help: { type: 'boolean' },
@@ -75,6 +77,7 @@ if (availableParallelism() < 2) throw new Error('the benchmarks need two cores: 
 const options = {
   rows: (/** @type {number} */ count) => Math.ceil(count * Number(values.scale ?? 1)),
   runs: Number(values.runs ?? 3),
+  programs: values.baseline ? [PUSHFAN, values.baseline] : [PUSHFAN],
   chart: values.chart,
   peers: (values.peer ?? []).map((peer) => peer.split(/=(.*)/, 2)),
 };

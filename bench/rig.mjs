@@ -1,7 +1,7 @@
 // What the scenarios share: pinning, input files, timing and tables. Servers come from the tests' own helpers.
 import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
-import { closeSync, openSync, readFileSync, writeSync } from 'node:fs';
+import { closeSync, openSync, readFileSync, rmSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
 
 import { authority } from '../tests/e2e/lib/certificates.mjs';
@@ -12,7 +12,7 @@ import { configFile } from '../tests/e2e/lib/pushfan.mjs';
 
 /**
  * @typedef {{after(cleanup: () => unknown): void}} Scope
- * @typedef {{rows(count: number): number, runs: number, chart?: string, peers: string[][]}} Options
+ * @typedef {{rows(count: number): number, runs: number, programs: string[], chart?: string, peers: string[][]}} Options
  * @typedef {{accepted: number, cpu: number, wall: number, mib: number}} Usage
  */
 
@@ -95,14 +95,40 @@ export async function measure(command, accepted, options = {}) {
 
 /**
  * Measures `pushfan send`, with its results written to a file.
- * @type {(rows: string, options?: {size?: number, config?: object, launcher?: string[]}) => Promise<Usage>}
+ * @type {(rows: string, options?: {size?: number, config?: object, launcher?: string[], program?: string}) => Promise<Usage>}
  */
-export async function measureSend(rows, { size = 256, config = {}, launcher = SENDER } = {}) {
-  const results = openSync(join(tempDir(), 'results.ndjson'), 'w');
+export async function measureSend(rows, { size = 256, config = {}, launcher = SENDER, program = PUSHFAN } = {}) {
+  const resultsPath = join(tempDir(), 'results.ndjson');
+  const results = openSync(resultsPath, 'w');
   const payload = size ? ['--payload-file', payloadFile(size)] : [];
-  const command = [...launcher, PUSHFAN, 'send', rows, '--config', configFile(config), ...payload];
-  return measure(command, /([\d,]+) accepted/, { stdio: ['ignore', results, 'pipe'] }).finally(() => closeSync(results));
+  const command = [...launcher, program, 'send', rows, '--config', configFile(config), ...payload];
+  return measure(command, /([\d,]+) accepted/, { stdio: ['ignore', results, 'pipe'] }).finally(() => {
+    closeSync(results);
+    rmSync(resultsPath);
+  });
 }
+
+/**
+ * Measures this build and the baseline, if there is one, in turn, so that a slow spell on the machine falls on both.
+ * @template T
+ * @param {Options} options
+ * @param {(program: string) => Promise<T>} measureOne
+ * @returns {Promise<T[][]>} The runs of each.
+ */
+export async function alternate({ programs, runs }, measureOne) {
+  const results = programs.map(() => /** @type {T[]} */ ([]));
+  for (let i = 0; i < runs; i++) {
+    for (const [n, program] of programs.entries()) results[n].push(await measureOne(program));
+  }
+  return results;
+}
+
+/** @type {(options: Options) => string[]} Headings for `besideBaseline`. */
+export const baselineHeadings = ({ programs }) => (programs.length > 1 ? ['The baseline', 'Ratio (range)'] : []);
+
+/** @type {(values: number[][], digits?: number) => string[]} The baseline's median, and the ratios of the pairs of runs. */
+export const besideBaseline = ([ours, theirs], digits = 2) =>
+  theirs ? [median(theirs).toFixed(digits), theirs.includes(0) ? '' : spread(ours.map((value, i) => value / theirs[i]))] : [];
 
 /** @type {(pid: number) => {cpu: number, mib: number}} What a running process has used so far. */
 export function usageOf(pid) {

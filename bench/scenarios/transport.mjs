@@ -18,15 +18,14 @@ export async function http1(scope, options) {
     { name: 'HTTP/1.1', count: near, rows: rig.rowsFile((await nginx(false)).port, near), config: {} },
     { name: 'HTTP/1.1, 50 ms away', count: far, rows: sink.rowsFile(far), config: distant({}) },
     { name: 'the same, `max_connections: 512`', count: 4 * far, rows: sink.rowsFile(4 * far), config: distant({ max_connections: 512 }) },
-  ].map((one) => ({ ...one, runs: /** @type {rig.Usage[]} */ ([]) }));
+  ];
 
-  for (let i = 0; i < options.runs; i++) {
-    for (const { rows, config, runs } of cases) runs.push(await rig.measureSend(rows, { config }));
-  }
-  const row = rig.table('Protocol', 'Rows', 'Messages a second', 'CPU µs a message (range)');
-  for (const { name, count, runs } of cases) {
-    assert.ok(runs.every(({ accepted }) => accepted === count));
-    row(name, rig.whole(count), rig.whole(rig.median(runs.map(({ wall }) => count / wall))), rig.spread(runs.map(({ cpu }) => (cpu * 1e6) / count), 1));
+  const row = rig.table('Protocol', 'Rows', 'Messages a second', 'CPU µs a message (range)', ...rig.baselineHeadings(options));
+  for (const { name, count, rows, config } of cases) {
+    const runs = await rig.alternate(options, (program) => rig.measureSend(rows, { config, program }));
+    assert.ok(runs.flat().every(({ accepted }) => accepted === count));
+    const costs = runs.map((ofOneProgram) => ofOneProgram.map(({ cpu }) => (cpu * 1e6) / count));
+    row(name, rig.whole(count), rig.whole(rig.median(runs[0].map(({ wall }) => count / wall))), rig.spread(costs[0], 1), ...rig.besideBaseline(costs, 1));
   }
 }
 
@@ -35,11 +34,11 @@ export async function newOrigins(scope, options) {
   const { port } = await rig.startReceiver(scope);
   const [count, origins] = [options.rows(20_000), options.rows(1000)];
   const [spread, together] = [rig.rowsFile(port, count, origins), rig.rowsFile(port, count)];
-  const costs = [];
-  for (let i = 0; i < options.runs; i++) {
-    const [many, one] = [await rig.measureSend(spread), await rig.measureSend(together)];
+  const costs = await rig.alternate(options, async (program) => {
+    const [many, one] = [await rig.measureSend(spread, { program }), await rig.measureSend(together, { program })];
     assert.deepEqual([many.accepted, one.accepted], [count, count]);
-    costs.push(((many.cpu - one.cpu) * 1000) / (origins - 1));
-  }
-  rig.table('Origins', 'CPU ms for each new one (range)')(rig.whole(origins), rig.spread(costs));
+    return ((many.cpu - one.cpu) * 1000) / (origins - 1);
+  });
+  const row = rig.table('Origins', 'CPU ms for each new one (range)', ...rig.baselineHeadings(options));
+  row(rig.whole(origins), rig.spread(costs[0]), ...rig.besideBaseline(costs));
 }
