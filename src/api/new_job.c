@@ -104,16 +104,14 @@ pf_err pf_new_job_create(pf_new_job *self, pf_api_request *request, pf_store *st
 
     pf_err err = from_list ? pf_list_check_audience(request, store, spec, &list, why) : PF_OK;
     if (err || (err = pf_api_request_check_identity(request, spec->identity, why)) ||
-        (err = check_webhook(self, request->api->services, why))) {
+        (err = check_webhook(self, request->api->services, why)) ||
+        (spec->track && (err = check_tracking(spec, &request->api->services->config->dispatch.tracking, why)))) {
         return err;
     }
     if (from_list) {
         return pf_audience_create_job(store, spec, &list, idempotency, &request->job, why);
     }
     err = pf_store_job_create(store, spec, rows, idempotency, &request->job, why);
-    if (!err && self->spec.track) {
-        err = check_tracking(&self->spec, &request->api->services->config->dispatch.tracking, why);
-    }
     if (!err && spec->audience.list[0] && !self->idempotency.replayed) {
         pf_pruning_expect(store, &request->job);
     }

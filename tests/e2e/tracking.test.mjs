@@ -86,6 +86,8 @@ test('tracking is off by default, and is refused where it cannot work or fit', a
   assert.equal((await submit(server, declarative(notification), false)).json.engagement, undefined);
   assertProblem(await submit(await startServer(t), declarative(notification)), 400, /public.url/);
   for (const payload of ['Hello', { title: 'x' }, declarative({ title: 'x', navigate: '/sale' })]) assertProblem(await submit(server, payload), 400, /navigate/);
+  await server.call('PUT', '/v1/lists/news');
+  assertProblem(await server.call('POST', '/v1/jobs', { message: { payload: 'Hello' }, track: true, audience: { list: 'news' } }), 400, /navigate/);
 
   const input = ndjson(subscriptions((await startPushService(t)).origin, 1));
   const send = (...flags) => pushfan(['send', '--track', '--title', 'Sale', '--url', SITE, ...flags], { input });
