@@ -85,7 +85,7 @@ void pf_record_begin(pf_record *record, uint64_t line)
     pf_doc_clear(&record->out.doc);
     record->out.line = line;
     record->out.key = (pf_str){0};
-    record->out.in_table = record->pruned = false;
+    record->out.in_table = record->out.listed = record->pruned = false;
     record->first_index = record->out.index;
 }
 

@@ -21,7 +21,8 @@ typedef struct {
     pf_doc doc;
     uint64_t line;
     bool in_table;
-    pf_str key; /* see pf_record_set_key() */
+    bool listed; /* its "subscriptions" has had rows, though they may have been pruned since */
+    pf_str key;  /* see pf_record_set_key() */
 
     pf_row_space space;
     pf_buf payload, tags; /* those that came as objects or arrays, as JSON text */

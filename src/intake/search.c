@@ -7,6 +7,7 @@
  *   - a record with different subscriptions in two columns, of which neither is sent. */
 #include "intake/search.h"
 
+#include "base/mem.h"
 #include "intake/record.h"
 #include "intake/shape.h"
 
@@ -326,6 +327,30 @@ static void visit(pf_rows_out *out, uint32_t node, const pf_scope *outer)
     }
 }
 
+/* What lies beside a record's "subscriptions" may be those that were removed, so it is not sent. An empty one may be a
+ * user's topics, though, and then only hides the arrays whose names promise nothing. */
+static void ignore_beside_list(pf_rows_out *out, uint32_t root, uint32_t list)
+{
+    pf_doc *doc = &out->doc;
+    bool empty = list && !doc->nodes[pf_doc_container(doc, list)].first;
+    unsigned rows = 0;
+
+    out->listed |= doc->nodes[list].rows > 0;
+    if (!(out->listed || empty) || is_row(doc, root) || doc->names.mapped & PF_FIELD_BIT(SUBSCRIPTION)) {
+        return;
+    }
+    PF_DOC_EACH(child, doc, root)
+    {
+        pf_node *member = &doc->nodes[child];
+        bool promising = member->meaning.field == PF_FIELD_LIST || member->meaning.traits & PF_NAME_SUBSCRIPTION;
+        if (child != list && (out->listed || (is_array(doc, child) && !promising))) {
+            member->rows = 0;
+        }
+        rows += member->rows;
+    }
+    doc->nodes[root].rows = (uint8_t)MIN(rows, 2);
+}
+
 /* Looks for signs that the input is not what it seems. */
 static void check_root(pf_rows_out *out, uint32_t root)
 {
@@ -345,6 +370,7 @@ static void check_root(pf_rows_out *out, uint32_t root)
                                   "compactDatafile(), or export the result of find({})");
         }
     }
+    ignore_beside_list(out, root, list);
     if (!list) {
         return;
     }
@@ -363,6 +389,9 @@ static void check_root(pf_rows_out *out, uint32_t root)
 void pf_search_rows(pf_rows_out *out, uint32_t root)
 {
     pf_shape_survey(&out->doc, root);
+    bool had_rows = out->doc.nodes[root].rows > 0;
     check_root(out, root);
-    visit(out, root, NULL);
+    if (!had_rows || out->doc.nodes[root].rows > 0) {
+        visit(out, root, NULL);
+    }
 }

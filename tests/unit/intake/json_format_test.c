@@ -40,6 +40,8 @@ static const char *const two_rows[] = {
     "{\"subscriptions\":[\"news\"],\"id\":\"a\"," JSON_FIELDS "}\n{\"id\":\"b\"," JSON_FIELDS
     ",\"subscriptions\":[{}]}",
     "{\"subscriptions\":[],\"id\":\"a\"," JSON_FIELDS "}\n" B,
+    "{\"old\":[" B "],\"subscriptions\":[" A "],\"sample\":" B "}\n" B,
+    "{\"subscriptions\":[],\"removed\":[" B "]}\n{\"subscriptions\":[],\"devices\":[" A "," B "]}",
 };
 
 START_TEST(every_layout_gives_the_same_rows)
@@ -54,6 +56,28 @@ static const char *const no_rows[] = {"", " \r\n\n", "[]", "[\n]\n", "\xef\xbb\x
 START_TEST(an_empty_input_has_no_rows)
 {
     ck_assert_str_eq(read_text(no_rows[_i]), "");
+}
+END_TEST
+
+START_TEST(what_follows_a_long_list_of_subscriptions_is_ignored)
+{
+    pf_buf text = {0};
+    pf_buf expected = {0};
+
+    pf_buf_add_text(&text, "{\"subscriptions\":[" A);
+    pf_buf_add_text(&expected, LISTED("a"));
+    while (text.len < 2 * (size_t)PF_MAX_ROW_LEN) {
+        pf_buf_add_text(&text, "," A);
+        pf_buf_add_text(&expected, LISTED("a"));
+    }
+    pf_buf_add_text(&text, "],\"removed\":[" B);
+    while (text.len < 4 * (size_t)PF_MAX_ROW_LEN) {
+        pf_buf_add_text(&text, "," B);
+    }
+    pf_buf_add_text(&text, "]}");
+    ck_assert(strcmp(read_bytes(pf_buf_str(&text), (pf_reader_options){0}), pf_buf_text(&expected)) == 0);
+    pf_buf_deinit(&text);
+    pf_buf_deinit(&expected);
 }
 END_TEST
 
@@ -177,6 +201,7 @@ void add_tests(TCase *tests)
 {
     tcase_add_loop_test(tests, every_layout_gives_the_same_rows, 0, PF_COUNT(two_rows));
     tcase_add_loop_test(tests, an_empty_input_has_no_rows, 0, PF_COUNT(no_rows));
+    tcase_add_test(tests, what_follows_a_long_list_of_subscriptions_is_ignored);
     tcase_add_test(tests, a_whole_job_is_refused_where_only_rows_are_read);
     tcase_add_test(tests, a_line_cut_anywhere_is_one_invalid_row);
     tcase_add_test(tests, a_comma_is_suspected_only_where_one_can_be_at_fault);
