@@ -21,6 +21,12 @@ static void on_job_stored(pf_api_request *request)
     }
 }
 
+/* For the job that a call has just given, unless that failed. */
+static pf_err explain(pf_api_request *request, pf_store *store, pf_err err, pf_why *why)
+{
+    return err ? err : pf_store_explain_jobs(store, &request->job, 1, why);
+}
+
 void pf_route_start(pf_api_request *request)
 {
     if (!pf_api_request_refuse_if_unready(request)) {
@@ -30,7 +36,7 @@ void pf_route_start(pf_api_request *request)
 
 static pf_err run_pause(pf_api_request *request, pf_store *store, pf_why *why)
 {
-    return pf_store_job_pause(store, request->job_id, &request->job, why);
+    return explain(request, store, pf_store_job_pause(store, request->job_id, &request->job, why), why);
 }
 
 void pf_route_pause(pf_api_request *request)
@@ -40,7 +46,7 @@ void pf_route_pause(pf_api_request *request)
 
 static pf_err run_resume(pf_api_request *request, pf_store *store, pf_why *why)
 {
-    return pf_store_job_resume(store, request->job_id, &request->job, why);
+    return explain(request, store, pf_store_job_resume(store, request->job_id, &request->job, why), why);
 }
 
 void pf_route_resume(pf_api_request *request)
@@ -52,7 +58,7 @@ void pf_route_resume(pf_api_request *request)
 
 static pf_err run_cancel(pf_api_request *request, pf_store *store, pf_why *why)
 {
-    return pf_store_job_cancel(store, request->job_id, &request->job, why);
+    return explain(request, store, pf_store_job_cancel(store, request->job_id, &request->job, why), why);
 }
 
 /* Cancelling and deleting are tried whatever the store's health: they are how an operator makes room. */
@@ -80,8 +86,7 @@ void pf_route_delete(pf_api_request *request)
 
 static pf_err run_show(pf_api_request *request, pf_store *store, pf_why *why)
 {
-    pf_err err = pf_api_request_read_job(request, store, why);
-    return err ? err : pf_store_explain_jobs(store, &request->job, 1, why);
+    return explain(request, store, pf_api_request_read_job(request, store, why), why);
 }
 
 void pf_route_show(pf_api_request *request)

@@ -7,6 +7,7 @@
 #include "api/render.h"
 #include "api/wait.h"
 #include "store/audience.h"
+#include "store/origins.h"
 #include "store/prune.h"
 #include "tracking/tracker.h"
 
@@ -108,14 +109,14 @@ pf_err pf_new_job_create(pf_new_job *self, pf_api_request *request, pf_store *st
         (spec->track && (err = check_tracking(spec, &request->api->services->config->dispatch.tracking, why)))) {
         return err;
     }
-    if (from_list) {
-        return pf_audience_create_job(store, spec, &list, idempotency, &request->job, why);
-    }
-    err = pf_store_job_create(store, spec, rows, idempotency, &request->job, why);
-    if (!err && spec->audience.list[0] && !self->idempotency.replayed) {
+    err = from_list ? pf_audience_create_job(store, spec, &list, idempotency, &request->job, why)
+                    : pf_store_job_create(store, spec, rows, idempotency, &request->job, why);
+    if (!err && !from_list && spec->audience.list[0] && !self->idempotency.replayed) {
         pf_pruning_expect(store, &request->job);
     }
-    return err;
+    /* Any other job has nothing to explain yet, and is spared the round trip. */
+    bool has_notes = spec->local.time_ms || (spec->track && self->idempotency.replayed);
+    return err || !has_notes ? err : pf_store_explain_jobs(store, &request->job, 1, why);
 }
 
 static void reply(pf_api_request *request, bool replayed)

@@ -4,6 +4,7 @@
 
 #include "base/csv_cell.h"
 #include "base/json_write.h"
+#include "base/mem.h"
 #include "intake/job_document.h"
 
 static void add_counts(pf_buf *out, const pf_tally *tally)
@@ -55,13 +56,16 @@ static void add_warnings(pf_buf *out, const pf_job *job)
     for (size_t i = 0; i < count; i++) {
         pf_json_text(out, NULL, warnings[i]);
     }
-    const char *late = pf_send_at_warning(&job->spec, job->created_ms);
-    if (late) {
-        pf_json_text(out, NULL, late);
-    }
-    const char *too_slow = pf_rate_warning(&job->spec, &job->tally);
-    if (too_slow) {
-        pf_json_text(out, NULL, too_slow);
+    const char *of_timing[] = {
+        pf_send_at_warning(&job->spec, job->created_ms),
+        pf_local_time_warning(&job->spec, job->created_ms),
+        pf_rate_warning(&job->spec, &job->tally),
+        pf_zones_rate_warning(job),
+    };
+    for (size_t i = 0; i < PF_COUNT(of_timing); i++) {
+        if (of_timing[i]) {
+            pf_json_text(out, NULL, of_timing[i]);
+        }
     }
     const pf_job_notes *notes = &job->notes;
     char text[PF_NOTE_TEXT_SIZE];
@@ -69,7 +73,8 @@ static void add_warnings(pf_buf *out, const pf_job *job)
         pf_json_text(out, NULL, pf_trouble_text(notes->troubles[i].origin, notes->troubles[i].status, text));
     }
     for (size_t i = 0; i < notes->wait_count; i++) {
-        if (pf_wait_warning(&notes->waits[i], notes->now_ms, pf_job_expires_ms(job), text)) {
+        const pf_job_wait *wait = &notes->waits[i];
+        if (pf_wait_warning(wait, notes->now_ms, pf_job_batch_expires_ms(job, wait->start_ms), text)) {
             pf_json_text(out, NULL, text);
         }
     }
@@ -111,6 +116,26 @@ static void add_audience(pf_buf *out, const pf_job_audience *audience)
     pf_json_close(out, '}');
 }
 
+static void add_local_time(pf_buf *out, const pf_job *job)
+{
+    const pf_job_local_time *local = &job->spec.local;
+    char text[PF_TIME_TEXT_SIZE];
+
+    pf_json_text(out, "send_at_local", local->time_ms ? pf_local_time_format(local->time_ms, text) : NULL);
+    pf_json_text(out, "tz", local->time_ms ? local->tz : NULL);
+    if (!local->time_ms) {
+        return;
+    }
+    pf_json_open(out, "zones", '[');
+    for (size_t i = 0; i < job->notes.zone_count; i++) {
+        pf_json_open(out, NULL, '{');
+        pf_json_time(out, "starts_at", job->notes.zones[i].start_ms);
+        pf_json_uint(out, "pending", job->notes.zones[i].pending);
+        pf_json_close(out, '}');
+    }
+    pf_json_close(out, ']');
+}
+
 static void add_job_members(pf_buf *out, const pf_job *job)
 {
     const pf_job_spec *spec = &job->spec;
@@ -135,6 +160,7 @@ static void add_job_members(pf_buf *out, const pf_job *job)
     pf_json_uint(out, "ttl", spec->message.ttl_s);
     pf_json_text(out, "urgency", pf_urgency_name(spec->message.urgency));
     pf_json_text(out, "topic", spec->message.topic[0] ? spec->message.topic : NULL);
+    add_local_time(out, job);
     pf_json_time(out, "send_at", spec->send_at_ms);
     pf_json_time(out, "created_at", job->created_ms);
     pf_json_time(out, "started_at", job->state == PF_JOB_SCHEDULED ? 0 : job->started_ms);

@@ -175,6 +175,7 @@ static void begin_import(pf_api_request *request)
         .mailbox = services->mailbox,
         .allowed_identities = request->grant->identities,
         .allowed_identity_count = request->grant->identity_count,
+        .local_ms = &self->job.spec.local.time_ms,
         .rows_given = true,
         .context = request,
         .on_resume = read_on,
@@ -194,7 +195,7 @@ static void plan_job(retry *self, const pf_job *old)
     self->old_seq = old->seq;
     *spec = old->spec;
     spec->draft = false;
-    spec->send_at_ms = 0;
+    spec->send_at_ms = 0; /* but zones in which `send_at_local` is still to come wait for it */
     memcpy(spec->retry_of, old->id, sizeof spec->retry_of);
 
     /* For an Idempotency-Key, two requests are the same if they ask for the same rows. No job's body looks like this.

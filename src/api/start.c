@@ -4,6 +4,7 @@
 
 #include "intake/endpoint_set.h"
 #include "store/audience.h"
+#include "store/origins.h"
 #include "store/repeats.h"
 
 enum {
@@ -67,7 +68,8 @@ static pf_err run_step(pf_task *task, pf_store *store)
     if (err || !self->over || (err = pf_store_job_start(store, request->job_id, job, &task->why))) {
         return err;
     }
-    return job->resolving ? pf_audience_wake(store, job, &task->why) : PF_OK;
+    err = job->resolving ? pf_audience_wake(store, job, &task->why) : PF_OK;
+    return err ? err : pf_store_explain_jobs(store, job, 1, &task->why);
 }
 
 static void find_repeats(uv_work_t *work)

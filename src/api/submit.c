@@ -5,6 +5,7 @@
 #include "api/start.h"
 #include "api/upload.h"
 #include "intake/importer.h"
+#include "store/origins.h"
 
 typedef struct {
     pf_api_upload upload;
@@ -28,13 +29,11 @@ static pf_err adopt(void *context, pf_store *store, const pf_upload *rows, pf_wh
         self->job.spec.draft |= self->held;
         return pf_new_job_create(&self->job, request, store, rows, why);
     }
-    if (self->report.only_results) {
-        pf_err err = pf_api_request_read_job(request, store, why);
-        if (err || request->job.spec.message.has_payload) {
-            return err ? err : (pf_err)pf_fail(why, PF_EINVAL, PF_RESULTS_AS_INPUT);
-        }
+    if (self->report.only_results && request->job.spec.message.has_payload) {
+        return pf_fail(why, PF_EINVAL, PF_RESULTS_AS_INPUT);
     }
-    return pf_store_job_extend(store, request->job_id, rows, idempotency, &request->job, why);
+    pf_err err = pf_store_job_extend(store, request->job_id, rows, idempotency, &request->job, why);
+    return err || !request->job.spec.local.time_ms ? err : pf_store_explain_jobs(store, &request->job, 1, why);
 }
 
 static void reply_extended(pf_api_request *request)
@@ -101,6 +100,7 @@ static void begin_import(pf_api_request *request)
         .store_thread = services->store_thread,
         .mailbox = services->mailbox,
         .spec = self->creating ? &self->job.spec : NULL,
+        .local_ms = self->creating ? &self->job.spec.local.time_ms : &request->job.spec.local.time_ms,
         .max_bytes = services->config->api.max_body_bytes,
         .charset = self->upload.charset,
         .map = request->query.map,
@@ -157,6 +157,7 @@ static void receive(pf_api_request *request, bool creating)
 
     request->state = self;
     self->creating = creating;
+    self->upload.always_precheck = !creating;
     if (pf_new_job_init(&self->job, request)) {
         self->upload.digest_out = self->job.idempotency.key ? self->job.idempotency.digest : NULL;
         pf_api_upload_receive(request, creating ? &new_job : &more_rows);

@@ -194,6 +194,13 @@ static size_t unpacked_size(pf_str body, size_t limit)
     return size;
 }
 
+static void on_small_prechecked(pf_api_request *request)
+{
+    if (!pf_api_request_fail_if_task_failed(request)) {
+        begin_feeding(request);
+    }
+}
+
 static void on_body_end(pf_exchange *exchange)
 {
     pf_api_request *request = exchange->context;
@@ -212,7 +219,11 @@ static void on_body_end(pf_exchange *exchange)
     size_t unpacked = pf_str_istarts(body, "\x1f\x8b") ? unpacked_size(body, limit) : 0;
     if (unpacked > limit) {
         queue_as_large(request);
-    } else if (make_room(request, unpacked)) {
+    } else if (!make_room(request, unpacked)) {
+        return;
+    } else if (self->always_precheck) {
+        pf_api_request_store(request, false, self->consumer->precheck, on_small_prechecked);
+    } else {
         begin_feeding(request);
     }
 }

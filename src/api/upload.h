@@ -26,8 +26,9 @@ typedef struct {
 /* The first member of the request's `state`, and zeroed at first. */
 typedef struct {
     const pf_upload_consumer *consumer;
-    char *charset;       /* from Content-Type, or NULL */
-    uint8_t *digest_out; /* optional, and the handler's to set: gets the body's SHA-256 before `finish` */
+    char *charset;        /* from Content-Type, or NULL */
+    uint8_t *digest_out;  /* optional, and the handler's to set: gets the body's SHA-256 before `finish` */
+    bool always_precheck; /* the handler's to set: `begin` needs what the precheck reads, for a small body too */
 
     EVP_MD_CTX *digest;
     pf_buf gathered;

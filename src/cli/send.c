@@ -54,6 +54,8 @@ static const pf_flag flags[] = {
     {"pause-on-trouble", NULL, "On a server: pause if a service rejects everything, or calls all gone", NULL},
     {"priority", "LEVEL", "On a server: high, normal or low", NULL},
     {"send-at", "TIME", "On a server: send at this RFC 3339 time, and do not wait", NULL},
+    {"send-at-local", "TIME", "On a server: send at this time in each row's tz, as in 2030-01-31T09:00", NULL},
+    {"tz", "ZONE", "The time zone of rows that have none (default UTC)", NULL},
     {"list", "NAME", "On a server: send to this list, in place of a file", NULL},
     {"user", "USER", "Only to this user in the list; repeatable", NULL},
     {"tags", "EXPR", "Only to those whose tags match, as in 'news && !muted'", NULL},

@@ -62,6 +62,29 @@ static pf_err read_send_at(const pf_args *args, pf_job_spec *spec, pf_why *why)
     return PF_OK;
 }
 
+/* The zone is the server's to check, by its own data. */
+static pf_err read_local_time(const pf_args *args, pf_job_local_time *local, pf_why *why)
+{
+    const char *time = pf_arg(args, "send-at-local");
+    const char *zone = pf_arg(args, "tz");
+
+    if (!time) {
+        return zone ? pf_fail(why, PF_EINVAL, "--tz needs --send-at-local") : PF_OK;
+    }
+    if (pf_arg(args, "send-at")) {
+        return pf_fail(why, PF_EINVAL, "give --send-at or --send-at-local, not both");
+    }
+    if (!pf_local_time_parse(pf_str_of(time), &local->time_ms)) {
+        return pf_fail(why, PF_EINVAL, "--send-at-local takes a time without an offset, such as 2030-01-31T09:00");
+    }
+    if (zone && (!zone[0] || !pf_str_copy(local->tz, sizeof local->tz, pf_str_of(zone)))) {
+        return pf_fail(why, PF_EINVAL, "--tz takes the name of a time zone, such as Europe/Vienna");
+    }
+    return pf_arg(args, "server")
+               ? PF_OK
+               : pf_fail(why, PF_EINVAL, "--send-at-local needs --server, which keeps the job until then");
+}
+
 static pf_err read_audience(const pf_args *args, pf_job_audience *audience, pf_why *why)
 {
     static const char *const members[][2] = {
@@ -171,7 +194,8 @@ bool pf_send_request_init(pf_send_request *request, const pf_args *args)
         return false;
     }
     if (read_spec(args, &request->spec, &why) || read_send_at(args, &request->spec, &why) ||
-        read_audience(args, &request->spec.audience, &why) || open_input(args, request, &why)) {
+        read_local_time(args, &request->spec.local, &why) || read_audience(args, &request->spec.audience, &why) ||
+        open_input(args, request, &why)) {
         pf_buf_deinit(&request->users);
         pf_refuse(args, "%s", why.text);
         return false;

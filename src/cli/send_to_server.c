@@ -42,7 +42,8 @@ int pf_send_follow(const pf_send_request *request, pf_remote *remote, pf_remote_
     pf_why why;
 
     pf_send_check_rate(request, &job->tally);
-    if (job->scheduled) {
+    /* Even if some zones have started, the last may be a day away. */
+    if (job->scheduled || request->spec.local.time_ms) {
         return print_scheduled(request->args, remote, job->id);
     }
     pf_log(PF_LOG_INFO, "started job %s", job->id);

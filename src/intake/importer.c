@@ -1,7 +1,10 @@
-/* Rows gather in one open batch for each origin. A batch moves to the ready queue when it is full, when the open ones
- * together outgrow their budget, or at the input's end. One store thread task at a time writes from that queue, and
- * reading pauses while the queue is long. The task that writes the last rows also has the job adopt them, so a small
- * job costs one task.
+/* Rows gather in one open batch for each origin and start. A batch moves to the ready queue when it is full, when the
+ * open ones together outgrow their budget, or at the input's end. One store thread task at a time writes from that
+ * queue, and reading pauses while the queue is long. The task that writes the last rows also has the job adopt them, so
+ * a small job costs one task.
+ *
+ * A job's `send_at_local` may follow its rows, which are then in the wrong batches. They are all written, and taken
+ * back out of that upload, a few batches at a time, to be gathered again into another.
  *
  * Everything moves on in advance(), which runs only from the mailbox: callbacks never fire within a call of the
  * owner's, and the importer is freed only when neither its task nor its mail is under way. */
@@ -14,6 +17,7 @@ enum {
     READY_BUDGET = 2 << 20,
     TASK_BUDGET = 1 << 20, /* keeps the store thread's transactions short, for the sake of the jobs that are running */
     BATCH_OVERHEAD = 192,  /* roughly, of the structures and the map's slots */
+    BATCHES_PER_TAKE = 16,
 };
 
 typedef struct {
@@ -24,6 +28,8 @@ typedef struct {
 typedef enum {
     READING,
     ENDING,   /* the owner has fed everything; some may still be unread */
+    SPILLING, /* as FLUSHING, but they will have to be regrouped */
+    REGROUPING,
     FLUSHING, /* all rows are ready or written */
     ADOPTING, /* the last task is under way, or over */
     FAILED,
@@ -44,9 +50,10 @@ struct pf_importer {
     bool task_posted;
     bool paused; /* the owner waits for on_resume */
 
-    pf_map by_origin;
+    pf_map by_key;
     batch *recent;
-    pf_list open; /* oldest first */
+    bool passed_zones; /* some row's zone was not looked at, since no `send_at_local` was known */
+    pf_list open;      /* oldest first */
     size_t open_size;
     pf_list ready;
     size_t ready_size;
@@ -56,6 +63,9 @@ struct pf_importer {
     pf_list writing;
     pf_upload upload;
     bool adopts;
+    pf_upload spilt;
+    pf_batch *taken[BATCHES_PER_TAKE]; /* from that */
+    size_t taken_count;
 };
 
 static void advance(pf_importer *importer);
@@ -76,7 +86,7 @@ static void free_batches(pf_list *batches)
 
 static void close_batch(pf_importer *importer, batch *one)
 {
-    pf_map_remove(&importer->by_origin, pf_str_of(one->rows->origin));
+    pf_map_remove(&importer->by_key, pf_rows_key(one->rows));
     importer->recent = NULL;
     pf_list_remove(&one->link);
     pf_list_append(&importer->ready, &one->link);
@@ -88,7 +98,7 @@ static void close_batch(pf_importer *importer, batch *one)
  * keep gathering while the common ones make room. */
 static void evict(pf_importer *importer)
 {
-    size_t average = importer->open_size / importer->by_origin.count;
+    size_t average = importer->open_size / importer->by_key.count;
 
     PF_LIST_EACH (link, &importer->open) {
         batch *one = PF_CONTAINER(link, batch, link);
@@ -101,16 +111,19 @@ static void evict(pf_importer *importer)
     }
 }
 
-static batch *batch_for(pf_importer *importer, const char *origin)
+static batch *batch_for(pf_importer *importer, const char *origin, int64_t start_ms)
 {
-    if (importer->recent && strcmp(importer->recent->rows->origin, origin) == 0) {
+    const pf_rows *recent = importer->recent ? importer->recent->rows : NULL;
+    char room[PF_ROWS_KEY_SIZE];
+
+    if (recent && recent->start_ms == start_ms && strcmp(recent->origin, origin) == 0) {
         return importer->recent;
     }
-    batch *one = pf_map_get(&importer->by_origin, pf_str_of(origin));
+    batch *one = pf_map_get(&importer->by_key, pf_rows_make_key(pf_str_of(origin), start_ms, room));
     if (!one) {
         one = PF_NEW(batch);
-        one->rows = pf_rows_new(origin);
-        pf_map_put(&importer->by_origin, pf_str_of(one->rows->origin), one);
+        one->rows = pf_rows_new_for(pf_str_of(origin), start_ms);
+        pf_map_put(&importer->by_key, pf_rows_key(one->rows), one);
         pf_list_append(&importer->open, &one->link);
         importer->open_size += size_of(one);
     }
@@ -118,12 +131,18 @@ static batch *batch_for(pf_importer *importer, const char *origin)
     return one;
 }
 
-static void on_row(void *context, const pf_row *row, const char *origin)
+static int64_t local_ms_of(const pf_importer *importer)
 {
-    pf_importer *importer = context;
-    batch *one = batch_for(importer, origin);
+    return importer->options.local_ms ? *importer->options.local_ms : 0;
+}
 
-    importer->rows++;
+static void gather(pf_importer *importer, const pf_row *row, const char *origin)
+{
+    bool has_zone = row->tz.ptr && origin[0];
+    int64_t local_ms = local_ms_of(importer);
+    batch *one = batch_for(importer, origin, has_zone && local_ms ? pf_zone_instant(row->tz, local_ms) : 0);
+
+    importer->passed_zones |= has_zone && !local_ms;
     importer->open_size -= size_of(one);
     pf_rows_add(one->rows, row);
     importer->open_size += size_of(one);
@@ -131,6 +150,53 @@ static void on_row(void *context, const pf_row *row, const char *origin)
         close_batch(importer, one);
     } else if (importer->open_size > OPEN_BUDGET) {
         evict(importer);
+    }
+}
+
+static void on_row(void *context, const pf_row *row, const char *origin)
+{
+    pf_importer *importer = context;
+
+    importer->rows++;
+    gather(importer, row, origin);
+}
+
+static void close_all(pf_importer *importer, phase next)
+{
+    pf_list_splice(&importer->ready, &importer->open);
+    pf_map_deinit(&importer->by_key);
+    importer->recent = NULL;
+    importer->ready_size += importer->open_size;
+    importer->open_size = 0;
+    importer->phase = next;
+}
+
+static void begin_regrouping(pf_importer *importer)
+{
+    if (importer->upload.overflow) {
+        importer->phase = FLUSHING; /* to be refused */
+        return;
+    }
+    importer->spilt = importer->upload;
+    importer->upload = (pf_upload){.past_backlog = true}; /* its rows take the places that they had */
+    importer->phase = REGROUPING;
+}
+
+static void regroup_taken(pf_importer *importer)
+{
+    for (size_t n = 0; n < importer->taken_count; n++) {
+        pf_batch *taken = importer->taken[n];
+        for (uint32_t i = 0; importer->phase == REGROUPING && i < taken->count; i++) {
+            pf_row row;
+            pf_batch_row(taken, i, &row);
+            gather(importer, &row, taken->origin);
+        }
+        pf_batch_free(taken);
+        importer->taken[n] = NULL;
+    }
+    importer->taken_count = 0;
+    if (importer->phase == REGROUPING && importer->spilt.rows == 0) {
+        close_all(importer, FLUSHING);
     }
 }
 
@@ -169,6 +235,9 @@ static pf_err run_write(pf_task *task, pf_store *store)
             return err;
         }
     }
+    if (importer->taken_count > 0) {
+        return pf_store_upload_take(store, &importer->spilt, importer->taken, &importer->taken_count, &task->why);
+    }
     return importer->adopts ? importer->options.adopt(importer->options.context, store, &importer->upload, &task->why)
                             : PF_OK;
 }
@@ -182,13 +251,17 @@ static void on_task_done(pf_task *task)
     if (task->err != PF_OK) {
         fail(importer, task->err, &task->why);
     }
+    regroup_taken(importer);
     advance(importer);
 }
 
 static void write_ready(pf_importer *importer)
 {
+    if (importer->phase == SPILLING && importer->ready_size == 0 && !importer->task_posted) {
+        begin_regrouping(importer);
+    }
     if (importer->task_posted || importer->phase > FLUSHING ||
-        (importer->ready_size == 0 && importer->phase != FLUSHING)) {
+        (importer->ready_size == 0 && importer->phase < REGROUPING)) {
         return;
     }
     for (size_t taken = 0; taken < TASK_BUDGET && importer->ready_size > 0;) {
@@ -200,6 +273,7 @@ static void write_ready(pf_importer *importer)
     if (importer->phase == FLUSHING && importer->ready_size == 0) {
         importer->phase = ADOPTING;
     }
+    importer->taken_count = importer->phase == REGROUPING && importer->ready_size == 0 ? BATCHES_PER_TAKE : 0;
     importer->adopts = importer->phase == ADOPTING;
     importer->task = (pf_task){
         .run = run_write,
@@ -243,9 +317,7 @@ static void end_input(pf_importer *importer)
         fail(importer, err, &why);
         return;
     }
-    pf_list_splice(&importer->ready, &importer->open);
-    importer->ready_size += importer->open_size;
-    importer->phase = FLUSHING;
+    close_all(importer, importer->passed_zones && local_ms_of(importer) ? SPILLING : FLUSHING);
 }
 
 static bool can_read(const pf_importer *importer)
@@ -257,11 +329,12 @@ static void conclude(pf_importer *importer)
 {
     if (importer->err != PF_OK) {
         pf_store_thread_abandon(importer->options.store_thread, &importer->upload);
+        pf_store_thread_abandon(importer->options.store_thread, &importer->spilt);
     }
     importer->options.on_done(importer->options.context, importer->err, &importer->why);
     free_batches(&importer->open);
     free_batches(&importer->ready);
-    pf_map_deinit(&importer->by_origin);
+    pf_map_deinit(&importer->by_key);
     pf_buf_deinit(&importer->unread);
     pf_reader_free(importer->reader);
     free(importer);

@@ -1,5 +1,6 @@
 /* Takes a stream of subscriptions into the store, as an upload that a job can then adopt: reads it, groups the rows
- * into batches by origin, and writes those through the store thread, with bounded memory. Loop thread only. */
+ * into batches by origin and start, and writes those through the store thread, with bounded memory. Loop thread only.
+ */
 #ifndef PF_INTAKE_IMPORTER_H
 #define PF_INTAKE_IMPORTER_H
 
@@ -10,6 +11,8 @@ typedef struct {
     pf_store_thread *store_thread;
     pf_mailbox *mailbox; /* of the calling loop */
     pf_job_spec *spec;   /* as in pf_reader_options */
+    /* Optional: the job's `send_at_local`, or 0. If it is part of `spec`, it may be read only after the rows. */
+    const int64_t *local_ms;
     uint64_t max_bytes;
     const char *charset;
     bool for_list;

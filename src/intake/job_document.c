@@ -18,6 +18,8 @@ typedef enum {
     IDENTITY,
     PRIORITY,
     SEND_AT,
+    SEND_AT_LOCAL,
+    TZ,
     RATE,
     WEBHOOK_URL,
     DRAFT,
@@ -59,6 +61,9 @@ static const struct {
     [SEND_AT] = {"send_at", BIT(PF_JSON_STRING) | BIT(PF_JSON_NUMBER),
                  "a time with its offset, such as \"2030-01-31T09:00:00Z\", or a number of seconds (not milliseconds) "
                  "since 1970"},
+    [SEND_AT_LOCAL] = {"send_at_local", BIT(PF_JSON_STRING),
+                       "a date and time without an offset, such as \"2030-01-31T09:00\""},
+    [TZ] = {"tz", BIT(PF_JSON_STRING), "the name of a time zone, such as \"Europe/Vienna\""},
     [RATE] = {"rate", BIT(PF_JSON_NUMBER), "a number of messages a second, from 0.001 to 1000000000"},
     [WEBHOOK_URL] = {"webhook_url", BIT(PF_JSON_STRING), "a URL of at most 2048 bytes, as a string"},
     [DRAFT] = {"draft", BIT(PF_JSON_BOOL), "true or false"},
@@ -97,6 +102,8 @@ static const pf_hint hints[] = {
     {"collapse_key collapse_id", "use \"topic\" inside \"message\""},
     {"content_encoding", "use \"encoding\" inside \"message\""},
     {"send_after schedule scheduled_at deliver_at date time", "use \"send_at\""},
+    {"local_time delivery_time_of_day delayed_option", "use \"send_at_local\""},
+    {"timezone time_zone zone", "use \"tz\", with \"send_at_local\""},
     {"webhook callback callback_url", "use \"webhook_url\""},
     {"idempotency_key", "send it as the header Idempotency-Key"},
     {"map include_opted_out", "it is a parameter of the query, as in ?map=endpoint=COLUMN"},
@@ -227,6 +234,13 @@ static pf_err set_scalar(pf_job_spec *spec, member which, pf_json_type type, pf_
     case SEND_AT:
         good = parse_time(type, text, &spec->send_at_ms);
         break;
+    case SEND_AT_LOCAL:
+        good = pf_local_time_parse(text, &spec->local.time_ms);
+        break;
+    case TZ:
+        good =
+            text.len > 0 && !memchr(text.ptr, 0, text.len) && pf_str_copy(spec->local.tz, sizeof spec->local.tz, text);
+        break;
     case RATE:
         good = parse_number(text, 1e-3, 1e9, &spec->rate);
         break;
@@ -321,6 +335,22 @@ static pf_err take_value(pf_job_document *document, pf_json_type type, pf_str te
     return PF_OK;
 }
 
+static pf_err settle_local_time(const pf_job_document *document, pf_why *why)
+{
+    pf_job_local_time *local = &document->spec->local;
+
+    if (!local->time_ms) {
+        return local->tz[0] ? pf_fail(why, PF_EINVAL, "tz is for send_at_local, which the job does not have") : PF_OK;
+    }
+    if (document->given & BIT(SEND_AT)) {
+        return pf_fail(why, PF_EINVAL, "give send_at or send_at_local, not both");
+    }
+    if (!local->tz[0]) {
+        pf_str_copy(local->tz, sizeof local->tz, PF_STR("UTC"));
+    }
+    return pf_zone_find_instant(pf_str_of(local->tz), local->time_ms, &local->tz_start_ms, why);
+}
+
 static pf_err check_complete(const pf_job_document *document, pf_why *why)
 {
     if (!(document->given & BIT(MESSAGE))) {
@@ -335,10 +365,11 @@ static pf_err check_complete(const pf_job_document *document, pf_why *why)
     if ((document->given & BIT(AUDIENCE)) && !(document->given & BIT(IDENTITY))) {
         document->spec->identity[0] = '\0'; /* it will be the list's */
     }
-    if (document->given & BIT(TRANSLATIONS)) {
-        return pf_job_spec_set_translations(document->spec, pf_buf_str(&document->translations), why);
+    pf_err err = settle_local_time(document, why);
+    if (!err && document->given & BIT(TRANSLATIONS)) {
+        err = pf_job_spec_set_translations(document->spec, pf_buf_str(&document->translations), why);
     }
-    return PF_OK;
+    return err;
 }
 
 pf_err pf_job_document_event(pf_job_document *document, pf_json_type type, pf_str text, pf_why *why)
@@ -428,6 +459,13 @@ void pf_job_document_write(pf_buf *out, const pf_job_spec *spec)
     pf_json_text(out, members[PRIORITY].name, pf_priority_name(spec->priority));
     if (spec->send_at_ms != 0) {
         pf_json_time(out, members[SEND_AT].name, spec->send_at_ms);
+    }
+    if (spec->local.time_ms) {
+        char text[PF_TIME_TEXT_SIZE];
+        pf_json_text(out, members[SEND_AT_LOCAL].name, pf_local_time_format(spec->local.time_ms, text));
+    }
+    if (spec->local.tz[0]) {
+        pf_json_text(out, members[TZ].name, spec->local.tz);
     }
     if (spec->rate > 0) {
         pf_json_double(out, members[RATE].name, spec->rate);

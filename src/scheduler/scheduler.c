@@ -233,7 +233,7 @@ static void use_batch(pf_scheduler *scheduler, const pf_turn *turn, const pf_lea
         pf_held_job_fill(set, flow->job, request->job);
         flow->dry = request->batch->count == flow->job->total && !flow->job->growing;
     }
-    if (scheduler->stopping || set->now_us >= pf_send_job_expiry_us(flow->job->send)) {
+    if (!pf_lease_watch_ttl(set, lease, request->batch) || scheduler->stopping) {
         pf_flow_withdraw(set, flow);
     }
     if (flow->id.queue->origin) {

@@ -212,9 +212,6 @@ void pf_held_job_fill(pf_working_set *set, pf_held_job *held, const pf_job *job)
         pf_log_repeated(PF_LOG_WARN, "tracking",
                         "sending job %s untracked: this node lacks public.url or public.secret", job->id);
     }
-    if (spec->message.ttl_s > 0) {
-        pf_heap_set(&set->expiries, &held->expiry, pf_send_job_expiry_us(held->send));
-    }
     charge_job(set, held, held->translations ? held->translations->size : 0);
     charge_job(set, held, sizeof *held->send + held->send->payload.len);
 }
@@ -326,6 +323,21 @@ pf_lease *pf_lease_new(pf_working_set *set, pf_flow *flow, int64_t batch_id, int
     return lease;
 }
 
+/* At an expiry all the job's flows withdraw. Batches of later zones are then read again, which sets the timer anew. */
+bool pf_lease_watch_ttl(pf_working_set *set, pf_lease *lease, const pf_batch *batch)
+{
+    pf_held_job *job = lease->flow->job;
+    int64_t start_us =
+        batch->start_ms ? MIN(batch->start_ms - set->wall_offset_ms, set->now_us / 1000) * 1000 : INT64_MIN;
+
+    lease->started_us = MAX(start_us, job->send->started_us);
+    int64_t expiry_us = pf_send_job_expiry_us(job->send, lease->started_us);
+    if (expiry_us > set->now_us && expiry_us < (job->expiry.place ? job->expiry.key : INT64_MAX)) {
+        pf_heap_set(&set->expiries, &job->expiry, expiry_us);
+    }
+    return expiry_us > set->now_us;
+}
+
 void pf_lease_free(pf_working_set *set, pf_lease *lease)
 {
     assert(lease->out_count == 0);
@@ -345,6 +357,7 @@ pf_held_slice *pf_held_slice_new(pf_lease *lease, pf_row_class *class)
     const pf_held_job *job = lease->flow->job;
 
     pf_slice_init(&slice->slice, job->send, class->identity);
+    slice->slice.started_us = lease->started_us;
     slice->slice.turned_away = class->turned_away;
     /* Steps of the golden ratio spread neighbouring batches evenly. */
     slice->slice.jitter = (uint32_t)((uint64_t)lease->batch_id * 0x9e3779b9) / 4294967296.0;

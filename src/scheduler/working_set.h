@@ -52,8 +52,8 @@ typedef struct pf_held_job {
     char identity[PF_IDENTITY_SIZE];
     uint64_t total;
     bool growing, has_audience, pause_on_trouble;
-    pf_heap_node expiry;
-    pf_pacer pacers[2]; /* the second is for origins that are down, which must not use up the others' turns */
+    pf_heap_node expiry; /* the next of its leases' */
+    pf_pacer pacers[2];  /* the second is for origins that are down, which must not use up the others' turns */
 } pf_held_job;
 
 /* The rows of a queue that are bound by the same limits. */
@@ -134,8 +134,9 @@ typedef struct {
     pf_list flow_link, link;
     pf_list dirty_link;
     int64_t batch_id, fence;
-    int64_t due_us; /* of its earliest pending row that is not out; INT64_MAX for none */
-    bool blocked;   /* it has due rows for which their class had no room */
+    int64_t started_us; /* when its rows' TTL began to run */
+    int64_t due_us;     /* of its earliest pending row that is not out; INT64_MAX for none */
+    bool blocked;       /* it has due rows for which their class had no room */
     bool lost, requested, releasing;
     pf_list slices;
     pf_list results; /* deliveries whose outcome is not yet stored */
@@ -215,6 +216,8 @@ pf_flow *pf_flow_new(pf_working_set *set, pf_held_queue *queue, int64_t job_seq)
 void pf_flow_free(pf_working_set *set, pf_flow *flow); /* once it has no leases; its job may go with it */
 
 pf_lease *pf_lease_new(pf_working_set *set, pf_flow *flow, int64_t batch_id, int64_t fence);
+/* Notes when the TTL of the batch just read began to run, and gives false if it has run out. */
+bool pf_lease_watch_ttl(pf_working_set *set, pf_lease *lease, const pf_batch *batch);
 void pf_lease_free(pf_working_set *set, pf_lease *lease); /* once no row is out */
 
 static inline bool pf_lease_row_is_out(const pf_lease *lease, uint32_t row)

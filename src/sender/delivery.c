@@ -31,14 +31,14 @@ pf_send_job *pf_send_job_new(const pf_message *message, unsigned priority, doubl
     return job;
 }
 
-int64_t pf_send_job_expiry_us(const pf_send_job *job)
+int64_t pf_send_job_expiry_us(const pf_send_job *job, int64_t started_us)
 {
-    return job->ttl_s == 0 ? INT64_MAX : job->started_us + (int64_t)job->ttl_s * 1000000;
+    return job->ttl_s == 0 ? INT64_MAX : started_us + (int64_t)job->ttl_s * 1000000;
 }
 
-uint32_t pf_send_job_ttl_left(const pf_send_job *job, int64_t now_us)
+uint32_t pf_send_job_ttl_left(const pf_send_job *job, int64_t started_us, int64_t now_us)
 {
-    return job->ttl_s == 0 ? 0 : job->ttl_s - (uint32_t)(MAX(now_us - job->started_us, 0) / 1000000);
+    return job->ttl_s == 0 ? 0 : job->ttl_s - (uint32_t)(MAX(now_us - started_us, 0) / 1000000);
 }
 
 static size_t bytes_of(const pf_recipient *to)
@@ -72,7 +72,7 @@ size_t pf_delivery_size(const pf_delivery *delivery)
 
 void pf_slice_init(pf_slice *slice, pf_send_job *job, struct pf_identity_limits *identity)
 {
-    *slice = (pf_slice){.job = job, .identity = identity};
+    *slice = (pf_slice){.job = job, .started_us = job->started_us, .identity = identity};
     pf_list_init(&slice->waiting);
     pf_list_init(&slice->link);
     pf_list_init(&slice->outbox_link);

@@ -25,7 +25,7 @@ typedef struct {
     pf_str payload; /* absent for none */
 
     unsigned priority;  /* 0 goes first */
-    int64_t started_us; /* when the TTL began to run. All times here are on the monotonic clock */
+    int64_t started_us; /* of its first rows. All times here are on the monotonic clock */
     double rate;        /* 0 for no limit */
     atomic_uint nodes;  /* that are working on the job, and so share its rate */
     pf_pace pace;
@@ -34,15 +34,16 @@ typedef struct {
 /* Copies the message. Release with free(). */
 pf_send_job *pf_send_job_new(const pf_message *message, unsigned priority, double rate, int64_t started_us);
 
-/* INT64_MAX for a TTL of 0, which never runs out here. */
-int64_t pf_send_job_expiry_us(const pf_send_job *job);
+/* For its rows whose TTL began at `started_us`. INT64_MAX for a TTL of 0, which never runs out here. */
+int64_t pf_send_job_expiry_us(const pf_send_job *job, int64_t started_us);
 
 /* The TTL to send, less the time spent waiting. Only before the expiry. */
-uint32_t pf_send_job_ttl_left(const pf_send_job *job, int64_t now_us);
+uint32_t pf_send_job_ttl_left(const pf_send_job *job, int64_t started_us, int64_t now_us);
 
 /* Deliveries of one job that are bound by the same limits. */
 typedef struct {
     pf_send_job *job;
+    int64_t started_us; /* when their TTL began to run: with the job, unless the owner sets a later time */
     struct pf_identity_limits *identity; /* and through it the origin */
     bool own_identity;                   /* the rows name it themselves */
     bool turned_away;                    /* see pf_was_turned_away() */

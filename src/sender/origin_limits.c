@@ -157,10 +157,10 @@ void pf_origin_limits_end_probe(pf_origin_limits *limits)
 }
 
 /* Until the store has said whether the origin ever worked, it gets the benefit of the doubt. */
-static bool is_patient_locked(const pf_origin_limits *limits, const pf_send_job *job, int64_t now_us)
+static bool is_patient_locked(const pf_origin_limits *limits, const pf_slice *slice, int64_t now_us)
 {
-    return job->ttl_s > 0 && (limits->breaker.worked || !limits->history_known) &&
-           pf_breaker_in_grace(&limits->breaker, limits->dispatch->retry.outage_grace_ms, job->started_us, now_us);
+    return slice->job->ttl_s > 0 && (limits->breaker.worked || !limits->history_known) &&
+           pf_breaker_in_grace(&limits->breaker, limits->dispatch->retry.outage_grace_ms, slice->started_us, now_us);
 }
 
 bool pf_origin_limits_charges(const pf_slice *slice, int64_t now_us, pf_fault_record *fault)
@@ -173,13 +173,13 @@ bool pf_origin_limits_charges(const pf_slice *slice, int64_t now_us, pf_fault_re
     }
     pthread_mutex_lock(&limits->lock);
     fault->confirmed_us = 0;
-    if (limits->breaker.fault.confirmed_us && !is_patient_locked(limits, slice->job, now_us)) {
+    if (limits->breaker.fault.confirmed_us && !is_patient_locked(limits, slice, now_us)) {
         *fault = limits->breaker.fault;
     } else if (refusal_confirmed_locked(identity)) {
         *fault = identity->refusal;
     }
     pthread_mutex_unlock(&limits->lock);
-    return fault->confirmed_us && slice->job->started_us <= fault->confirmed_us;
+    return fault->confirmed_us && slice->started_us <= fault->confirmed_us;
 }
 
 /* After sending. */
@@ -313,8 +313,7 @@ static unsigned judge_doubt_locked(pf_origin_limits *limits, const failure *f, c
     int64_t waited_us = now_us - entry->since_us;
     bool first = f->delivery->attempts == 0 && retry->max_attempts > 1 && !limits->breaker.down;
 
-    return !first && waited_us < retry->outage_grace_ms * 1000 &&
-                   is_patient_locked(limits, f->delivery->slice->job, now_us)
+    return !first && waited_us < retry->outage_grace_ms * 1000 && is_patient_locked(limits, f->delivery->slice, now_us)
                ? level_for(retry, waited_us)
                : 0;
 }
@@ -334,7 +333,7 @@ static unsigned judge_fault_locked(pf_origin_limits *limits, const failure *f, b
     }
     pf_failure_entry *entry = remember_locked(limits, f, own, limits->answers, now_us);
     if (breaker->down || breaker->streak >= TELLING_FAULTS) {
-        entry->since_us = MAX(entry->since_us, MAX(breaker->failing_since_us, f->delivery->slice->job->started_us));
+        entry->since_us = MAX(entry->since_us, MAX(breaker->failing_since_us, f->delivery->slice->started_us));
     } else if (own && !(overtaken && f->delivery->attempts + 1U >= limits->dispatch->retry.max_attempts && !f->paid)) {
         return 0;
     }

@@ -75,8 +75,12 @@ static void record(pf_origin_queue *queue, pf_delivery *delivery, const pf_verdi
     }
     if (status == PF_PENDING) {
         pf_setback setback = {
-            delivery->attempts, verdict->retry_after_ms, delivery->slice->jitter,
-            job->ttl_s,         job->started_us / 1000,  level,
+            delivery->attempts,
+            verdict->retry_after_ms,
+            delivery->slice->jitter,
+            job->ttl_s,
+            delivery->slice->started_us / 1000,
+            level,
         };
         int64_t due_ms = 0;
         status = pf_retry_plan(&queue->limits->dispatch->retry, &setback, now_us / 1000, &due_ms);
@@ -139,7 +143,7 @@ static void review_slice(void *context, pf_slice *slice)
     const sweep *s = context;
     pf_fault_record fault;
 
-    if (s->now_us >= pf_send_job_expiry_us(slice->job)) {
+    if (s->now_us >= pf_send_job_expiry_us(slice->job, slice->started_us)) {
         settle_slice(&(sweep){s->queue, s->now_us, &expired}, slice);
     } else if (pf_origin_limits_charges(slice, s->now_us, &fault)) {
         PF_LIST_EACH (link, &slice->waiting) {
@@ -259,7 +263,7 @@ static pf_delivery *choose_row(pf_origin_queue *queue, const pf_slice *slice)
 /* False, having settled or postponed the row, if it may not go after all. */
 static bool admit(pf_origin_queue *queue, pf_delivery *delivery, int64_t now_us)
 {
-    int64_t expiry_us = pf_send_job_expiry_us(delivery->slice->job);
+    int64_t expiry_us = pf_send_job_expiry_us(delivery->slice->job, delivery->slice->started_us);
     int64_t hold_us = pf_origin_limits_hold(queue->limits, delivery->to.endpoint, now_us);
 
     if (MAX(now_us, hold_us) >= expiry_us || (hold_us > now_us && delivery->slice->job->ttl_s == 0)) {

@@ -290,8 +290,8 @@ static void add_to_group(destination *to, pf_delivery *delivery, push_group *gro
     }
     pf_list *spare = pf_list_pop(&sender->spare_pushes);
     pf_push *push = spare ? PF_CONTAINER(spare, pf_push, link) : pf_push_new();
-    pf_push_plan plan = {pf_send_job_ttl_left(delivery->slice->job, sender->now_us), to->service,
-                         to->queue.limits->settings};
+    pf_push_plan plan = {pf_send_job_ttl_left(delivery->slice->job, delivery->slice->started_us, sender->now_us),
+                         to->service, to->queue.limits->settings};
 
     push->delivery = delivery;
     push->token = token;

@@ -15,6 +15,7 @@
 #include "http_client/fetch.h"
 #include "sender/retry.h"
 #include "server/webhook_limits.h"
+#include "store/origins.h"
 
 enum {
     MIN_PLACES = 64,
@@ -255,7 +256,9 @@ static pf_err run_claim(pf_task *task, pf_store *store)
 {
     pf_webhooks *webhooks = PF_CONTAINER(task, pf_webhooks, claim);
     int64_t claim_ms = webhooks->settings->network.request_timeout_ms + CLAIM_MARGIN_MS;
-    return pf_store_webhook_claim(store, claim_ms, webhooks->jobs, webhooks->attempts, &webhooks->claimed, &task->why);
+    pf_err err =
+        pf_store_webhook_claim(store, claim_ms, webhooks->jobs, webhooks->attempts, &webhooks->claimed, &task->why);
+    return err ? err : pf_store_explain_jobs(store, webhooks->jobs, webhooks->claimed, &task->why);
 }
 
 static void on_claimed(pf_task *task)

@@ -15,22 +15,23 @@ enum {
     SCHEDULED_WAIT_MS = 3600 * 1000,
 };
 
-/* The rows of one step, by origin. */
+/* The rows of one step, by origin and start. */
 typedef struct {
     const char *identity; /* for rows without their own, if the list's is no longer the job's */
+    int64_t local_ms;     /* the job's `send_at_local`, or 0 */
     pf_map open;
     pf_buf all; /* pointers */
     uint64_t count;
 } chosen_rows;
 
-static pf_rows *rows_for(chosen_rows *self, pf_str origin)
+static pf_rows *rows_for(chosen_rows *self, pf_str origin, pf_str zone)
 {
-    pf_rows *rows = pf_map_get(&self->open, origin);
+    char room[PF_ROWS_KEY_SIZE];
+    int64_t start_ms = self->local_ms ? pf_zone_instant(zone, self->local_ms) : 0;
+    pf_rows *rows = pf_map_get(&self->open, pf_rows_make_key(origin, start_ms, room));
     if (!rows || pf_rows_full(rows)) {
-        char *name = pf_str_dup(origin);
-        rows = pf_rows_new(name);
-        free(name);
-        pf_map_put(&self->open, pf_str_of(rows->origin), rows);
+        rows = pf_rows_new_for(origin, start_ms);
+        pf_map_put(&self->open, pf_rows_key(rows), rows);
         pf_buf_add(&self->all, (const void *)&rows, sizeof(pf_rows *));
     }
     return rows;
@@ -52,7 +53,7 @@ static void choose(void *context, const pf_subscription *one)
         .tz = stored->tz,
         .user = stored->user,
     };
-    pf_rows_add(rows_for(self, one->origin), &row);
+    pf_rows_add(rows_for(self, one->origin, row.tz), &row);
 }
 
 /* Uploads the next step's rows. */
@@ -69,7 +70,8 @@ static pf_err take_step(pf_store *store, const pf_job_spec *spec, pf_str users, 
     if (audience->seen_within[0] && pf_duration_parse(pf_str_of(audience->seen_within), &within_ms)) {
         filter.seen_since_ms = started_ms - within_ms;
     }
-    chosen_rows chosen = {.identity = strcmp(list->identity, spec->identity) != 0 ? list->identity : NULL};
+    chosen_rows chosen = {.identity = strcmp(list->identity, spec->identity) != 0 ? list->identity : NULL,
+                          .local_ms = spec->local.time_ms};
     pf_err err = pf_lists_read(store, list, &filter, cursor, choose, &chosen, why);
 
     *upload = (pf_upload){.more = !cursor->done, .past_backlog = true};
@@ -83,9 +85,10 @@ static pf_err take_step(pf_store *store, const pf_job_spec *spec, pf_str users, 
     return err;
 }
 
-static bool has_started(const pf_store *store, const pf_job *job)
+/* With `send_at_local`, the job is then still scheduled, until it turns out to have rows in a zone that is due. */
+static bool may_choose(const pf_store *store, const pf_job *job)
 {
-    return job->state != PF_JOB_DRAFT && !pf_job_held_until_ms(job, pf_store_now(store));
+    return job->state != PF_JOB_DRAFT && pf_job_spec_earliest_ms(&job->spec) <= pf_store_now(store);
 }
 
 static int64_t due_ms_of(const pf_store *store, const pf_job *job)
@@ -94,7 +97,7 @@ static int64_t due_ms_of(const pf_store *store, const pf_job *job)
     if (job->state == PF_JOB_DRAFT) {
         return now_ms + DRAFT_WAIT_MS;
     }
-    return has_started(store, job) ? now_ms : MIN(job->started_ms, now_ms + SCHEDULED_WAIT_MS);
+    return may_choose(store, job) ? now_ms : MIN(pf_job_spec_earliest_ms(&job->spec), now_ms + SCHEDULED_WAIT_MS);
 }
 
 pf_err pf_audience_create_job(pf_store *store, const pf_job_spec *spec, const pf_list_info *list,
@@ -110,7 +113,7 @@ pf_err pf_audience_create_job(pf_store *store, const pf_job_spec *spec, const pf
     pf_list_cursor cursor = {0};
     pf_upload upload = {.more = true};
     pf_err err = PF_OK;
-    if (!spec->draft && spec->send_at_ms <= now_ms) {
+    if (!spec->draft && pf_job_spec_earliest_ms(spec) <= now_ms) {
         err = take_step(store, &bound, users, now_ms, list, &cursor, &upload, why);
     }
     if (err == PF_OK) {
@@ -168,6 +171,8 @@ static pf_err has_room(pf_store *store, const pf_job *job, bool *room, pf_why *w
     pf_backlog backlog = {0};
     pf_err err =
         limit > 0 && pf_tally_count(&job->tally, PF_PENDING) > 0 ? pf_store_backlog(store, &backlog, why) : PF_OK;
+    /* The backlog leaves out a job that is still scheduled. */
+    backlog.rows += job->state == PF_JOB_SCHEDULED ? pf_tally_count(&job->tally, PF_PENDING) : 0;
     *room = backlog.rows <= limit / 2;
     return err;
 }
@@ -189,7 +194,9 @@ static pf_err resolve_some(pf_store *store, resolution *self, pf_job *job, pf_wh
     pf_upload upload = {0};
     pf_err err = find_list(store, &job->spec, &list, why);
     if (err == PF_OK) {
-        err = take_step(store, &job->spec, pf_buf_str(&self->users), job->started_ms, &list, &cursor, &upload, why);
+        int64_t from_ms =
+            job->spec.local.time_ms ? MAX(pf_job_spec_earliest_ms(&job->spec), job->created_ms) : job->started_ms;
+        err = take_step(store, &job->spec, pf_buf_str(&self->users), from_ms, &list, &cursor, &upload, why);
     }
     if (err == PF_ESTORE) {
         return err;
@@ -217,7 +224,7 @@ static pf_err advance(pf_store *store, resolution *self, pf_why *why)
     if (err == PF_OK && job.resolving) {
         bool room = false;
         self->due_ms = due_ms_of(store, &job);
-        if (has_started(store, &job)) {
+        if (may_choose(store, &job)) {
             err = has_room(store, &job, &room, why);
             self->due_ms += room ? 0 : FULL_WAIT_MS;
         }

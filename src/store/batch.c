@@ -57,11 +57,36 @@ typedef struct {
     pf_map details_by_text;
 } open_batch;
 
-pf_rows *pf_rows_new(const char *origin)
+/* The origin, a NUL and the time. `room` is large enough. */
+static pf_str write_key(pf_str origin, int64_t start_ms, char *room)
+{
+    pf_str_copy(room, origin.len + 1, origin);
+    memcpy(room + origin.len + 1, &start_ms, sizeof start_ms);
+    return (pf_str){room, origin.len + 1 + sizeof start_ms};
+}
+
+pf_str pf_rows_make_key(pf_str origin, int64_t start_ms, char room[PF_ROWS_KEY_SIZE])
+{
+    return write_key((pf_str){origin.ptr, MIN(origin.len, PF_ORIGIN_SIZE - 1)}, start_ms, room);
+}
+
+pf_rows *pf_rows_new_for(pf_str origin, int64_t start_ms)
 {
     pf_rows *rows = PF_NEW(pf_rows);
-    rows->origin = pf_strdup(origin);
+    rows->origin = pf_alloc(1, origin.len + 1 + sizeof start_ms);
+    rows->start_ms = start_ms;
+    write_key(origin, start_ms, rows->origin);
     return rows;
+}
+
+pf_rows *pf_rows_new(const char *origin)
+{
+    return pf_rows_new_for(pf_str_of(origin), 0);
+}
+
+pf_str pf_rows_key(const pf_rows *rows)
+{
+    return (pf_str){rows->origin, strlen(rows->origin) + 1 + sizeof rows->start_ms};
 }
 
 void pf_rows_free(pf_rows *rows)

@@ -3,6 +3,7 @@
 #ifndef PF_STORE_BATCH_H
 #define PF_STORE_BATCH_H
 
+#include "base/url.h"
 #include "webpush/ece.h"
 #include "webpush/outcome.h"
 #include "webpush/recipient.h"
@@ -67,12 +68,24 @@ static inline pf_status pf_defect_status(pf_reason defect)
 /* Rows on their way into the store. Those with a defect are kept apart, under the empty origin. */
 typedef struct {
     char *origin;
+    int64_t
+        start_ms; /* when their job's `send_at_local` comes for them; 0 if it has none, or they have no known zone */
     uint32_t count;
     bool names_identity; /* some row has an identity of its own */
     pf_buf packed;
 } pf_rows;
 
+enum {
+    PF_ROWS_KEY_SIZE = PF_ORIGIN_SIZE + sizeof(int64_t)
+};
+
 pf_rows *pf_rows_new(const char *origin);
+
+/* Rows may share a batch if they have the same key. pf_rows_key() points into the rows. */
+pf_str pf_rows_make_key(pf_str origin, int64_t start_ms, char room[PF_ROWS_KEY_SIZE]);
+pf_rows *pf_rows_new_for(pf_str origin, int64_t start_ms);
+pf_str pf_rows_key(const pf_rows *rows);
+
 void pf_rows_free(pf_rows *rows);
 void pf_rows_add(pf_rows *rows, const pf_row *row);
 bool pf_rows_full(const pf_rows *rows);
@@ -90,6 +103,7 @@ typedef struct {
 typedef struct {
     int64_t id;
     char *origin;
+    int64_t start_ms; /* its TTL runs from this wall time or from its job's start, whichever is later */
     uint32_t count;
     pf_outcome *outcomes; /* one for each row */
     size_t size;          /* roughly the memory it holds */

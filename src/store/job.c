@@ -6,6 +6,11 @@
 
 static const char *const priority_names[PF_PRIORITY_COUNT] = {"high", "normal", "low"};
 static const char *const state_names[] = {"draft", "scheduled", "running", "done", "cancelled", "paused"};
+static const char too_slow[] =
+    "At this rate the ttl runs out before every row is sent, and the rest expire: raise one of the two.";
+
+/* Less than this may be a slow queue or a wrong clock; more is usually a wrong offset or date. */
+static const int64_t long_past_ms = 10 * 60 * 1000L;
 
 void pf_job_spec_init(pf_job_spec *spec)
 {
@@ -80,32 +85,66 @@ void pf_tally_add(pf_tally *tally, const pf_tally *more)
     }
 }
 
+int64_t pf_job_spec_earliest_ms(const pf_job_spec *spec)
+{
+    return spec->local.time_ms ? spec->local.time_ms - PF_MAX_ZONE_LEAD_MS : spec->send_at_ms;
+}
+
 int64_t pf_job_held_until_ms(const pf_job *job, int64_t now_ms)
 {
-    return job->spec.send_at_ms > now_ms ? job->spec.send_at_ms : 0;
+    int64_t start_ms = job->spec.local.time_ms ? job->started_ms : job->spec.send_at_ms;
+    return start_ms > now_ms ? start_ms : 0;
+}
+
+int64_t pf_job_batch_expires_ms(const pf_job *job, int64_t start_ms)
+{
+    uint32_t ttl_s = job->spec.message.ttl_s;
+    return ttl_s > 0 && job->started_ms > 0 ? MAX(job->started_ms, start_ms) + (int64_t)ttl_s * 1000 : 0;
 }
 
 int64_t pf_job_expires_ms(const pf_job *job)
 {
-    uint32_t ttl_s = job->spec.message.ttl_s;
-    return ttl_s > 0 && job->started_ms > 0 ? job->started_ms + (int64_t)ttl_s * 1000 : 0;
+    return pf_job_batch_expires_ms(job, 0);
 }
 
 const char *pf_send_at_warning(const pf_job_spec *spec, int64_t created_ms)
 {
-    /* Less than this may be a slow queue or a wrong clock; more is usually a wrong offset or date. */
-    const int64_t long_past_ms = 10 * 60 * 1000L;
-
     return spec->send_at_ms > 0 && created_ms - spec->send_at_ms > long_past_ms
                ? "send_at is long past, so the job is sent at once: check its date and its offset from UTC."
                : NULL;
+}
+
+const char *pf_local_time_warning(const pf_job_spec *spec, int64_t created_ms)
+{
+    return spec->local.time_ms && !spec->retry_of[0] && created_ms - spec->local.tz_start_ms > long_past_ms
+               ? "send_at_local is long past in the job's tz. Rows in zones where it has passed are sent at once."
+               : NULL;
+}
+
+/* Zones that overlap share the rate, so every run of them must fit between its first start and its last expiry. */
+const char *pf_zones_rate_warning(const pf_job *job)
+{
+    const pf_job_zone *zones = job->notes.zones;
+    uint32_t ttl_s = job->spec.message.ttl_s;
+
+    for (size_t first = 0; job->spec.rate > 0 && ttl_s > 0 && first < job->notes.zone_count; first++) {
+        uint64_t rows = 0;
+        for (size_t last = first; last < job->notes.zone_count; last++) {
+            double window_s = (double)(zones[last].start_ms - zones[first].start_ms) / 1000 + ttl_s;
+            rows += zones[last].pending;
+            if ((double)rows > 1 + job->spec.rate * window_s) {
+                return too_slow;
+            }
+        }
+    }
+    return NULL;
 }
 
 const char *pf_rate_warning(const pf_job_spec *spec, const pf_tally *tally)
 {
     /* A TTL of 0 never runs out here. */
     double window_rows = spec->rate * spec->message.ttl_s;
-    if (!(window_rows > 0)) {
+    if (!(window_rows > 0) || spec->local.time_ms) {
         return NULL;
     }
     uint64_t rows = 0;
@@ -114,9 +153,7 @@ const char *pf_rate_warning(const pf_job_spec *spec, const pf_tally *tally)
     }
     rows -= tally->rows[PF_CANCELLED][PF_REASON_OPTED_OUT] + tally->rows[PF_CANCELLED][PF_REASON_DUPLICATE];
     /* The first row goes at once. */
-    return (double)rows > 1 + window_rows
-               ? "At this rate the ttl runs out before every row is sent, and the rest expire: raise one of the two."
-               : NULL;
+    return (double)rows > 1 + window_rows ? too_slow : NULL;
 }
 
 const char *pf_priority_name(pf_priority priority)

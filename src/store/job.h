@@ -4,6 +4,7 @@
 
 #include "store/job_notes.h"
 #include "store/tags.h"
+#include "timezone/timezone.h"
 #include "webpush/keyring.h"
 #include "webpush/notification.h"
 #include "webpush/outcome.h"
@@ -44,13 +45,21 @@ typedef struct {
     int64_t list_id, list_version; /* as they were when the job was made */
 } pf_job_audience;
 
+/* `send_at_local`, in the terms of timezone.h. */
+typedef struct {
+    int64_t time_ms; /* 0 for none */
+    char tz[PF_ZONE_NAME_SIZE];
+    int64_t tz_start_ms; /* when the time comes in `tz`, and so for rows without a known zone of their own */
+} pf_job_local_time;
+
 /* What the caller asked for. */
 typedef struct {
     pf_message message;
     char identity[PF_IDENTITY_SIZE];
     pf_priority priority;
     int64_t send_at_ms; /* 0 for at once */
-    double rate;        /* messages a second; 0 for no limit */
+    pf_job_local_time local;
+    double rate; /* messages a second; 0 for no limit */
     char webhook_url[PF_WEBHOOK_URL_SIZE];
     bool draft;
     bool dedupe;                              /* rows that repeat an endpoint are cancelled before it starts */
@@ -78,9 +87,10 @@ typedef struct {
     uint64_t total;
     pf_tally tally;
     int64_t created_ms;
-    int64_t started_ms;  /* when sending was or will be allowed, and the TTL starts to run; 0 for a draft */
-    int64_t finished_ms; /* when the last row became final, or 0. A cancelled job may still have rows in flight */
-    pf_job_notes notes;  /* empty, until pf_store_explain_jobs() */
+    int64_t started_ms;    /* when sending was or will be allowed, and the TTL starts to run; 0 for a draft */
+    int64_t finished_ms;   /* when the last row became final, or 0. A cancelled job may still have rows in flight */
+    int64_t last_start_ms; /* of its last zone. It is written, for the backlog's age, but not read back */
+    pf_job_notes notes;    /* empty, until pf_store_explain_jobs() */
 } pf_job;
 
 /* The default message, identity and priority. */
@@ -98,15 +108,25 @@ pf_translations *pf_job_spec_translations(const pf_job_spec *spec);
 uint64_t pf_tally_count(const pf_tally *tally, pf_status status);
 void pf_tally_add(pf_tally *tally, const pf_tally *more);
 
-/* Wall times, or 0 for none: until when `send_at` holds a started job back, and when its TTL runs out. */
+/* No row of the job is due before this wall time, in whatever zone. */
+int64_t pf_job_spec_earliest_ms(const pf_job_spec *spec);
+
+/* Wall times, or 0 for none: until when its time holds a started job back, and when the TTL runs out, of its first rows
+ * or of a batch with this `start_ms`. */
 int64_t pf_job_held_until_ms(const pf_job *job, int64_t now_ms);
 int64_t pf_job_expires_ms(const pf_job *job);
+int64_t pf_job_batch_expires_ms(const pf_job *job, int64_t start_ms);
 
-/* NULL, unless the rate is too low for these rows to be sent within the TTL. */
+/* NULL, unless the rate is too low for these rows to be sent within the TTL. A job with `send_at_local` is judged
+ * by its zones instead, which are among its notes. */
 const char *pf_rate_warning(const pf_job_spec *spec, const pf_tally *tally);
+const char *pf_zones_rate_warning(const pf_job *job);
 
 /* NULL, unless `send_at` was long past when the job was made. */
 const char *pf_send_at_warning(const pf_job_spec *spec, int64_t created_ms);
+
+/* NULL, unless `send_at_local` was long past in the job's `tz` when the job was made. */
+const char *pf_local_time_warning(const pf_job_spec *spec, int64_t created_ms);
 
 PF_MUST_USE pf_err pf_list_name_check(pf_str name, pf_why *why);
 

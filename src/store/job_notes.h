@@ -7,6 +7,7 @@
 
 enum {
     PF_MAX_JOB_NOTES = 5,
+    PF_MAX_JOB_ZONES = 48, /* the world has about 38 offsets at any time */
     PF_TROUBLE_REPLIES = 1000,
     PF_NOTE_TEXT_SIZE = PF_ORIGIN_SIZE + 256,
 };
@@ -22,7 +23,8 @@ typedef enum {
 typedef struct {
     char origin[PF_ORIGIN_SIZE];
     pf_wait_cause cause;
-    uint64_t rows;
+    uint64_t rows;    /* of the zones that have started */
+    int64_t start_ms; /* of the last of those, or 0 */
     double rate;      /* messages a second, shared with the identity's other jobs; 0 for none */
     int64_t until_ms; /* or 0 */
 } pf_job_wait;
@@ -33,9 +35,16 @@ typedef struct {
     pf_status status;
 } pf_job_trouble;
 
+/* The pending rows for which `send_at_local` comes at one instant. */
+typedef struct {
+    int64_t start_ms;
+    uint64_t pending;
+} pf_job_zone;
+
 typedef struct {
     int64_t now_ms;
-    size_t wait_count, trouble_count;
+    size_t wait_count, trouble_count, zone_count;
+    pf_job_zone zones[PF_MAX_JOB_ZONES]; /* in order of time */
     pf_job_wait waits[PF_MAX_JOB_NOTES]; /* those with the most rows */
     pf_job_trouble troubles[PF_MAX_JOB_NOTES];
     uint64_t shown, clicked; /* if it is tracked */

@@ -8,6 +8,39 @@
 
 static const int64_t wake_memory_ms = 90LL * 24 * 3600 * 1000; /* longer than any row waits */
 
+/* Of a batch, if $2 is the start in its job's own zone. One that no job has adopted yet may still lack it. */
+#define BATCH_START "CASE start_ms WHEN 0 THEN $2 ELSE start_ms END"
+
+static void on_starts(void *context, pf_cursor *row)
+{
+    int64_t *starts_ms = context;
+    starts_ms[0] = pf_cursor_number(row, 0);
+    starts_ms[1] = pf_cursor_number(row, 1);
+}
+
+void pf_queue_time_job(pf_store *store, pf_job *job, int64_t owner, bool first_rows)
+{
+    int64_t starts_ms[2] = {0};
+
+    if (!job->spec.local.time_ms) {
+        return;
+    }
+    pf_db_ask(store->db, on_starts, starts_ms,
+              PF_SQL("SELECT min(" BATCH_START "), max(" BATCH_START ") FROM batches WHERE owner = $1 AND pending > 0",
+                     PF_INT(owner), PF_INT(job->spec.local.tz_start_ms)));
+    pf_db_wait(store->db);
+
+    int64_t now_ms = pf_store_now(store);
+    int64_t first_ms = MAX(starts_ms[0], now_ms);
+    if (starts_ms[0] > 0 && (first_rows || first_ms < job->started_ms)) {
+        job->started_ms = first_ms;
+    }
+    job->last_start_ms = starts_ms[1];
+    if (job->state != PF_JOB_PAUSED) {
+        job->state = job->started_ms > now_ms ? PF_JOB_SCHEDULED : PF_JOB_RUNNING;
+    }
+}
+
 void pf_queue_add(pf_store *store, const pf_job *job, int64_t owner)
 {
     /* The two ways in which its flows go on after the origin. */
@@ -16,12 +49,16 @@ void pf_queue_add(pf_store *store, const pf_job *job, int64_t owner)
     pf_flow_format(job->spec.priority, "", job->spec.identity, job->seq, own);
     pf_flow_format(job->spec.priority, "", "", job->seq, mixed);
     const char priority[] = {own[0], '\0'};
+    int64_t now_ms = pf_store_now(store);
+    int64_t ttl_ms = pf_job_expires_ms(job) ? pf_job_expires_ms(job) - job->started_ms : 0;
     pf_db_run(store->db,
-              PF_SQL("INSERT INTO queue SELECT id, $2, $3 || origin || CASE names_identity WHEN 0 THEN $4 ELSE $5 END,"
-                     " 0, $6, $7, $8 FROM batches WHERE owner = $1 AND pending > 0",
-                     PF_INT(owner), PF_INT(job->seq), PF_TEXT(priority), PF_TEXT(own + 1), PF_TEXT(mixed + 1),
-                     PF_INT(pf_job_held_until_ms(job, pf_store_now(store))), PF_INT(pf_job_expires_ms(job)),
-                     PF_INT(job->state == PF_JOB_PAUSED)));
+              PF_SQL("INSERT INTO queue SELECT id, $3, $4 || origin || CASE names_identity WHEN 0 THEN $5 ELSE $6 END,"
+                     " 0, CASE WHEN " BATCH_START " > $7 THEN " BATCH_START " ELSE $8 END,"
+                     " CASE WHEN $10 > 0 THEN {greatest|max}(" BATCH_START ", $9) + $10 ELSE 0 END, $11"
+                     " FROM batches WHERE owner = $1 AND pending > 0",
+                     PF_INT(owner), PF_INT(job->spec.local.tz_start_ms), PF_INT(job->seq), PF_TEXT(priority),
+                     PF_TEXT(own + 1), PF_TEXT(mixed + 1), PF_INT(now_ms), PF_INT(pf_job_held_until_ms(job, now_ms)),
+                     PF_INT(job->started_ms), PF_INT(ttl_ms), PF_INT(job->state == PF_JOB_PAUSED)));
 }
 
 void pf_queue_cancel_job(pf_store *store, int64_t job_seq, int64_t *rows)

@@ -1,9 +1,16 @@
 /* A whole job's batches in the queue. Those that another transaction has locked are skipped; a review of the job
- * (settle.h) catches them later. */
+ * (settle.h) catches them later.
+ *
+ * A batch's rows start, and their TTL with them, at its `start_ms` or its job's `started_ms`, whichever is later. Only
+ * the batches of a job with `send_at_local` have a `start_ms`, and such a job starts with the first of them. */
 #ifndef PF_STORE_JOB_QUEUE_H
 #define PF_STORE_JOB_QUEUE_H
 
 #include "store/store.h"
+
+/* For a started job with `send_at_local`, before pf_queue_add(): moves its start to that of `owner`'s first batch, if
+ * that is earlier or these are its `first_rows`. The caller saves the job. */
+void pf_queue_time_job(pf_store *store, pf_job *job, int64_t owner, bool first_rows);
 
 /* Queues for the job the batches that `owner` has: the job itself, or an upload that it is about to adopt. */
 void pf_queue_add(pf_store *store, const pf_job *job, int64_t owner);

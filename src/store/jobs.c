@@ -94,7 +94,7 @@ static void choose_id(char id[PF_JOB_ID_SIZE])
 static void mark_started(const pf_store *store, pf_job *job)
 {
     int64_t now_ms = pf_store_now(store);
-    job->started_ms = MAX(job->spec.send_at_ms, now_ms);
+    job->started_ms = MAX(MAX(job->spec.send_at_ms, job->spec.local.tz_start_ms), now_ms);
     job->state = job->started_ms > now_ms ? PF_JOB_SCHEDULED : PF_JOB_RUNNING;
 }
 
@@ -207,6 +207,7 @@ pf_err pf_store_job_start(pf_store *store, const char *id, pf_job *job, pf_why *
         return PF_OK;
     }
     mark_started(store, job);
+    pf_queue_time_job(store, job, job->seq, true);
     pf_queue_add(store, job, job->seq);
     pf_changes_announce(&store->changes, PF_EVENT_WORK, job->seq);
     return save(store, job, why);
@@ -327,15 +328,16 @@ pf_err pf_store_backlog(pf_store *store, pf_backlog *backlog, pf_why *why)
     if (store->began_us >= store->recount_at_us) {
         pf_store_settle(store);
 #define STARTED " FILTER (WHERE started_ms <= $1)"
-        pf_cursor row = pf_db_query(store->db, PF_SQL("SELECT count(*)" STARTED ", CAST(sum(pending)" STARTED
-                                                      " AS bigint), $1 - min(started_ms)" STARTED
-                                                      ", count(*) FROM jobs WHERE state = " PF_SQL_RUNNING,
-                                                      PF_INT(pf_store_now(store))));
+        pf_cursor row =
+            pf_db_query(store->db, PF_SQL("SELECT count(*)" STARTED ", CAST(sum(pending)" STARTED
+                                          " AS bigint), $1 - min({greatest|max}(started_ms, last_start_ms))" STARTED
+                                          ", count(*) FROM jobs WHERE state = " PF_SQL_RUNNING,
+                                          PF_INT(pf_store_now(store))));
 #undef STARTED
         if (pf_cursor_next(&row)) {
             store->counted.jobs = (uint64_t)pf_cursor_number(&row, 0);
             store->counted.rows = (uint64_t)pf_cursor_number(&row, 1);
-            store->counted.oldest_age_ms = pf_cursor_number(&row, 2);
+            store->counted.oldest_age_ms = MAX(pf_cursor_number(&row, 2), 0);
             store->recount_at_us = store->began_us + pf_cursor_number(&row, 3) / COUNTED_JOBS_PER_MS * 1000;
         }
         pf_cursor_close(&row);

@@ -177,6 +177,7 @@ static void on_wait(void *context, pf_cursor *row)
     wait->rows = (uint64_t)pf_cursor_number(row, 1);
     wait->rate = learnt > 0 && (configured == 0 || learnt < configured) ? learnt : configured;
     wait->until_ms = pf_cursor_number(row, 5);
+    wait->start_ms = pf_cursor_number(row, 6);
     wait->cause = pf_cursor_number(row, 2) ? PF_WAIT_DOWN
                   : wait->until_ms         ? PF_WAIT_PAUSED
                   : wait->rate == learnt   ? PF_WAIT_THROTTLED
@@ -193,11 +194,18 @@ static void ask_waits(pf_store *store, pf_job *job)
                " CAST(sum(CASE WHEN identity = '' THEN rate ELSE 0 END) AS bigint) AS configured,"
                " max(CASE WHEN paused_until_ms > $3 THEN paused_until_ms ELSE 0 END) AS until_ms"
                " FROM limits WHERE expires_ms > $3 AND identity IN ($2, '') GROUP BY origin),"
-               " b AS (SELECT origin, CAST(sum(pending) AS bigint) AS pending FROM batches"
-               " WHERE owner = (SELECT $1 FROM l LIMIT 1) AND pending > 0 GROUP BY origin)"
-               " SELECT l.origin, pending, down, learnt, configured, until_ms FROM l JOIN b ON b.origin = l.origin"
+               " b AS (SELECT origin, CAST(sum(pending) AS bigint) AS pending, max(start_ms) AS start_ms FROM batches"
+               " WHERE owner = (SELECT $1 FROM l LIMIT 1) AND pending > 0 AND start_ms <= $3 GROUP BY origin)"
+               " SELECT l.origin, pending, down, learnt, configured, until_ms, start_ms"
+               " FROM l JOIN b ON b.origin = l.origin"
                " ORDER BY pending DESC, l.origin LIMIT $4",
                PF_INT(job->seq), PF_TEXT(job->spec.identity), PF_INT(pf_store_now(store)), PF_INT(PF_MAX_JOB_NOTES)));
+}
+
+static void on_zone(void *context, pf_cursor *row)
+{
+    pf_job_notes *notes = context;
+    notes->zones[notes->zone_count++] = (pf_job_zone){pf_cursor_number(row, 0), (uint64_t)pf_cursor_number(row, 1)};
 }
 
 static void on_engagement(void *context, pf_cursor *row)
@@ -211,9 +219,15 @@ pf_err pf_store_explain_jobs(pf_store *store, pf_job *jobs, size_t count, pf_why
 {
     for (pf_job *job = jobs; job < jobs + count; job++) {
         job->notes.now_ms = pf_store_now(store);
-        job->notes.wait_count = job->notes.trouble_count = 0;
+        job->notes.wait_count = job->notes.trouble_count = job->notes.zone_count = 0;
         if (job->state == PF_JOB_RUNNING && !store->expected.unlimited) {
             ask_waits(store, job);
+        }
+        if (job->spec.local.time_ms && !job->finished_ms) {
+            pf_db_ask(store->db, on_zone, &job->notes,
+                      PF_SQL("SELECT {greatest|max}(start_ms, $2), CAST(sum(pending) AS bigint) FROM batches"
+                             " WHERE owner = $1 AND pending > 0 GROUP BY 1 ORDER BY 1 LIMIT $3",
+                             PF_INT(job->seq), PF_INT(job->started_ms), PF_INT(PF_MAX_JOB_ZONES)));
         }
         if (job->spec.track) {
             pf_db_ask(store->db, on_engagement, &job->notes,

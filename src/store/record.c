@@ -44,7 +44,9 @@ void pf_record_read(const pf_store *store, const pf_cursor *row, pf_job *job)
 {
     int64_t state = pf_cursor_number(row, PF_JOB_STATE_COLUMN);
     job->seq = pf_cursor_number(row, 0);
-    job->notes.wait_count = job->notes.trouble_count = 0;
+    job->notes.wait_count = job->notes.trouble_count = job->notes.zone_count = 0;
+    job->notes.shown = job->notes.clicked = 0;
+    job->last_start_ms = 0;
     pf_str_copy(job->id, sizeof job->id, pf_cursor_bytes(row, 1));
     job->total = (uint64_t)pf_cursor_number(row, 3);
     job->created_ms = pf_cursor_number(row, 5);
@@ -173,7 +175,8 @@ void pf_record_add(const pf_store *store, pf_new_records *records, const pf_job 
                           PF_INT(pf_tally_count(&job->tally, PF_PENDING)), PF_BLOB(pf_buf_str(&packed)),
                           PF_INT(job->created_ms), PF_INT(draft_changed_ms(store, job)), PF_INT(job->started_ms),
                           PF_INT(job->finished_ms), PF_INT(webhook_due_ms(job)),
-                          PF_INT(job->spec.webhook_url[0] != '\0'), PF_INT(job->resolving)));
+                          PF_INT(job->spec.webhook_url[0] != '\0'), PF_INT(job->resolving),
+                          PF_INT(job->last_start_ms)));
     packed.len = 0;
     pf_spec_pack(&job->spec, &packed);
     pf_db_set_add(&records->specs, PF_ARGS(PF_INT(job->seq), PF_BLOB(pf_buf_str(&packed))));
@@ -184,8 +187,9 @@ void pf_records_insert(pf_store *store, const pf_new_records *records)
 {
     pf_db_each(store->db, &records->jobs, NULL, NULL,
                "INSERT INTO jobs (seq, id, state, total, pending, tally, created_ms, draft_changed_ms, started_ms,"
-               " finished_ms, webhook_due_ms, has_webhook, resolving, webhook_attempts){ OVERRIDING SYSTEM VALUE}"
-               " SELECT @1, @2, @3, @4, @5, @6, @7, @8, @9, @10, @11, @12, @13, 0{ FROM @*}");
+               " finished_ms, webhook_due_ms, has_webhook, resolving, last_start_ms, webhook_attempts)"
+               "{ OVERRIDING SYSTEM VALUE}"
+               " SELECT @1, @2, @3, @4, @5, @6, @7, @8, @9, @10, @11, @12, @13, @14, 0{ FROM @*}");
     pf_db_each(store->db, &records->specs, NULL, NULL, "INSERT INTO job_specs SELECT @1, @2{ FROM @*}");
 }
 
@@ -196,12 +200,13 @@ void pf_record_update(pf_store *store, const pf_job *job)
     /* A finished job is left alone, so its webhook falls due only once. */
     pf_db_run(store->db,
               PF_SQL("UPDATE jobs SET state = $2, total = $3, pending = $4, tally = $5, draft_changed_ms = $6,"
-                     " started_ms = $7, finished_ms = $8, webhook_due_ms = $9, resolving = $10"
+                     " started_ms = $7, finished_ms = $8, webhook_due_ms = $9, resolving = $10,"
+                     " last_start_ms = {greatest|max}(last_start_ms, $11)"
                      " WHERE seq = $1 AND finished_ms = 0",
                      PF_INT(job->seq), PF_INT(stored_state(job)), PF_INT(job->total),
                      PF_INT(pf_tally_count(&job->tally, PF_PENDING)), PF_BLOB(pf_buf_str(&tally)),
                      PF_INT(draft_changed_ms(store, job)), PF_INT(job->started_ms), PF_INT(job->finished_ms),
-                     PF_INT(webhook_due_ms(job)), PF_INT(job->resolving)));
+                     PF_INT(webhook_due_ms(job)), PF_INT(job->resolving), PF_INT(job->last_start_ms)));
     pf_buf_deinit(&tally);
 }
 

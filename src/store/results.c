@@ -18,7 +18,7 @@ pf_err pf_batch_at(const pf_cursor *cursor, int first, pf_batch **batch, pf_why 
     pf_rows *rows = pf_rows_new(origin);
     free(origin);
     rows->count = (uint32_t)pf_cursor_number(cursor, first + 2);
-    pf_buf_add_str(&rows->packed, pf_cursor_bytes(cursor, first + 6));
+    pf_buf_add_str(&rows->packed, pf_cursor_bytes(cursor, first + 7));
 
     pf_err err = pf_batch_open(rows, pf_cursor_bytes(cursor, first + 5), (uint64_t)pf_cursor_number(cursor, first + 3),
                                batch, why);
@@ -26,6 +26,7 @@ pf_err pf_batch_at(const pf_cursor *cursor, int first, pf_batch **batch, pf_why 
         return err;
     }
     (*batch)->id = pf_cursor_number(cursor, first);
+    (*batch)->start_ms = pf_cursor_number(cursor, first + 6);
     if (!(pf_cursor_number(cursor, first + 4) & 1 << PF_PENDING)) {
         pf_outcomes_cancel((*batch)->outcomes, (*batch)->count);
     }
@@ -55,6 +56,15 @@ static pf_err open_batches(pf_store *store, pf_batch **batches, size_t *count, p
     }
     pf_cursor_close(&rows);
     return err;
+}
+
+pf_err pf_batches_read_first(pf_store *store, int64_t owner, pf_batch **batches, size_t *count, pf_why *why)
+{
+    int64_t last_id = last_to_read(store, PF_SQL("SELECT id, bytes FROM batches WHERE owner = $1 ORDER BY id LIMIT $2",
+                                                 PF_INT(owner), PF_INT(*count)));
+    return open_batches(
+        store, batches, count, why,
+        PF_SQL(PF_SELECT_BATCHES " WHERE b.owner = $1 AND b.id <= $2 ORDER BY b.id", PF_INT(owner), PF_INT(last_id)));
 }
 
 /* The job is looked for last, so that one erased meanwhile is not mistaken for one read to its end. */

@@ -76,6 +76,9 @@ static const char *const migration_2[] = {
     "ALTER TABLE jobs ADD resolving" NUMBER " DEFAULT 0",
     "ALTER TABLE batches ADD names_identity" NUMBER " DEFAULT 1",
     "ALTER TABLE batches ADD woken_ms" NUMBER " DEFAULT 0",
+    /* For `send_at_local`: see job_queue.h. */
+    "ALTER TABLE batches ADD start_ms" NUMBER " DEFAULT 0",
+    "ALTER TABLE jobs ADD last_start_ms" NUMBER " DEFAULT 0",
     "CREATE TABLE wakes (origin" TEXT " PRIMARY KEY, at_ms" NUMBER ")" CLUSTERED,
     "CREATE TABLE resuming (job" KEY ")",
 

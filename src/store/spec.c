@@ -45,6 +45,10 @@ static const optional_field optional_fields[] = {
     {41, FIELD_BOOL, MEMBER(is_notification)},
     {42, FIELD_TEXT, MEMBER(translations)},
     {50, FIELD_BOOL, MEMBER(track)},
+
+    {60, FIELD_NUMBER, MEMBER(local.time_ms)},
+    {61, FIELD_TEXT, MEMBER(local.tz)},
+    {62, FIELD_NUMBER, MEMBER(local.tz_start_ms)},
 };
 
 static void pack_optional(const pf_job_spec *spec, const optional_field *field, pf_buf *out)

@@ -12,6 +12,7 @@ enum {
 typedef struct {
     int64_t id;
     char *origin;
+    int64_t start_ms;
     uint32_t count;
     size_t bytes;
     bool names_identity;
@@ -165,6 +166,7 @@ pf_err pf_staging_add_rows(pf_store *store, pf_staged_upload *upload, const pf_r
     }
     batch.id = next_id(store, &store->staging.batch_ids, "batches");
     batch.origin = pf_strdup(rows->origin);
+    batch.start_ms = rows->start_ms;
     pf_buf_add(&upload->batches, &batch, sizeof batch);
     upload->rows += rows->count;
 
@@ -186,10 +188,11 @@ void pf_staging_add_job(pf_store *store, const pf_job *job)
 
 static void place_batch(pf_staging *staging, const staged_batch *batch, int64_t owner, uint64_t first_index)
 {
-    pf_db_set_add(&staging->batches, PF_ARGS(PF_INT(batch->id), PF_INT(owner), PF_TEXT(batch->origin),
-                                             PF_INT(first_index), PF_INT(batch->count), PF_INT(batch->bytes),
-                                             PF_INT(batch->summary.pending), PF_INT(batch->summary.statuses),
-                                             PF_BLOB(pf_buf_str(&batch->outcomes)), PF_INT(batch->names_identity)));
+    pf_db_set_add(&staging->batches,
+                  PF_ARGS(PF_INT(batch->id), PF_INT(owner), PF_TEXT(batch->origin), PF_INT(first_index),
+                          PF_INT(batch->count), PF_INT(batch->bytes), PF_INT(batch->summary.pending),
+                          PF_INT(batch->summary.statuses), PF_BLOB(pf_buf_str(&batch->outcomes)),
+                          PF_INT(batch->names_identity), PF_INT(batch->start_ms)));
 }
 
 void pf_staging_adopt(pf_store *store, pf_staged_upload *upload, const pf_job *job, uint64_t first_index)
@@ -240,7 +243,8 @@ void pf_staging_write(pf_store *store)
     pf_db_each(db, &staging->packed, NULL, NULL, "INSERT INTO batch_rows SELECT @1, @2{ FROM @*}");
     pf_db_each(db, &staging->batches, NULL, NULL,
                "INSERT INTO batches (id, owner, origin, first_index, row_count, bytes, pending, statuses, outcomes,"
-               " names_identity){ OVERRIDING SYSTEM VALUE} SELECT @1, @2, @3, @4, @5, @6, @7, @8, @9, @10{ FROM @*}");
+               " names_identity, start_ms){ OVERRIDING SYSTEM VALUE}"
+               " SELECT @1, @2, @3, @4, @5, @6, @7, @8, @9, @10, @11{ FROM @*}");
     store->upload_writes += db->writes - earlier_writes;
 
     pf_records_insert(store, &staging->records);

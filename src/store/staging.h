@@ -50,7 +50,8 @@ PF_MUST_USE pf_err pf_staging_add_rows(pf_store *store, pf_staged_upload *upload
 int64_t pf_staging_next_seq(pf_store *store);
 void pf_staging_add_job(pf_store *store, const pf_job *job);
 
-/* Gives a job all of an upload that has no row, and queues the batches unless it is a draft. Frees `upload`. */
+/* Gives a job all of an upload that has no row, and queues the batches unless it is a draft. Frees `upload`.
+ * Not for a job with `send_at_local`. */
 void pf_staging_adopt(pf_store *store, pf_staged_upload *upload, const pf_job *job, uint64_t first_index);
 
 void pf_staging_write(pf_store *store);

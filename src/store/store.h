@@ -79,6 +79,11 @@ typedef struct {
 PF_MUST_USE pf_err pf_store_upload_add(pf_store *store, pf_upload *upload, const pf_rows *rows, pf_why *why);
 PF_MUST_USE pf_err pf_store_upload_abandon(pf_store *store, const pf_upload *upload, pf_why *why);
 
+/* Takes some batches back out of an upload that did not overflow, oldest first. The caller frees them. The upload is
+ * over once it has no `rows`. `*count` is in and out. */
+PF_MUST_USE pf_err pf_store_upload_take(pf_store *store, pf_upload *upload, pf_batch **batches, size_t *count,
+                                        pf_why *why);
+
 /* These two adopt `upload`. PF_EFULL if it overflowed, or PF_ETOOBIG if the job would not fit even an empty backlog.
  * PF_EMISMATCH if the key was used with another digest. `idempotency` may be NULL. */
 PF_MUST_USE pf_err pf_store_job_create(pf_store *store, const pf_job_spec *spec, const pf_upload *upload,
@@ -152,7 +157,7 @@ PF_MUST_USE pf_err pf_store_sweep(pf_store *store, bool *more, pf_why *why);
 typedef struct {
     uint64_t jobs;         /* running */
     uint64_t rows;         /* pending in those */
-    int64_t oldest_age_ms; /* since the oldest of them started, or 0 */
+    int64_t oldest_age_ms; /* since the oldest of them started, in its last zone; or 0 */
 } pf_backlog;
 
 /* It may be a millisecond old for every hundred running and scheduled jobs. */

@@ -3,6 +3,7 @@
 #include "store/internal.h"
 #include "store/job_queue.h"
 #include "store/outcomes.h"
+#include "store/results.h"
 
 static const char lost_upload[] = "part of the upload was lost while the store was out of reach; send it again";
 
@@ -115,6 +116,33 @@ pf_err pf_store_upload_abandon(pf_store *store, const pf_upload *upload, pf_why 
     return pf_db_status(store->db, why);
 }
 
+pf_err pf_store_upload_take(pf_store *store, pf_upload *upload, pf_batch **batches, size_t *count, pf_why *why)
+{
+    pf_staging_write(store);
+    check_earlier_rows(store, upload);
+    if (pf_batches_read_first(store, -upload->id, batches, count, why) != PF_OK || *count == 0) {
+        pf_db_fail(store->db, "%s", lost_upload);
+        return pf_db_status(store->db, why);
+    }
+    for (size_t i = 0; i < *count; i++) {
+        uint32_t pending = batches[i]->origin[0] ? batches[i]->count : 0;
+        upload->rows -= batches[i]->count;
+        upload->pending -= pending;
+        store->changes.backlog_change -= pending;
+    }
+    pf_db_set taken = {0};
+    pf_db_set_add(&taken, PF_ARGS(PF_INT(-upload->id), PF_INT(batches[0]->id), PF_INT(batches[*count - 1]->id)));
+    pf_batches_erase(store, &taken);
+    pf_db_set_deinit(&taken);
+    if (upload->rows > 0) {
+        pf_db_run(store->db, PF_SQL("UPDATE uploads SET row_count = $2, pending = $3 WHERE id = $1", PF_INT(upload->id),
+                                    PF_INT(upload->rows), PF_INT(upload->pending)));
+    } else {
+        close_upload(store, upload->id);
+    }
+    return pf_db_status(store->db, why);
+}
+
 static void on_final_batch(void *context, pf_cursor *row)
 {
     pf_outcomes outcomes;
@@ -125,7 +153,7 @@ static void on_final_batch(void *context, pf_cursor *row)
     }
 }
 
-static void adopt_stored(pf_store *store, const pf_upload *upload, const pf_job *job, pf_tally *tally)
+static void adopt_stored(pf_store *store, const pf_upload *upload, pf_job *job, pf_tally *tally)
 {
     pf_db *db = store->db;
     pf_staging_write(store);
@@ -140,10 +168,13 @@ static void adopt_stored(pf_store *store, const pf_upload *upload, const pf_job 
     }
     tally->rows[PF_PENDING][PF_REASON_NONE] = row.pending;
     if (job->state != PF_JOB_DRAFT) {
+        pf_queue_time_job(store, job, -upload->id, job->total == 0);
         pf_queue_add(store, job, -upload->id);
     }
-    pf_db_run(db, PF_SQL("UPDATE batches SET owner = $2, first_index = $3 WHERE owner = $1", PF_INT(-upload->id),
-                         PF_INT(job->seq), PF_INT(job->total)));
+    pf_db_run(db,
+              PF_SQL("UPDATE batches SET owner = $2, first_index = $3,"
+                     " start_ms = CASE start_ms WHEN 0 THEN $4 ELSE start_ms END WHERE owner = $1",
+                     PF_INT(-upload->id), PF_INT(job->seq), PF_INT(job->total), PF_INT(job->spec.local.tz_start_ms)));
 }
 
 void pf_upload_adopt(pf_store *store, const pf_upload *upload, pf_job *job)
@@ -153,7 +184,7 @@ void pf_upload_adopt(pf_store *store, const pf_upload *upload, pf_job *job)
     }
     pf_tally tally = {0};
     pf_staged_upload *staged = pf_staging_find(store, upload->id);
-    if (staged && !staged->has_row) {
+    if (staged && !staged->has_row && !job->spec.local.time_ms) {
         tally = staged->tally;
         pf_staging_adopt(store, staged, job, job->total);
     } else {

@@ -3,6 +3,7 @@ import assert from 'node:assert/strict';
 import { join } from 'node:path';
 import { test } from 'node:test';
 
+import { pick } from './lib/checks.mjs';
 import { launchChromium } from './lib/chromium.mjs';
 import { makeList } from './lib/lists.mjs';
 import { until } from './lib/process.mjs';
@@ -72,11 +73,15 @@ test('the composer counts, previews, tests, confirms, sends and schedules, and t
     await screenshot('phone');
     await press('Send…');
     await page.locator('#job').getByText('scheduled').first().waitFor();
+    await screenshot('scheduled');
     await page.keyboard.press('Escape');
     assert.equal((await jobs()).length, before + 1);
     return (await jobs())[0];
   }
   await page.setViewportSize({ width: 390, height: 1200 });
   assert.equal((await schedule('at')).send_at, '2099-01-31T08:00:00.000Z');
+  assert.deepEqual(pick(await schedule('local'), 'send_at', 'send_at_local', 'tz'), { send_at: null, send_at_local: '2099-01-31T09:00', tz: 'Europe/Vienna' });
+  assert.match(questions.at(-1), /on Jan 31, 2099, 9:00\sAM in each one's time zone \(Europe\/Vienna if unknown\)\?$/);
+  await page.locator('#jobs').getByText(/9:00\sAM, local time/).waitFor();
   assert.deepEqual([faults, await page.title()], [[], 'pushfan']);
 });

@@ -21,6 +21,9 @@
  * @property {number} ttl
  * @property {?string} topic
  * @property {?string} send_at
+ * @property {?string} send_at_local
+ * @property {?string} tz
+ * @property {{starts_at: string, pending: number}[]} [zones]
  * @property {string} created_at
  * @property {?string} started_at
  * @property {?string} finished_at

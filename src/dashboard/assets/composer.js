@@ -1,11 +1,13 @@
 // The dialog in which a notification to a list is written, tried and sent.
 import { get, request } from './client.js';
-import { byId, count, date, element, show } from './view.js';
+import { byId, count, date, element, localDate, show } from './view.js';
 
 /** @typedef {{title?: string, body?: string}} Texts */
 
 const COUNT_DELAY_MS = 300;
 const MAX_LISTS = 1000;
+const MAX_ZONE_LEAD_MS = 14 * 3600_000;
+const MAX_ZONE_LAG_MS = 12 * 3600_000;
 
 const dialog = byId('composer');
 const form = byId('composer-form');
@@ -38,10 +40,23 @@ function message() {
   return { notification, ...(all.length > 0 && { translations: Object.fromEntries(all) }) };
 }
 
+/**
+ * @param {string} time
+ * @returns {{members: object, words: string}}
+ */
+function localTiming(time) {
+  const tz = Intl.DateTimeFormat().resolvedOptions().timeZone;
+  const utc = Date.parse(`${time}Z`);
+  if (utc + MAX_ZONE_LAG_MS < Date.now()) throw new Error('That time has passed everywhere.');
+  const late = utc - MAX_ZONE_LEAD_MS < Date.now() ? ', and at once where that has passed' : '';
+  return { members: { send_at_local: time, tz }, words: `on ${localDate(time)} in each one's time zone (${tz} if unknown)${late}` };
+}
+
 /** @returns {{members: object, words: string}} */
 function timing() {
   const time = valueOf('time');
   if (valueOf('when') === 'now') return { members: {}, words: 'now' };
+  if (valueOf('when') === 'local') return localTiming(time);
   if (new Date(time) < Date.now()) throw new Error('That time has passed.');
   return { members: { send_at: new Date(time).toISOString() }, words: `on ${date(time)}` };
 }

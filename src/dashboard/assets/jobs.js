@@ -1,7 +1,7 @@
 // The list of jobs, and the dialog for one of them, which the address's fragment opens.
 import { download, get, post } from './client.js';
 import { setUpDialog } from './dialog.js';
-import { badge, byId, count, date, definitions, duration, element, rate, show } from './view.js';
+import { badge, byId, count, date, definitions, duration, element, localDate, rate, show } from './view.js';
 
 /** @typedef {import('./client.js').Job} Job */
 /** @typedef {{index: number, id: ?string, user?: string, endpoint: ?string, code: ?number, detail: ?string}} Result */
@@ -48,8 +48,17 @@ function progress({ counts, total, finished_at, resolving, started_at }) {
 }
 
 /** @param {Job} job */
+const sendTime = ({ send_at, send_at_local }) => (send_at_local ? `${localDate(send_at_local)}, local time` : date(send_at));
+
+/** @param {Job} job */
+function nextZone({ zones = [] }) {
+  const later = zones.filter(({ starts_at }) => Date.parse(starts_at) > Date.now());
+  return later.length > 0 ? `${date(later[0].starts_at)}, for ${count(later[0].pending)} of ${count(later.reduce((sum, { pending }) => sum + pending, 0))} waiting` : null;
+}
+
+/** @param {Job} job */
 function jobItem(job) {
-  const when = job.state === 'scheduled' ? `for ${date(job.send_at)}` : date(job.created_at);
+  const when = job.state === 'scheduled' ? `for ${sendTime(job)}` : date(job.created_at);
   const note = [when, job.audience && `to ${job.audience.list}`, job.retry_of && 'a retry', job.topic, job.priority !== 'normal' && `${job.priority} priority`].filter(Boolean).join(' · ');
   const headline = [badge(job.state), job.name ? element('strong', {}, job.name) : element('code', {}, job.id), element('span', { class: 'quiet' }, note), progress(job)];
   const link = element('a', { href: `#job/${job.id}` }, element('div', { class: 'headline' }, headline), outcomeBar(job));
@@ -155,7 +164,9 @@ function jobDetails(job) {
     Clicked: job.engagement && share(job.engagement.clicked),
     'Retry of': job.retry_of && element('a', { href: `#job/${job.retry_of}` }, 'an earlier job'),
     Created: date(job.created_at),
-    'Send at': date(job.send_at),
+    'Send at': sendTime(job),
+    'Zone if unknown': job.tz,
+    'Next zone': nextZone(job),
     Took: job.started_at && job.finished_at && duration((Date.parse(job.finished_at) - Date.parse(job.started_at)) / 1000),
     Identity: job.identity,
     Priority: job.priority,

@@ -78,6 +78,9 @@ export const count = (value) => wholeNumbers.format(value);
 /** @param {?string} time in RFC 3339 */
 export const date = (time) => time && (new Date(time).getFullYear() === new Date().getFullYear() ? dates : datesWithYear).format(new Date(time));
 
+/** @param {string} time without an offset. It is shown as it is, even if this browser's own clocks skip it. */
+export const localDate = (time) => new Date(`${time}Z`).toLocaleString(undefined, { dateStyle: 'medium', timeStyle: 'short', timeZone: 'UTC' });
+
 /** @param {number} seconds */
 export function duration(seconds) {
   if (seconds < 1) return `${Math.max(0, Math.round(seconds * 1000))} ms`;

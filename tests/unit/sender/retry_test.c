@@ -46,15 +46,16 @@ END_TEST
 
 START_TEST(ttl_shrinks_by_whole_seconds_waited)
 {
-    pf_send_job job = {.ttl_s = 60, .started_us = 5000000};
+    pf_send_job job = {.ttl_s = 60};
+    const int64_t started_us = 5000000;
 
-    ck_assert_uint_eq(pf_send_job_ttl_left(&job, 5999999), 60);
-    ck_assert_uint_eq(pf_send_job_ttl_left(&job, 64999999), 1);
-    ck_assert_uint_eq(pf_send_job_ttl_left(&job, 0), 60);
-    ck_assert_int_eq(pf_send_job_expiry_us(&job), 65000000);
+    ck_assert_uint_eq(pf_send_job_ttl_left(&job, started_us, 5999999), 60);
+    ck_assert_uint_eq(pf_send_job_ttl_left(&job, started_us, 64999999), 1);
+    ck_assert_uint_eq(pf_send_job_ttl_left(&job, started_us, 0), 60);
+    ck_assert_int_eq(pf_send_job_expiry_us(&job, started_us), 65000000);
     job.ttl_s = 0;
-    ck_assert_uint_eq(pf_send_job_ttl_left(&job, 999999999), 0);
-    ck_assert_int_eq(pf_send_job_expiry_us(&job), INT64_MAX);
+    ck_assert_uint_eq(pf_send_job_ttl_left(&job, started_us, 999999999), 0);
+    ck_assert_int_eq(pf_send_job_expiry_us(&job, started_us), INT64_MAX);
 }
 END_TEST
 
