@@ -103,11 +103,11 @@ test("the manual's nginx block passes large uploads as they come, and links keep
     outgoing.setHeader('content-type', 'application/json').end(body && JSON.stringify(body));
     return answer;
   }
-  assert.equal((await call('GET', '/push/v1/jobs', undefined, {})).status, 401);
-  assert.match((await call('GET', '/push/')).text, /<title>/);
+  assert.equal((await call('GET', '/pushfan/v1/jobs', undefined, {})).status, 401);
+  assert.match((await call('GET', '/pushfan/')).text, /<title>/);
 
-  const { location } = (await call('POST', '/push/v1/jobs', { message: {}, draft: true })).headers;
-  assert.match(location, /^\/push\/v1\/jobs\/./);
+  const { location } = (await call('POST', '/pushfan/v1/jobs', { message: {}, draft: true })).headers;
+  assert.match(location, /^\/pushfan\/v1\/jobs\/./);
   const rows = ndjson(unsentRows(12_000));
   assert.ok(rows.length > 2 ** 21, "it must be over nginx's default limit");
   const upload = open('POST', `${location}/subscriptions`);
@@ -115,7 +115,7 @@ test("the manual's nginx block passes large uploads as they come, and links keep
   assert.equal((await upload.answer).status, 200);
 
   // pushfan answers this before its end, which it could not if nginx waited for the whole body.
-  const endless = open('POST', '/push/v1/jobs', {});
+  const endless = open('POST', '/pushfan/v1/jobs', {});
   endless.outgoing.on('error', () => {}).write('{');
   assert.equal((await endless.answer).status, 401);
   endless.outgoing.destroy();

@@ -1,8 +1,8 @@
-// docs/browser.md, followed as written: a static site behind nginx, and a real Firefox with the sink as its push service.
+// The README and docs/browser.md, followed as written, in a real Firefox with the sink as its push service.
 import assert from 'node:assert/strict';
 import { spawnSync } from 'node:child_process';
 import { once } from 'node:events';
-import { chmodSync, readFileSync, writeFileSync } from 'node:fs';
+import { chmodSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { test } from 'node:test';
@@ -15,13 +15,11 @@ import { loopbackOnly, userJs } from '../firefox-receiver/prefs.mjs';
 import { pick } from './lib/checks.mjs';
 import { startNginx } from './lib/judges.mjs';
 import { listOn } from './lib/lists.mjs';
-import { closeServer, freePort, ROOT, run, start, tempDir, until } from './lib/process.mjs';
+import { follow, snippets } from './lib/manual.mjs';
+import { closeServer, freePort, run, start, tempDir, until } from './lib/process.mjs';
 import { SECRET } from './lib/public.mjs';
 import { startServer } from './lib/pushfan.mjs';
 import { startSink } from './lib/sink.mjs';
-
-const snippets = (page, language) =>
-  [...readFileSync(join(ROOT, 'docs', page), 'utf8').matchAll(new RegExp(`\`\`\`${language}\n([^]*?)\`\`\``, 'g'))].map((match) => match[1]);
 
 /** Drives one tab by WebDriver BiDi, so that clicks are real ones. */
 async function startFirefox(t, pushUrl) {
@@ -35,7 +33,7 @@ async function startFirefox(t, pushUrl) {
     'remote.prefs.recommended': false,
     'alerts.useSystemBackend': false,
   };
-  writeFileSync(join(profile, 'user.js'), snippets('sink.md', 'js')[0].replace('ws://127.0.0.1:8444/', pushUrl) + userJs(prefs));
+  writeFileSync(join(profile, 'user.js'), snippets('docs/sink.md', 'js')[0].replace('ws://127.0.0.1:8444/', pushUrl) + userJs(prefs));
   const program = ['firefox-esr', 'firefox'].find((name) => !spawnSync(name, ['--version']).error);
   const env = { HOME: profile, TMPDIR: profile, TZ: 'Europe/Vienna', MOZ_CRASHREPORTER_DISABLE: '1', MOZ_DISABLE_NONLOCAL_CONNECTIONS: '1' };
   const firefox = start(program, ['--headless', '--no-remote', '--profile', profile, '--remote-debugging-port', '0', 'about:blank'], { env });
@@ -73,7 +71,7 @@ test('in Firefox, a visitor subscribes, is shown a campaign and an alert, unsubs
   const root = tempDir();
   chmodSync(root, 0o755);
   const ours = { '127.0.0.1:8040': `127.0.0.1:${await freePort()}`, YOUR_SECRET: SECRET };
-  const manual = (language) => snippets('browser.md', language).map((text) => Object.entries(ours).reduce((done, pair) => done.replaceAll(...pair), text));
+  const manual = (language) => snippets('docs/browser.md', language).map((text) => Object.entries(ours).reduce((done, pair) => done.replaceAll(...pair), text));
 
   const nginx = await startNginx(t, { server: `root ${root}; types { text/html html; text/javascript js; } ${manual('nginx')[0]}` });
   ours['https://example.com'] = nginx.origin;
@@ -124,4 +122,24 @@ test('in Firefox, a visitor subscribes, is shown a campaign and an alert, unsubs
   assert.deepEqual([(await server.job(last.id)).total, await list.count({ state: 'gone' })], [0, 1]);
   assert.deepEqual(pick(await browsers(), 'relayed', 'undecryptable'), { relayed: 2, undecryptable: 0 });
   assert.equal(await firefox.value('navigator.serviceWorker.ready.then((own) => own.pushManager.getSubscription()).then(String)'), 'null');
+
+  await t.test("the README's first notification is shown", async (readme) => {
+    const [api, kit, site] = [await freePort(), await freePort(), await freePort()];
+    const env = {
+      PUSHFAN_LISTEN: `127.0.0.1:${api}`,
+      PUSHFAN_SERVER: `127.0.0.1:${api}`,
+      PUSHFAN_PUBLIC_PUSH_HOSTS: new URL(sink.origin).hostname,
+      PUSHFAN_NETWORK_CA_FILE: sink.caFile,
+      PUSHFAN_NETWORK_ALLOW_PRIVATE: 'true',
+    };
+    const [serve, makeSite, send] = follow(readme, 'README.md', { env, ports: { 8030: api, 8040: kit, 3000: site } }).steps;
+    await serve();
+    await makeSite();
+    await firefox.visit(`http://localhost:${site}`);
+    await buttonSays('unsubscribed');
+    await firefox.click('button');
+    await buttonSays('subscribed');
+    await send();
+    await until(async () => (await firefox.value(titles)) === 'Hello', 'the notification');
+  });
 });
