@@ -27,9 +27,8 @@ typedef struct {
     pf_transfer *transfer; /* NULL for a push */
     uint64_t sent_ms;
     int32_t stream_id;
-    bool written;           /* some of it may have reached the peer */
-    bool reply_ended;       /* by END_STREAM. To nghttp2, a reset with NO_ERROR looks the same */
-    const pf_header *token; /* see http2_token.h */
+    bool written;     /* some of it may have reached the peer */
+    bool reply_ended; /* by END_STREAM. To nghttp2, a reset with NO_ERROR looks the same */
     size_t body_sent;
     char length_text[PF_U64_DIGITS];
 

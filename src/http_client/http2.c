@@ -1,7 +1,7 @@
 /* HTTP/2 for a client connection, on nghttp2.
  *
- * A stream's user data is its call, and is cleared when we let go of the call early. nghttp2 borrows the request's
- * headers; it does not read those of a request that was reset before it was sent.
+ * A stream's user data is its call, and is cleared when we let go of the call early. The session decides when
+ * a request's HEADERS frame goes, and http2_head.c writes it.
  *
  * One stream's bad reply must not harm the others. Some versions of nghttp2 (1.67 and 1.68 among them) end the whole
  * connection over a reply that breaks HTTP's rules, so on a shared connection we turn those checks off: all that we
@@ -10,16 +10,12 @@
 #include <nghttp2/nghttp2.h>
 
 #include "http_client/conn.h"
-#include "http_client/http2_token.h"
+#include "http_client/http2_head.h"
 #include "http_client/network.h"
 
 enum {
     RECEIVE_WINDOW = 1024 * 1024,
-    OWN_FIELDS = 6, /* the pseudo-headers, User-Agent and Content-Length */
-    FIELDS_ON_STACK = 32,
-    FRAME_HEADER_LEN = 9,
     MAX_GOAWAY_TEXT_LEN = 100,
-    BORROWED = NGHTTP2_NV_FLAG_NO_COPY_NAME | NGHTTP2_NV_FLAG_NO_COPY_VALUE,
 };
 
 /* Far enough below 2^31 that the requests already allowed for still get ids. */
@@ -30,10 +26,9 @@ enum {
 typedef struct {
     pf_conn conn;
     nghttp2_session *session;
-    pf_str authority;
     int32_t reading_id; /* the stream of a frame that was begun and has not been accepted, or 0 */
-    pf_http2_token token;
-    const pf_header *token_due; /* belongs at the end of the frame that nghttp2 is about to give us */
+    pf_http2_head head;
+    pf_call *head_due; /* whose HEADERS frame the session is about to give us */
 } http2_conn;
 
 static nghttp2_session *session_of(pf_conn *conn)
@@ -162,14 +157,25 @@ static void on_reply_frame(pf_conn *conn, const nghttp2_frame_hd *header)
     }
 }
 
+static void on_settings(pf_conn *conn, const nghttp2_settings *settings)
+{
+    for (size_t i = 0; i < settings->niv; i++) {
+        if (settings->iv[i].settings_id == NGHTTP2_SETTINGS_HEADER_TABLE_SIZE) {
+            pf_http2_head_limit_table(&PF_CONTAINER(conn, http2_conn, conn)->head, settings->iv[i].value);
+        }
+    }
+    size_t allowed = nghttp2_session_get_remote_settings(session_of(conn), NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS);
+    pf_conn_set_limit(conn, MIN(allowed, conn->options.max_streams));
+}
+
 static int on_frame_received(nghttp2_session *session, const nghttp2_frame *frame, void *context)
 {
+    (void)session;
     pf_conn *conn = context;
 
     PF_CONTAINER(conn, http2_conn, conn)->reading_id = 0;
     if (frame->hd.type == NGHTTP2_SETTINGS && !(frame->hd.flags & NGHTTP2_FLAG_ACK)) {
-        size_t allowed = nghttp2_session_get_remote_settings(session, NGHTTP2_SETTINGS_MAX_CONCURRENT_STREAMS);
-        pf_conn_set_limit(conn, MIN(allowed, conn->options.max_streams));
+        on_settings(conn, &frame->settings);
     } else if (frame->hd.type == NGHTTP2_GOAWAY) {
         on_goaway(conn, &frame->goaway);
     } else if (frame->hd.type == NGHTTP2_HEADERS || frame->hd.type == NGHTTP2_DATA) {
@@ -182,10 +188,11 @@ static int before_frame_sent(nghttp2_session *session, const nghttp2_frame *fram
 {
     if (frame->hd.type == NGHTTP2_HEADERS) {
         pf_call *call = nghttp2_session_get_stream_user_data(session, frame->hd.stream_id);
-        if (call) {
-            call->written = true;
-            ((http2_conn *)context)->token_due = call->token;
+        if (!call) {
+            return NGHTTP2_ERR_CANCEL;
         }
+        call->written = true;
+        ((http2_conn *)context)->head_due = call;
     } else if (frame->hd.type == NGHTTP2_GOAWAY) {
         pf_conn_drain(context, PF_FAULT_PROTOCOL, "the service broke the rules of HTTP/2");
     }
@@ -240,64 +247,35 @@ static int write_body(nghttp2_session *session, nghttp2_frame *frame, const uint
     pf_call *call = source->ptr;
     pf_buf *out = pf_socket_output(conn->sock);
 
-    pf_buf_add(out, frame_header, FRAME_HEADER_LEN);
+    pf_buf_add(out, frame_header, PF_HTTP2_FRAME_HEADER_LEN);
     pf_buf_add(out, call->request->body.ptr + call->body_sent, len);
     call->body_sent += len;
     return pf_socket_backlog(conn->sock) >= PF_CONN_MAX_BACKLOG ? NGHTTP2_ERR_PAUSE : 0;
 }
 
-static nghttp2_nv field(pf_str name, pf_str value, uint8_t flags)
+static bool is_shared(const pf_conn *conn)
 {
-    return (nghttp2_nv){(uint8_t *)name.ptr, (uint8_t *)value.ptr, name.len, value.len, flags};
+    return conn->options.max_streams > 1;
+}
+
+static bool has_body(const pf_call *call)
+{
+    return call->request->body.len > 0 || pf_call_streams_body(call);
 }
 
 static void submit(pf_conn *conn, pf_call *call)
 {
-    http2_conn *http2 = PF_CONTAINER(conn, http2_conn, conn);
-    const pf_request *request = call->request;
-
-    nghttp2_nv on_stack[FIELDS_ON_STACK];
-    size_t most = OWN_FIELDS + request->header_count;
-    nghttp2_nv *fields = most <= FIELDS_ON_STACK ? on_stack : pf_alloc(most, sizeof *fields);
-    size_t count = 0;
-    fields[count++] = field(PF_STR(":method"), pf_str_of(request->method), BORROWED);
-    fields[count++] = field(PF_STR(":scheme"), conn->options.origin->tls ? PF_STR("https") : PF_STR("http"), BORROWED);
-    fields[count++] = field(PF_STR(":authority"), http2->authority, BORROWED);
-
-    pf_buf rooted = {0};
-    if (request->target.len > 0 && request->target.ptr[0] == '/') {
-        fields[count++] = field(PF_STR(":path"), request->target, BORROWED);
-    } else {
-        pf_buf_printf(&rooted, "/%.*s", PF_STR_ARG(request->target));
-        fields[count++] = field(PF_STR(":path"), pf_buf_str(&rooted), NGHTTP2_NV_FLAG_NONE);
-    }
-    call->token = pf_http2_token_find(request);
-    for (size_t i = 0; i < request->header_count; i++) {
-        if (&request->headers[i] != call->token) {
-            fields[count++] = field(request->headers[i].name, request->headers[i].value, BORROWED);
-        }
-    }
-    pf_str agent = pf_call_user_agent(call);
-    if (agent.ptr) {
-        fields[count++] = field(PF_STR("user-agent"), agent, BORROWED);
-    }
-    pf_str length = pf_call_content_length(call);
-    if (length.ptr) {
-        fields[count++] = field(PF_STR("content-length"), length, BORROWED);
-    }
-
+    /* The session needs the method only if it checks the reply. */
+    const char *method = call->request->method;
+    nghttp2_nv field = {(uint8_t *)":method", (uint8_t *)method, strlen(":method"), strlen(method), 0};
     nghttp2_data_provider provider = {.source.ptr = call, .read_callback = read_body};
-    bool has_body = request->body.len > 0 || pf_call_streams_body(call);
-    call->stream_id = nghttp2_submit_request(http2->session, NULL, fields, count, has_body ? &provider : NULL, call);
+
+    call->stream_id = nghttp2_submit_request(session_of(conn), NULL, &field, is_shared(conn) ? 0 : 1,
+                                             has_body(call) ? &provider : NULL, call);
     if (call->stream_id < 0) {
         abort(); /* there are ids to spare, so memory has run out */
     }
     pf_socket_want_write(conn->sock);
-
-    pf_buf_deinit(&rooted);
-    if (fields != on_stack) {
-        free(fields);
-    }
 }
 
 static void on_read(pf_conn *conn, pf_str bytes)
@@ -320,12 +298,12 @@ static ssize_t write_frames(pf_conn *conn, size_t max_backlog)
     ssize_t len = 0;
 
     while ((len = nghttp2_session_mem_send(session_of(conn), &bytes)) > 0) {
-        pf_str frame = {(const char *)bytes, (size_t)len};
-        if (http2->token_due) {
-            pf_http2_token_add_frame(&http2->token, http2->token_due, frame, pf_socket_output(conn->sock));
-            http2->token_due = NULL;
+        if (http2->head_due) {
+            pf_http2_head_write(&http2->head, http2->head_due, !has_body(http2->head_due),
+                                pf_socket_output(conn->sock));
+            http2->head_due = NULL;
         } else {
-            pf_socket_write(conn->sock, frame);
+            pf_socket_write(conn->sock, (pf_str){(const char *)bytes, (size_t)len});
         }
         if (pf_socket_backlog(conn->sock) >= max_backlog) {
             break;
@@ -379,7 +357,7 @@ static void on_free(void *ptr, void *recycler)
 static void init(pf_conn *conn)
 {
     http2_conn *http2 = PF_CONTAINER(conn, http2_conn, conn);
-    http2->authority = pf_origin_authority(conn->options.origin);
+    pf_http2_head_init(&http2->head, conn->options.origin);
 
     nghttp2_session_callbacks *callbacks = NULL;
     nghttp2_session_callbacks_new(&callbacks);
@@ -393,7 +371,7 @@ static void init(pf_conn *conn)
     nghttp2_mem memory = {&conn->client->http2_memory, on_malloc, on_free, on_calloc, on_realloc};
     nghttp2_option *option = NULL;
     nghttp2_option_new(&option);
-    nghttp2_option_set_no_http_messaging(pf_must(option), conn->options.max_streams > 1);
+    nghttp2_option_set_no_http_messaging(pf_must(option), is_shared(conn));
     nghttp2_session_client_new3(&http2->session, callbacks, conn, option, &memory);
     nghttp2_option_del(option);
     nghttp2_session_callbacks_del(callbacks);
@@ -411,7 +389,7 @@ static void init(pf_conn *conn)
 static void deinit(pf_conn *conn)
 {
     nghttp2_session_del(session_of(conn));
-    pf_http2_token_deinit(&PF_CONTAINER(conn, http2_conn, conn)->token);
+    pf_http2_head_deinit(&PF_CONTAINER(conn, http2_conn, conn)->head);
 }
 
 const pf_conn_protocol pf_http2_client = {
