@@ -3,31 +3,7 @@
 #include <math.h>
 
 #include "base/clock.h"
-
-/* Whether any of eight bytes is a control character, a quote, a backslash or beyond ASCII. */
-static bool any_special(const char *bytes)
-{
-    const uint64_t ones = 0x0101010101010101;
-    uint64_t word;
-    memcpy(&word, bytes, sizeof word);
-    uint64_t borrowed = (word - ones * ' ') | ((word ^ ones * '"') - ones) | ((word ^ ones * '\\') - ones);
-    return (borrowed | word) & ones * 0x80;
-}
-
-static size_t plain_prefix_len(pf_str text)
-{
-    size_t len = 0;
-    while (text.len - len >= 8 && !any_special(text.ptr + len)) {
-        len += 8;
-    }
-    for (; len < text.len; len++) {
-        uint8_t c = (uint8_t)text.ptr[len];
-        if (c < ' ' || c >= 0x80 || c == '"' || c == '\\') {
-            break;
-        }
-    }
-    return len;
-}
+#include "base/json_plain.h"
 
 /* Adds the character that starts `text`, and returns how many bytes it took. */
 static size_t add_special(pf_buf *out, pf_str text)
@@ -50,7 +26,7 @@ static void add_quoted(pf_buf *out, pf_str text)
 {
     pf_buf_add_char(out, '"');
     while (text.len > 0) {
-        size_t len = plain_prefix_len(text);
+        size_t len = pf_json_plain_len(text);
         if (len > 0) {
             pf_buf_add(out, text.ptr, len);
         } else {

@@ -7,6 +7,7 @@
  * What lies between top-level values is dealt with here rather than in the parser, so commas and the byte-order marks
  * of joined files do no harm. Limits are measured in offsets from the start of the input, and thus do not depend on how
  * it is cut into pieces. */
+#include "base/json_plain.h"
 #include "base/mem.h"
 #include "intake/format.h"
 #include "intake/job_document.h"
@@ -239,6 +240,27 @@ static pf_err parse(json_format *json, pf_str *piece)
     return err;
 }
 
+/* Most rows need no parser. */
+static bool take_plain_row(json_format *json, pf_str *piece)
+{
+    pf_json_event events[PF_JSON_PLAIN_EVENTS];
+    size_t count = pf_json_plain_events((pf_str){piece->ptr, MIN(piece->len, PF_MAX_ROW_LEN)}, events);
+
+    if (count == 0) {
+        return false;
+    }
+    json->saw_value = json->saw_lone_row = true;
+    json->event_end = json->offset + events[0].end;
+    begin_row(json, LONE_ROW);
+    for (size_t i = 0; i < count; i++) {
+        pf_record_event(json->record, json->line, events[i].type, events[i].text);
+    }
+    advance(json, piece, events[count - 1].end);
+    json->event_end = json->offset;
+    end_row(json, BETWEEN);
+    return true;
+}
+
 static pf_err take_between(json_format *json, pf_str *piece)
 {
     char first = piece->ptr[0];
@@ -249,6 +271,9 @@ static pf_err take_between(json_format *json, pf_str *piece)
     }
     if (json->job.spec && (json->saw_value || first != '{')) {
         return at_top(json, PF_JSON_NULL, PF_STR(""));
+    }
+    if (first == '{' && !json->job.spec && take_plain_row(json, piece)) {
+        return PF_OK;
     }
     if (first == '{' || (first == '[' && !json->saw_lone_row)) {
         json->event_end = json->offset;
