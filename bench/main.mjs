@@ -10,7 +10,7 @@ import { browsers, deliveryAccuracy, ntfyCapacity, searchAccuracy } from './scen
 import { loadAccuracy, sinkCapacity } from './scenarios/harness.mjs';
 import { listsOn } from './scenarios/lists.mjs';
 import { profile } from './scenarios/profile.mjs';
-import { subscribes, tracking } from './scenarios/public.mjs';
+import { floods, subscribes, tracking } from './scenarios/public.mjs';
 import { realistic } from './scenarios/realistic.mjs';
 import { distance, headline, keyAgreement, memory, workers } from './scenarios/sending.mjs';
 import { alerts, serve, smallJobs } from './scenarios/serving.mjs';
@@ -38,6 +38,7 @@ const SCENARIOS = {
   'lists-sqlite': listsOn('SQLite'),
   'lists-postgres': listsOn('PostgreSQL'),
   subscribes,
+  floods,
   tracking,
   sink: sinkCapacity,
   load: loadAccuracy,

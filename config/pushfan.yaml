@@ -33,6 +33,7 @@ public:                       # what browsers call: see docs/browser.md
   push_hosts: []              # empty means the known push services
   trusted_proxies: []
   client_rate: 5              # requests a second from one address
+  client_connections: 128     # at once, from one address
   list_rate: 5000             # registrations a second for one list
   max_devices: 20             # for one user
   max_subscriptions: 20000000

@@ -1,46 +1,35 @@
 // The public listener, and what translations and tracking cost the sender.
 import assert from 'node:assert/strict';
-import { once } from 'node:events';
 import { createReadStream, readFileSync } from 'node:fs';
-import { connect } from 'node:net';
 import { setTimeout as pause } from 'node:timers/promises';
+import { fileURLToPath } from 'node:url';
 
 import { makeList } from '../../tests/e2e/lib/lists.mjs';
-import { tempFile, until } from '../../tests/e2e/lib/process.mjs';
+import { start, tempFile, until } from '../../tests/e2e/lib/process.mjs';
 import { SITE, startPublic } from '../../tests/e2e/lib/public.mjs';
 import { subscription } from '../../tests/e2e/lib/push-service.mjs';
 import * as rig from '../rig.mjs';
 
 /** @typedef {(scope: rig.Scope, options: rig.Options) => Promise<void>} Scenario */
 
-const CONNECTIONS = 128;
+const VISITORS = fileURLToPath(new URL('../visitors.mjs', import.meta.url));
+/** On the receiver's core, and only when that has time, so that they slow nothing but by way of the listener. */
+const VISITING = [...rig.RECEIVER, 'nice', '-n', '19'];
 
-/** @type {(port: number, count: number) => Promise<number[]>} Subscribes that many, and gives how long each took. */
-async function subscribeMany(port, count) {
-  const { keys } = subscription('', 1);
-  /** @type {number[]} */
-  const times = [];
-  let next = 0;
-  const visitor = async () => {
-    const socket = connect(port, '127.0.0.1');
-    while (next < count) {
-      const body = JSON.stringify({ subscription: { endpoint: rig.endpoint(1, next++), keys }, tags: ['sport'], lang: 'de-AT', tz: 'Europe/Vienna' });
-      const began = performance.now();
-      socket.write(`POST /lists/news/subscribe HTTP/1.1\r\nhost: x\r\norigin: ${SITE}\r\ncontent-length: ${body.length}\r\n\r\n${body}`);
-      assert.match(String(await once(socket, 'data')), /^HTTP\/1.1 204/);
-      times.push(performance.now() - began);
-    }
-    socket.destroy();
-  };
-  await Promise.all(Array.from({ length: CONNECTIONS }, visitor));
-  return times;
+/** @type {(scope: rig.Scope) => Promise<any>} One address stands in for all visitors. */
+async function startSite(scope) {
+  const settings = { push_hosts: ['*.push.localhost'], list_rate: 0, client_connections: 0 };
+  const server = await startPublic(scope, settings, { launcher: rig.SENDER });
+  return { server, list: await makeList(server, 'news', null, { sites: [SITE], public_tags: ['sport'] }) };
 }
+
+/** @type {(server: {publicUrl: string}, count: number) => any} */
+const startVisitors = (server, count) => start(VISITING[0], [...VISITING.slice(1), process.execPath, VISITORS, new URL(server.publicUrl).port, count]);
 
 /** @type {Scenario} New subscriptions as fast as they are taken, and how long an alert takes before and meanwhile. */
 export async function subscribes(scope, options) {
   const { port } = await rig.startReceiver(scope);
-  const server = await startPublic(scope, { push_hosts: ['*.push.localhost'], list_rate: 0 }, { launcher: rig.SENDER });
-  const list = await makeList(server, 'news', null, { sites: [SITE], public_tags: ['sport'] });
+  const { server, list } = await startSite(scope);
   const alert = { message: { payload: 'x' }, subscriptions: [{ ...subscription('', 1), endpoint: rig.endpoint(port, 1) }] };
   /** @type {(goOn: (done: number) => boolean) => Promise<string>} */
   async function alerts(goOn) {
@@ -53,16 +42,57 @@ export async function subscribes(scope, options) {
     return `${rig.median(times).toFixed(1)}, ${rig.percentile(times, 0.99).toFixed(1)}`;
   }
   await alerts((done) => done < 10);
-  const idle = await alerts((done) => done < 100);
+  const idle = await alerts((done) => done < 300);
 
   const count = options.rows(50_000);
-  const began = performance.now();
-  let seconds = 0;
-  const flood = subscribeMany(Number(new URL(server.publicUrl).port), count).finally(() => (seconds = (performance.now() - began) / 1000));
-  const [times, meanwhile] = await Promise.all([flood, alerts(() => !seconds)]);
-  assert.equal(await list.count(), count);
+  const visitors = startVisitors(server, count);
+  await visitors.says(/begun/);
+  const meanwhile = await alerts(() => !visitors.over);
+  assert.equal(await list.count(), count, visitors.stderr);
+  const { seconds, p99 } = JSON.parse(visitors.stdout);
   const row = rig.table('Subscribes a second', 'Their p99, ms', 'An alert before: p50, p99 ms', 'An alert meanwhile');
-  row(rig.whole(count / seconds), rig.percentile(times, 0.99).toFixed(0), idle, meanwhile);
+  row(rig.whole(count / seconds), p99.toFixed(0), idle, meanwhile);
+}
+
+/** @type {Scenario} A bulk job on the same core as a listener that is flooded with subscribes, or with bad links. */
+export async function floods(scope, options) {
+  const { port } = await rig.startReceiver(scope);
+  const { server } = await startSite(scope);
+  const count = options.rows(200_000);
+  const rows = rig.rowsFile(port, count);
+  const junk = ['h2load', '--clients=32', '--max-concurrent-streams=16', '--duration=1h', `${server.publicUrl}/click/forged`];
+  const kinds = { None: () => null, Subscribes: () => startVisitors(server, Infinity), 'Bad links': () => start(VISITING[0], [...VISITING.slice(1), ...junk]) };
+  const answered = async () => {
+    const { text } = await server.call('GET', '/metrics');
+    return [...text.matchAll(/^pushfan_public_responses_total\S+ (\d+)/gm)].reduce((sum, [, number]) => sum + Number(number), 0);
+  };
+
+  /** @type {(startFlood: () => any) => Promise<number[]>} Messages and answers a second. */
+  async function measure(startFlood) {
+    const { id } = await server.submit({ message: { payload: 'x'.repeat(256) }, draft: true });
+    await server.call('POST', `/v1/jobs/${id}/subscriptions`, createReadStream(rows));
+    const [quiet, flood] = [await answered(), startFlood()];
+    await until(async () => !flood || (await answered()) > quiet + 500);
+    const [before, began] = [await answered(), performance.now()];
+    await server.call('POST', `/v1/jobs/${id}/start`);
+    await until(async () => (await server.call('GET', `/v1/jobs/${id}?wait=60`)).json.finished_at, 'the job', rig.HOUR_MS);
+    const seconds = (performance.now() - began) / 1000;
+    const answers = (await answered()) - before;
+    await flood?.stop();
+    assert.equal((await server.job(id)).counts.accepted, count);
+    return [count / seconds, answers / seconds];
+  }
+  /** @type {number[][][]} */
+  const runs = [];
+  while (runs.length < options.runs) {
+    runs.push([]);
+    for (const startFlood of Object.values(kinds)) runs.at(-1)?.push(await measure(startFlood));
+  }
+  const row = rig.table('Flood', 'Messages a second', 'Share of the rate without one', "The listener's answers a second");
+  for (const [n, name] of Object.keys(kinds).entries()) {
+    const [rate, answers] = [0, 1].map((i) => rig.whole(rig.median(runs.map((run) => run[n][i]))));
+    row(name, rate, rig.spread(runs.map((run) => run[n][0] / run[0][0])), answers);
+  }
 }
 
 /** @type {Scenario} The same rows and notification, plain and then with three translations and tracking. */

@@ -136,6 +136,35 @@ static void add_serving(pf_buf *out, const pf_snapshot *snapshot)
     add(metric, "outcome=\"abandoned\"", (double)snapshot->webhooks->abandoned);
 }
 
+static void add_public(pf_buf *out, const pf_public_counters *counters)
+{
+    static const char *const routes[PF_PUBLIC_ROUTE_COUNT] = {
+        "other", "script", "list", "subscribe", "unsubscribe", "events", "click",
+    };
+    family metric = describe(out, "public_responses_total", "counter", "Responses of the public listener.");
+    for (pf_public_route_kind route = 0; route < PF_PUBLIC_ROUTE_COUNT; route++) {
+        for (unsigned code = 0; code < PF_PUBLIC_CODE_LIMIT; code++) {
+            uint64_t count = counters->responses[route][code];
+            if (count > 0 || (route == PF_PUBLIC_SUBSCRIBE && (code == 429 || code == 503))) {
+                char labels[LABELS_SIZE];
+                snprintf(labels, sizeof labels, "route=\"%s\",code=\"%u\"", routes[route], code);
+                add(metric, labels, (double)count);
+            }
+        }
+    }
+    add(describe(out, "public_connections", "gauge", "Connections to the public listener."), "",
+        (double)counters->server.connections);
+    metric = describe(out, "public_refusals_total", "counter", "Clients turned away by a limit on connections.");
+    add(metric, "limit=\"client_connections\"", (double)counters->server.refused_by_client);
+    add(metric, "limit=\"max_connections\"", (double)counters->server.refused_when_full);
+    add(describe(out, "public_reports_dropped_total", "counter",
+                 "Reports of shown and clicked pushes that had no room."),
+        "", (double)counters->reports_dropped);
+    add(describe(out, "public_yielded_seconds_total", "counter",
+                 "Time that the listener slept, to leave CPU for the rest."),
+        "", (double)counters->yielded_us / 1e6);
+}
+
 static void add_lists(pf_buf *out, const pf_snapshot *snapshot)
 {
     add(describe(out, "list_subscriptions_created_total", "counter", "Subscriptions that this node added to lists."),
@@ -269,6 +298,9 @@ void pf_metrics_render(pf_buf *out, const pf_snapshot *snapshot, pf_origin_label
     add_node(out, snapshot);
     add_sending(out, snapshot);
     add_serving(out, snapshot);
+    if (snapshot->public_listener) {
+        add_public(out, snapshot->public_listener);
+    }
     add_lists(out, snapshot);
     add_origins(out, &snapshot->engine, labels);
 }

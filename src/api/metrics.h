@@ -36,6 +36,7 @@ typedef struct {
     pf_stats engine;
     const pf_api_counters *api;
     const pf_webhook_status *webhooks;
+    const pf_public_counters *public_listener; /* or NULL */
 } pf_snapshot;
 
 typedef struct {

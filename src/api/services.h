@@ -3,6 +3,7 @@
 #define PF_API_SERVICES_H
 
 #include "config/config.h"
+#include "public/counters.h"
 #include "scheduler/engine.h"
 #include "store/list_upkeep.h"
 #include "store/list_writer.h"
@@ -23,6 +24,7 @@ typedef struct {
     pf_keyring *keyring;
     pf_engine *engine;
     const pf_webhook_status *webhooks;
+    const pf_public_counters *public_listener; /* NULL if there is none */
 } pf_services;
 
 #endif

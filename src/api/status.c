@@ -118,6 +118,7 @@ static void conclude(pf_api_request *request, bool backlog_known)
         .tokens_signed = pf_keyring_tokens_signed(services->keyring),
         .api = &request->api->counters,
         .webhooks = services->webhooks,
+        .public_listener = services->public_listener,
     };
     pf_engine_stats(services->engine, &snapshot.engine);
     for (pf_status status = 0; status < PF_STATUS_COUNT; status++) {

@@ -65,6 +65,7 @@ typedef struct {
     unsigned max_devices;
     uint64_t max_subscriptions;
     unsigned max_connections;
+    unsigned client_connections; /* 0 for no limit */
     int64_t client_timeout_ms;
 } pf_public_settings;
 

@@ -197,6 +197,7 @@ static const pf_field public_fields[] = {
     {"trusted_proxies", &pf_list_type, CONFIG(public_listener.trusted_proxies),
      LENGTH(public_listener.trusted_proxy_count), .check = check_network},
     {"client_rate", &pf_unsigned_type, CONFIG(public_listener.client_rate), "5", 0, 1000000},
+    {"client_connections", &pf_unsigned_type, CONFIG(public_listener.client_connections), "128", 0, 10000},
     {"list_rate", &pf_unsigned_type, CONFIG(public_listener.list_rate), "5000", 0, 1000000},
     {"max_devices", &pf_unsigned_type, CONFIG(public_listener.max_devices), "20", 1, 1000},
     {"max_subscriptions", &pf_u64_type, CONFIG(public_listener.max_subscriptions), "20000000", 1, INT64_MAX},

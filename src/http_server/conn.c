@@ -1,5 +1,7 @@
 #include "http_server/conn.h"
 
+#include <unistd.h>
+
 #include "base/log.h"
 #include "http_server/admission.h"
 #include "http_server/protocol.h"
@@ -40,6 +42,14 @@ static void stop_serving(pf_server_conn *conn)
     pf_server_dismiss(conn);
 }
 
+static void set_conn_count(pf_server *server, size_t count)
+{
+    server->conn_count = count;
+    if (server->options.counters) {
+        server->options.counters->connections = count;
+    }
+}
+
 void pf_server_conn_free(pf_server_conn *conn)
 {
     pf_server *server = conn->server;
@@ -56,7 +66,7 @@ void pf_server_conn_free(pf_server_conn *conn)
     pf_list_remove(&conn->due_link);
     free(conn->peer);
     free(conn);
-    server->conn_count--;
+    set_conn_count(server, server->conn_count - 1);
     server->on_conn_freed(server);
 }
 
@@ -147,19 +157,25 @@ void pf_server_conn_open(pf_server *server, int fd)
     static const pf_socket_events events = {on_secure, on_read, on_writable, on_end};
 
     pf_server_conn *conn = PF_NEW(pf_server_conn);
-    conn->sock = pf_socket_new(server->loop, fd, &events, conn);
+    conn->server = server;
+    getpeername(fd, (struct sockaddr *)&conn->address, &(socklen_t){sizeof conn->address});
+    if (pf_server_admit_client(conn)) {
+        conn->sock = pf_socket_new(server->loop, fd, &events, conn);
+    } else {
+        setsockopt(fd, SOL_SOCKET, SO_LINGER, &(struct linger){.l_onoff = 1}, sizeof(struct linger));
+        close(fd);
+    }
     if (!conn->sock) {
+        pf_server_dismiss(conn);
         free(conn);
         return;
     }
-    conn->server = server;
-    getpeername(fd, (struct sockaddr *)&conn->address, &(socklen_t){sizeof conn->address});
     pf_list_init(&conn->due_link);
     pf_list_init(&conn->exchanges);
     pf_list_init(&conn->due_exchanges);
 
     pf_server_admit_conn(conn);
-    server->conn_count++;
+    set_conn_count(server, server->conn_count + 1);
     server->connections_opened++;
     if (server->tls) {
         SSL *ssl = pf_must(SSL_new(server->tls));

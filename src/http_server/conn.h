@@ -14,6 +14,8 @@ typedef struct {
     pf_server *server;
     pf_list link;
     pf_list due_link;
+    struct pf_server_client *client; /* whose limit it counts against, or NULL */
+    pf_list client_link;
     pf_socket *sock;
     pf_server_conn_stage stage;
     const struct pf_server_protocol *protocol;

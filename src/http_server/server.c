@@ -82,6 +82,7 @@ static void on_handle_closed(uv_handle_t *handle)
     void (*on_closed)(void *) = server->on_closed;
     void *context = server->options.context;
     pf_server_free_spares(server);
+    pf_map_deinit(&server->clients);
     SSL_CTX_free(server->tls);
     free(server);
     if (on_closed) {
@@ -182,6 +183,9 @@ static pf_server_options with_defaults(const pf_server_options *given)
         .max_streams = given->max_streams ? given->max_streams : PF_SERVER_MAX_STREAMS,
         .client_timeout_ms = given->client_timeout_ms ? given->client_timeout_ms : PF_SERVER_CLIENT_TIMEOUT_MS,
         .idle_timeout_ms = given->idle_timeout_ms ? given->idle_timeout_ms : PF_SERVER_IDLE_TIMEOUT_MS,
+        .counters = given->counters,
+        .max_client_connections = given->max_client_connections,
+        .name_client = given->name_client,
         .always_served = given->always_served,
         .context = given->context,
         .on_request = given->on_request,

@@ -42,6 +42,13 @@ typedef struct pf_exchange {
     void (*on_close)(struct pf_exchange *exchange);    /* always last: the response is out, or the client has left */
 } pf_exchange;
 
+/* The server's thread writes these, and any may read them. */
+typedef struct {
+    _Atomic uint64_t connections;
+    _Atomic uint64_t refused_by_client; /* connections over max_client_connections */
+    _Atomic uint64_t refused_when_full; /* requests over max_connections */
+} pf_server_counters;
+
 typedef struct {
     const char *listen;               /* "host:port"; port 0 picks a free one */
     const char *cert_file, *key_file; /* both NULL for no TLS */
@@ -55,6 +62,11 @@ typedef struct {
     int64_t client_timeout_ms; /* for a handshake, a request's headers, and any stall that is the client's doing */
     int64_t idle_timeout_ms;
     const char *const *always_served; /* optional and borrowed: paths, then NULL, that max_connections never refuses */
+    pf_server_counters *counters;     /* optional and borrowed */
+    /* 0 for no limit. Connections are one client's if `name_client` adds the same bytes to `name` for their IP
+     * addresses. If it adds none, they are not limited. */
+    size_t max_client_connections;
+    void (*name_client)(void *context, const char *address, pf_buf *name);
     void *context;
     void (*on_request)(void *context, pf_exchange *exchange); /* the headers have arrived */
 } pf_server_options;

@@ -17,6 +17,7 @@
 
 #include "base/clock.h"
 #include "base/list.h"
+#include "base/map.h"
 #include "http_server/server.h"
 #include "net/socket.h"
 
@@ -43,6 +44,7 @@ struct pf_server {
     pf_list admitted; /* connections, least recently used first */
     pf_list others;   /* those over the limit or lingering, oldest first */
     size_t admitted_count, conn_count;
+    pf_map clients; /* by name */
     uint64_t connections_opened;
     pf_list due;
     pf_list spare_exchanges;

@@ -111,3 +111,10 @@ pf_client_key pf_client_key_of(const char *peer, const pf_header *headers, size_
     memcpy(key.bytes, v4 ? (const void *)&client.v4.sin_addr : &client.v6.sin6_addr, key.len);
     return key;
 }
+
+pf_client_key pf_client_key_of_peer(const char *peer, char *const *proxies, size_t proxy_count)
+{
+    pf_address address;
+    bool is_proxy = parse_hop(pf_str_of(peer), &address) && is_among(&address, proxies, proxy_count);
+    return is_proxy ? (pf_client_key){0} : pf_client_key_of(peer, NULL, 0, NULL, 0);
+}

@@ -26,4 +26,7 @@ typedef struct {
 pf_client_key pf_client_key_of(const char *peer, const pf_header *headers, size_t header_count, char *const *proxies,
                                size_t proxy_count);
 
+/* The same for a connection, before it has sent anything. It is empty for a proxy, which speaks for many. */
+pf_client_key pf_client_key_of_peer(const char *peer, char *const *proxies, size_t proxy_count);
+
 #endif

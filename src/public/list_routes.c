@@ -136,6 +136,7 @@ static void post_write(pf_public_request *request, pf_err (*apply)(pf_list_write
     request->write = (pf_queued_write){
         .write = {.list = request->list, .endpoints = 1, .durable = true, .want = want, .apply = apply},
         .user = pf_buf_str(&request->registration.user),
+        .leaves = apply == apply_unsubscribe,
         .done = on_written,
     };
     request->writing = pf_write_queue_post(request->context->writes, &request->write);

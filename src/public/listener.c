@@ -1,14 +1,19 @@
 #include "public/listener.h"
 
+#include <pthread.h>
 #include <stdatomic.h>
 #include <sys/resource.h>
+#include <unistd.h>
 
+#include "base/clock.h"
 #include "base/mem.h"
 #include "public/router.h"
+#include "sender/cores.h"
 
 enum {
     TICK_MS = 250,
     GRACE_MS = 1000,
+    SHARE_CHECK_US = 2000,
 };
 
 struct pf_public {
@@ -18,6 +23,9 @@ struct pf_public {
     pf_mailbox *mailbox;
     pf_server *server;
     uv_timer_t ticker;
+    uv_prepare_t before_wait;
+    pf_cpu_share share;
+    pf_public_counters counters;
     char address[PF_ORIGIN_SIZE];
 
     pf_mail reload_mail;
@@ -40,9 +48,46 @@ static void on_tick(uv_timer_t *ticker)
     if (self->server_closed && context->request_count == 0 && pf_report_queue_idle(context->reports) &&
         pf_site_cache_idle(context->sites)) {
         pf_write_queue_close(context->writes);
+        pf_report_queue_close(context->reports);
         pf_mailbox_close(self->mailbox);
+        uv_close((uv_handle_t *)&self->before_wait, NULL);
         uv_close((uv_handle_t *)ticker, NULL);
     }
+}
+
+static int64_t cpu_us(clockid_t clock)
+{
+    struct timespec used = {0};
+    clock_gettime(clock, &used);
+    return (int64_t)used.tv_sec * 1000000 + used.tv_nsec / 1000;
+}
+
+static pf_cpu_clocks read_clocks(void)
+{
+    return (pf_cpu_clocks){pf_monotonic_us(), cpu_us(CLOCK_THREAD_CPUTIME_ID), cpu_us(CLOCK_PROCESS_CPUTIME_ID)};
+}
+
+static void keep_to_share(uv_prepare_t *before_wait)
+{
+    pf_public *self = before_wait->data;
+
+    if (pf_monotonic_us() - self->share.last.wall_us < SHARE_CHECK_US) {
+        return;
+    }
+    int64_t sleep_us = pf_cpu_share_update(&self->share, read_clocks());
+    if (sleep_us > 0) {
+        usleep((useconds_t)sleep_us);
+        uv_update_time(&self->loop);
+        self->counters.yielded_us += (uint64_t)sleep_us;
+    }
+}
+
+static void name_client(void *context, const char *address, pf_buf *name)
+{
+    const pf_public_settings *settings = &((pf_public *)context)->context.config->public_listener;
+    pf_client_key key = pf_client_key_of_peer(address, settings->trusted_proxies, settings->trusted_proxy_count);
+
+    pf_buf_add(name, key.bytes, key.len);
 }
 
 static void on_request(void *context, pf_exchange *exchange)
@@ -63,11 +108,12 @@ static void open_stopped(pf_mail *mail)
     self->on_stopped(self->stop_context);
 }
 
-/* At the usual priority: at a lower one it could be preempted while posting to the store, and hold up all who post. */
 static void run(void *context)
 {
     pf_public *self = context;
 
+    pthread_setname_np(pthread_self(), "pf-public");
+    self->share = (pf_cpu_share){.cores = pf_usable_cores(), .last = read_clocks()};
     uv_run(&self->loop, UV_RUN_DEFAULT);
     pf_mailbox_post(self->reply_to, &self->stop_mail, open_stopped);
 }
@@ -87,6 +133,9 @@ static pf_err open_server(pf_public *self, const pf_public_settings *settings, p
         .cert_file = settings->cert_file,
         .key_file = settings->key_file,
         .max_connections = connection_limit(settings->max_connections),
+        .max_client_connections = settings->client_connections,
+        .name_client = name_client,
+        .counters = &self->counters.server,
         .max_streams = 16,
         .client_timeout_ms = settings->client_timeout_ms,
         .context = self,
@@ -123,16 +172,20 @@ pf_err pf_public_start(const pf_config *config, pf_store_thread *store_thread, p
     self->context = (pf_public_context){
         .config = config,
         .loop = &self->loop,
+        .counters = &self->counters,
         .clients = pf_limiter_new(settings->client_rate, PF_CLIENT_BURST_S),
         .lists = pf_limiter_new(settings->list_rate, PF_LIST_BURST_S),
         .sites = pf_site_cache_new(&self->loop, store_thread, self->mailbox, keyring),
-        .writes = pf_write_queue_new(&self->loop, store_thread, self->mailbox),
-        .reports = pf_report_queue_new(store_thread, self->mailbox),
+        .writes = pf_write_queue_new(&self->loop, store_thread, self->mailbox, &self->share),
+        .reports = pf_report_queue_new(&self->loop, store_thread, self->mailbox, &self->share),
     };
     pf_list_init(&self->context.reading);
     uv_timer_init(&self->loop, &self->ticker);
     self->ticker.data = self;
     uv_timer_start(&self->ticker, on_tick, TICK_MS, TICK_MS);
+    uv_prepare_init(&self->loop, &self->before_wait);
+    self->before_wait.data = self;
+    uv_prepare_start(&self->before_wait, keep_to_share);
     pf_must(uv_thread_create(&self->thread, run, self) == 0 ? self : NULL);
     *listener = self;
     return PF_OK;
@@ -141,6 +194,11 @@ pf_err pf_public_start(const pf_config *config, pf_store_thread *store_thread, p
 const char *pf_public_address(const pf_public *listener)
 {
     return listener->address;
+}
+
+const pf_public_counters *pf_public_counters_of(const pf_public *listener)
+{
+    return &listener->counters;
 }
 
 static void open_reload(pf_mail *mail)
@@ -183,7 +241,6 @@ void pf_public_free(pf_public *listener)
     uv_thread_join(&listener->thread);
     uv_loop_close(&listener->loop);
     pf_site_cache_free(listener->context.sites);
-    pf_report_queue_free(listener->context.reports);
     free(listener->context.clients);
     free(listener->context.lists);
     free(listener);

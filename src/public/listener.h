@@ -4,6 +4,7 @@
 #define PF_PUBLIC_LISTENER_H
 
 #include "config/config.h"
+#include "public/counters.h"
 #include "store/thread.h"
 
 typedef struct pf_public pf_public;
@@ -14,6 +15,9 @@ PF_MUST_USE pf_err pf_public_start(const pf_config *config, pf_store_thread *sto
 
 /* The address bound, as "0.0.0.0:8040". */
 const char *pf_public_address(const pf_public *listener);
+
+/* They last until it is freed. */
+const pf_public_counters *pf_public_counters_of(const pf_public *listener);
 
 /* Has it read its certificate again, if it has one. */
 void pf_public_reload(pf_public *listener);

@@ -9,6 +9,13 @@ static void refuse(pf_public_request *request, unsigned code, const char *detail
     }
 }
 
+static bool count(pf_public_request *request, const pf_receipt *receipt, bool clicked)
+{
+    bool taken = pf_report_queue_add(request->context->reports, receipt, clicked);
+    request->context->counters->reports_dropped += !taken;
+    return taken;
+}
+
 void pf_public_report(pf_public_request *request)
 {
     const char *secret = request->context->config->dispatch.tracking.secret;
@@ -25,7 +32,7 @@ void pf_public_report(pf_public_request *request)
         refuse(request, 400, "the body must be JSON with a receipt, and an event: \"shown\" or \"clicked\"");
     } else if (!secret || !pf_receipt_read(secret, text, &receipt)) {
         refuse(request, 403, "the receipt was not made by this server");
-    } else if (!pf_report_queue_add(request->context->reports, &receipt, clicked)) {
+    } else if (!count(request, &receipt, clicked)) {
         pf_public_refuse(request, 503, "the server cannot take this now");
     } else {
         pf_public_reply(request, 204, NULL, PF_STR(""));
@@ -43,7 +50,7 @@ void pf_public_click(pf_public_request *request)
 
     if (secret && pf_link_read(secret, text, &receipt, &destination)) {
         if (pf_str_is(request->exchange->method, "GET")) {
-            pf_report_queue_add(request->context->reports, &receipt, true);
+            count(request, &receipt, true);
         }
         pf_public_reply(request, 302, (pf_header[2]){{PF_STR("location"), pf_buf_str(&destination)}}, PF_STR(""));
     } else {

@@ -68,6 +68,7 @@ void pf_public_reply(pf_public_request *request, unsigned code, const pf_header 
         all[count++] = (pf_header){PF_STR("access-control-allow-origin"), request->reader};
     }
     if (request->exchange) {
+        request->context->counters->responses[request->route][code]++;
         pf_exchange_respond(request->exchange, code, all, count, body);
     }
 }

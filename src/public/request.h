@@ -2,7 +2,7 @@
 #ifndef PF_PUBLIC_REQUEST_H
 #define PF_PUBLIC_REQUEST_H
 
-#include "http_server/server.h"
+#include "public/counters.h"
 #include "public/limiter.h"
 #include "public/registration.h"
 #include "public/report_queue.h"
@@ -18,6 +18,7 @@ enum {
 typedef struct {
     const pf_config *config;
     uv_loop_t *loop;
+    pf_public_counters *counters;
     pf_limiter *clients, *lists;
     pf_site_cache *sites;
     pf_write_queue *writes;
@@ -34,6 +35,7 @@ struct pf_public_request {
     pf_public_context *context;
     pf_exchange *exchange; /* NULL once closed */
     pf_str reader;         /* the origin whose scripts may read the answer, or absent */
+    pf_public_route_kind route;
 
     pf_list reading_link;
     uint64_t began_ms;

@@ -30,18 +30,19 @@ static void serve_worker_script(pf_public_request *request)
 
 typedef struct {
     const char *path; /* for a list, what follows its name */
+    pf_public_route_kind kind;
     bool of_list, post;
     pf_public_handler *handler;
 } route;
 
 static const route routes[] = {
-    {"/pushfan.js", .handler = serve_page_script},
-    {"/pushfan-sw.js", .handler = serve_worker_script},
-    {PF_CLICK_PATH, .handler = pf_public_click},
-    {"/events", .post = true, .handler = pf_public_report},
-    {"", .of_list = true, .handler = pf_public_show_list},
-    {"/subscribe", .of_list = true, .post = true, .handler = pf_public_subscribe},
-    {"/unsubscribe", .of_list = true, .post = true, .handler = pf_public_unsubscribe},
+    {"/pushfan.js", PF_PUBLIC_SCRIPT, .handler = serve_page_script},
+    {"/pushfan-sw.js", PF_PUBLIC_SCRIPT, .handler = serve_worker_script},
+    {PF_CLICK_PATH, PF_PUBLIC_CLICK, .handler = pf_public_click},
+    {"/events", PF_PUBLIC_EVENTS, .post = true, .handler = pf_public_report},
+    {"", PF_PUBLIC_LIST, .of_list = true, .handler = pf_public_show_list},
+    {"/subscribe", PF_PUBLIC_SUBSCRIBE, .of_list = true, .post = true, .handler = pf_public_subscribe},
+    {"/unsubscribe", PF_PUBLIC_UNSUBSCRIBE, .of_list = true, .post = true, .handler = pf_public_unsubscribe},
 };
 
 static bool starts_with(pf_str path, const char *prefix)
@@ -78,6 +79,7 @@ void pf_public_route(pf_public_context *context, pf_exchange *exchange)
     const route *found = find_route(exchange->path, request->list);
     bool reads = pf_str_is(exchange->method, "GET") || pf_str_is(exchange->method, "HEAD");
 
+    request->route = found ? found->kind : PF_PUBLIC_OTHER;
     /* Until it is known whose list this is, no answer holds anything that a stranger's page may not read. */
     request->reader = PF_STR("*");
     if (found && found->of_list && !pf_public_admit_client(request)) {

@@ -6,12 +6,14 @@
 
 enum {
     MAX_WAITING = 2048,
+    KEPT_FOR_LEAVING = 256,
+    MAX_USER_WAITING = 64, /* each takes a round, so one user could otherwise keep the queue full */
     ROUND_WRITES = PF_MANY_ENDPOINTS,
-    MAX_REST_MS = 200,
 };
 
 struct pf_write_queue {
     pf_list_writer *writer;
+    const pf_cpu_share *share;
     bool rests;
     uv_timer_t timer;
     pf_list waiting;
@@ -29,8 +31,7 @@ static void on_written(pf_list_write *list_write)
     write->done(write);
     if (--queue->writing_count == 0) {
         int64_t took_us = pf_monotonic_us() - queue->round_began_us;
-        int64_t rest_ms = queue->rests ? MIN(2 * took_us / 1000 + 1, MAX_REST_MS) : 0;
-        uv_timer_start(&queue->timer, start_round, (uint64_t)rest_ms, 0);
+        uv_timer_start(&queue->timer, start_round, queue->rests ? pf_cpu_share_rest_ms(queue->share, took_us) : 0, 0);
     }
 }
 
@@ -58,11 +59,13 @@ static void start_round(uv_timer_t *timer)
     pf_map_deinit(&users);
 }
 
-pf_write_queue *pf_write_queue_new(uv_loop_t *loop, pf_store_thread *store_thread, pf_mailbox *mailbox)
+pf_write_queue *pf_write_queue_new(uv_loop_t *loop, pf_store_thread *store_thread, pf_mailbox *mailbox,
+                                   const pf_cpu_share *share)
 {
     pf_write_queue *queue = PF_NEW(pf_write_queue);
 
     queue->writer = pf_list_writer_new(store_thread, mailbox);
+    queue->share = share;
     queue->rests = !pf_store_thread_shared(store_thread);
     uv_timer_init(loop, &queue->timer);
     queue->timer.data = queue;
@@ -81,9 +84,19 @@ void pf_write_queue_close(pf_write_queue *queue)
     uv_close((uv_handle_t *)&queue->timer, on_closed);
 }
 
+static size_t count_waiting(const pf_write_queue *queue, pf_str user)
+{
+    size_t count = 0;
+    PF_LIST_EACH (link, &queue->waiting) {
+        count += pf_str_eq(PF_CONTAINER(link, pf_queued_write, link)->user, user);
+    }
+    return count;
+}
+
 bool pf_write_queue_post(pf_write_queue *queue, pf_queued_write *write)
 {
-    if (queue->waiting_count == MAX_WAITING) {
+    if (queue->waiting_count >= MAX_WAITING + (write->leaves ? KEPT_FOR_LEAVING : 0) ||
+        (write->user.len > 0 && count_waiting(queue, write->user) >= MAX_USER_WAITING)) {
         return false;
     }
     write->queue = queue;

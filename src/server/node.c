@@ -194,6 +194,7 @@ static pf_err start_parts(pf_node *node, pf_config *config, pf_why *why)
         if (err) {
             return err;
         }
+        services->public_listener = pf_public_counters_of(node->public_listener);
         pf_log(PF_LOG_INFO, "the public listener is at %s://%s", config->public_listener.cert_file ? "https" : "http",
                pf_public_address(node->public_listener));
     }

@@ -158,7 +158,7 @@ static bool same_public(const pf_public_settings *a, const pf_public_settings *b
            same_list(a->trusted_proxies, a->trusted_proxy_count, b->trusted_proxies, b->trusted_proxy_count) &&
            a->client_rate == b->client_rate && a->list_rate == b->list_rate && a->max_devices == b->max_devices &&
            a->max_subscriptions == b->max_subscriptions && a->max_connections == b->max_connections &&
-           a->client_timeout_ms == b->client_timeout_ms;
+           a->client_connections == b->client_connections && a->client_timeout_ms == b->client_timeout_ms;
 }
 
 /* The store, the engine and the listener keep the settings they started with, and that should be no surprise. */

@@ -14,8 +14,9 @@ typedef struct {
 
 _Static_assert(sizeof(word_key) == 40 && PF_JOB_ID_SIZE <= 32, "a key is hashed whole, so it has no padding");
 
-typedef struct {
+typedef struct pf_engagement_word {
     word_key key;
+    struct pf_engagement_word *newer;
     uint64_t shown, clicked;
 
     /* While saving. */
@@ -45,6 +46,23 @@ void pf_engagement_deinit(pf_engagement *reports)
     *reports = (pf_engagement){0};
 }
 
+static void append(pf_engagement *reports, word *one)
+{
+    one->newer = NULL;
+    *(reports->oldest ? &reports->newest->newer : &reports->oldest) = one;
+    reports->newest = one;
+    pf_map_put(&reports->words, bytes_of(&one->key), one);
+}
+
+void pf_engagement_move(pf_engagement *to, pf_engagement *from, size_t max)
+{
+    for (word *one; to->words.count < max && (one = from->oldest);) {
+        from->oldest = one->newer;
+        pf_map_remove(&from->words, bytes_of(&one->key));
+        append(to, one);
+    }
+}
+
 void pf_engagement_add(pf_engagement *reports, const char *job_id, uint64_t index, bool clicked)
 {
     word_key key = key_of(pf_str_of(job_id), (int64_t)(index / WORD_BITS));
@@ -52,7 +70,7 @@ void pf_engagement_add(pf_engagement *reports, const char *job_id, uint64_t inde
     if (!one) {
         one = PF_NEW(word);
         one->key = key;
-        pf_map_put(&reports->words, bytes_of(&one->key), one);
+        append(reports, one);
     }
     uint64_t bit = UINT64_C(1) << index % WORD_BITS;
     one->shown |= bit;

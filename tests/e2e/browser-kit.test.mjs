@@ -145,6 +145,7 @@ test('the kit in Chromium', async (suite) => {
       [{ title: 'Old', body: 'style', url: '/x' }, 'Old'],
       [declarative({ title: 'Odd', navigate: 'javascript:1', dir: 'sideways' }), 'Odd'],
       ['[News] Hello', '[News] Hello'],
+      [JSON.stringify('{"title": "Twice"}'), 'Twice'],
       ...['', '{"id": 7}', '{"title": "cut', '[1]', 'null'].map((payload) => [payload, '127.0.0.1']),
     ];
     for (const [payload, expected] of cases) assert.equal((await deliver(payload))[0], expected);

@@ -6,8 +6,8 @@ import { test } from 'node:test';
 
 import { jobFor, metric, startHeldService, unsentRows } from './lib/api.mjs';
 import { ROOT, run, tempFile, until } from './lib/process.mjs';
+import { startPublic } from './lib/public.mjs';
 import { startPushService } from './lib/push-service.mjs';
-import { startServer } from './lib/pushfan.mjs';
 
 const ALERTS = join(ROOT, 'config/alerts.yml');
 
@@ -18,7 +18,7 @@ async function promtool(args, input) {
 
 test('metrics pass promtool, count what happened, and are all documented', async (t) => {
   const answer = ({ n, attempt }) => (n === 0 ? 410 : n === 1 && attempt === 1 ? 500 : 201);
-  const [service, held, server] = await Promise.all([startPushService(t, { answer }), startHeldService(t), startServer(t)]);
+  const [service, held, server] = await Promise.all([startPushService(t, { answer }), startHeldService(t), startPublic(t)]);
   await promtool(['check', 'metrics'], (await server.call('GET', '/metrics')).text);
 
   await server.finished((await server.submit(jobFor(service, 5))).id);

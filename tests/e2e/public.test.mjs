@@ -10,7 +10,7 @@ import { test } from 'node:test';
 
 import jwt from 'jsonwebtoken';
 
-import { assertProblem, jobFor } from './lib/api.mjs';
+import { assertProblem, jobFor, metric } from './lib/api.mjs';
 import { authority, newAuthority } from './lib/certificates.mjs';
 import { pick, tally } from './lib/checks.mjs';
 import { makeList } from './lib/lists.mjs';
@@ -209,6 +209,31 @@ async function beginBody(t, server) {
   socket.write(`POST /events HTTP/1.1\r\nhost: x\r\ncontent-length: 8000\r\n\r\n `);
   return socket;
 }
+
+test('one address has only so many connections, unless it is a proxy, and its idle ones give way', async (t) => {
+  const server = await startPublic(t, { client_connections: 2, client_timeout: '1h', trusted_proxies: ['127.0.0.3'] });
+  /** Gives the socket once it has been answered, or null if it is closed first. */
+  async function open(localAddress, request) {
+    const socket = connect({ port: new URL(server.publicUrl).port, host: '127.0.0.1', localAddress }).on('error', () => {});
+    t.after(() => socket.destroy());
+    socket.write(request);
+    return new Promise((resolve) => socket.on('data', () => resolve(socket)).on('close', () => resolve(null)));
+  }
+  const busy = (from) => open(from, 'POST /events HTTP/1.1\r\nhost: x\r\nexpect: 100-continue\r\ncontent-length: 9\r\n\r\n');
+  const idle = (from) => open(from, 'GET /pushfan.js HTTP/1.1\r\nhost: x\r\n\r\n');
+
+  const [first] = [await busy('127.0.0.2'), await busy('127.0.0.2')];
+  assert.equal(await busy('127.0.0.2'), null);
+  for (const from of ['127.0.0.4', '127.0.0.3', '127.0.0.3', '127.0.0.3']) assert.ok(await busy(from));
+  assert.deepEqual([await metric(server, 'pushfan_public_connections'), await metric(server, 'pushfan_public_refusals_total{limit="client_connections"}')], [6, 1]);
+
+  first.destroy();
+  const displaced = await until(() => idle('127.0.0.2'));
+  await until(() => busy('127.0.0.2'));
+  await until(() => displaced.destroyed);
+  assert.equal(await busy('127.0.0.2'), null);
+  assert.equal(await metric(server, 'pushfan_public_responses_total{route="script",code="200"}'), 1);
+});
 
 test('a body that trickles is cut off', async (t) => {
   const socket = await beginBody(t, await startPublic(t, { client_timeout: '500ms' }));

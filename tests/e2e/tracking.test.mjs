@@ -4,7 +4,7 @@ import { test } from 'node:test';
 
 import jwt from 'jsonwebtoken';
 
-import { assertProblem, unsentRows } from './lib/api.mjs';
+import { assertProblem, startReceiver, unsentRows, WEBHOOK_SECRET } from './lib/api.mjs';
 import { pick } from './lib/checks.mjs';
 import { makeList } from './lib/lists.mjs';
 import { startPostgres } from './lib/postgres.mjs';
@@ -78,6 +78,24 @@ test('each push counts once, and neither receipts nor links can be forged', asyn
   assert.equal((await again.visit(links[7])).status, 302);
   await report(again, otherLink, 'shown');
   await assertCounts(again, other.job, { shown: 1, clicked: 0 });
+});
+
+test('job actions, repeats and webhooks show the engagement, and listings give each job its own', async (t) => {
+  const [service, receiver] = [await startPushService(t), await startReceiver(t)];
+  const server = await startPublic(t, {}, { config: { webhooks: { secret: WEBHOOK_SECRET, allow_http: true, allow_private: true } } });
+  const submit = (key) => server.submit({ message: { notification }, track: true, rate: 0.001, webhook_url: receiver.url, subscriptions: subscriptions(service.origin, 2) }, { 'idempotency-key': key });
+  const job = await submit('first');
+  await report(server, JSON.parse(decrypt(await until(() => service.pushes[0]))).notification.navigate, 'clicked');
+  const counted = { shown: 1, clicked: 1 };
+  await assertCounts(server, job, counted);
+
+  assert.deepEqual((await submit('first')).engagement, counted);
+  for (const action of ['start', 'pause', 'resume', 'cancel']) assert.deepEqual((await server.call('POST', `/v1/jobs/${job.id}/${action}`)).json.engagement, counted, action);
+  assert.match((await until(() => receiver.calls[0])).body, /"engagement":\{"shown":1,"clicked":1\}/);
+  const listed = async () => (await server.call('GET', '/v1/jobs')).json.jobs.map(({ engagement }) => engagement);
+  assert.deepEqual(await listed(), [counted]);
+  await submit('second');
+  assert.deepEqual(await listed(), [{ shown: 0, clicked: 0 }, counted]);
 });
 
 test('tracking is off by default, and is refused where it cannot work or fit', async (t) => {

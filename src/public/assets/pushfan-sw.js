@@ -37,6 +37,7 @@
       // Broken JSON and binary data are no more fit to be shown than whole JSON is.
       return { message: {}, notification: /^\s*(\{|\[\s*["[{])|\uFFFD/.test(text) ? {} : { title: text } };
     }
+    if (typeof message === 'string') return read(message); // It was encoded twice.
     if (!isObject(message)) return { message: {}, notification: typeof message === 'object' ? {} : { title: String(message) } };
     return { message, notification: isObject(message.notification) ? message.notification : message };
   }
