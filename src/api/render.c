@@ -16,15 +16,6 @@ static void add_counts(pf_buf *out, const pf_tally *tally)
     pf_json_close(out, '}');
 }
 
-static const char *advice_for(const pf_job *job, pf_status status, pf_reason reason)
-{
-    if (status == PF_GONE && job->spec.audience.list[0]) {
-        return "The list prunes these by itself after the job, unless they are new or their service seems to be at "
-               "fault.";
-    }
-    return pf_outcome_advice(status, reason);
-}
-
 static void add_reasons(pf_buf *out, const pf_job *job)
 {
     pf_json_open(out, "reasons", '[');
@@ -38,7 +29,7 @@ static void add_reasons(pf_buf *out, const pf_job *job)
             pf_json_text(out, "status", pf_status_name(status));
             pf_json_text(out, "reason", pf_reason_name(reason));
             pf_json_uint(out, "count", count);
-            pf_json_text(out, "advice", advice_for(job, status, reason));
+            pf_json_text(out, "advice", pf_job_advice(job->spec.audience.list[0] != '\0', status, reason));
             pf_json_close(out, '}');
         }
     }

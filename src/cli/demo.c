@@ -152,7 +152,7 @@ static int show(demo *d)
         pf_refuse(d->args, "%s", d->interrupt.count > 0 ? "interrupted" : why.text);
         return PF_EXIT_FAILED;
     }
-    pf_summary_print(stdout, &job.tally, 0);
+    pf_summary_print(stdout, &job.tally, job.for_list, 0);
 
     pf_sink_counts seen = pf_sink_get_counts(d->sink);
     pf_str plaintext = pf_sink_last_plaintext(d->sink);

@@ -44,7 +44,7 @@ static void print_job(const pf_args *args, const pf_json *json)
     }
     pf_remote_job_read(json, &job);
     pf_job_table_print_heading(json);
-    pf_summary_print(stdout, &job.tally, 0);
+    pf_summary_print(stdout, &job.tally, job.for_list, 0);
     pf_job_table_print_notes(json);
 }
 

@@ -121,11 +121,11 @@ void pf_progress_sending(pf_progress *progress, const pf_tally *tally)
     pf_buf_deinit(&line);
 }
 
-static void print_status(FILE *out, const pf_tally *tally, pf_status status)
+static void print_status(FILE *out, const pf_tally *tally, bool for_list, pf_status status)
 {
     for (pf_reason reason = 0; reason < PF_REASON_COUNT; reason++) {
         const char *name = pf_reason_name(reason);
-        const char *advice = status == PF_PENDING ? NULL : pf_outcome_advice(status, reason);
+        const char *advice = status == PF_PENDING ? NULL : pf_job_advice(for_list, status, reason);
         char count[PF_COUNT_TEXT_SIZE];
 
         if (tally->rows[status][reason] > 0) {
@@ -139,7 +139,7 @@ static void print_status(FILE *out, const pf_tally *tally, pf_status status)
     }
 }
 
-void pf_summary_print(FILE *out, const pf_tally *tally, int64_t elapsed_ms)
+void pf_summary_print(FILE *out, const pf_tally *tally, bool for_list, int64_t elapsed_ms)
 {
     uint64_t total = total_of(tally);
     char count[PF_COUNT_TEXT_SIZE], duration[PF_TIME_TEXT_SIZE];
@@ -151,7 +151,7 @@ void pf_summary_print(FILE *out, const pf_tally *tally, int64_t elapsed_ms)
     }
     fputc('\n', out);
     for (pf_status status = 0; status < PF_STATUS_COUNT; status++) {
-        print_status(out, tally, status);
+        print_status(out, tally, for_list, status);
     }
 }
 

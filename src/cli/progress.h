@@ -25,7 +25,7 @@ void pf_progress_sending(pf_progress *progress, const pf_tally *tally);
 void pf_progress_clear(const pf_progress *progress);
 
 /* The counts by status, and what to do about each kind of failure. An `elapsed_ms` of 0 leaves out the speed. */
-void pf_summary_print(FILE *out, const pf_tally *tally, int64_t elapsed_ms);
+void pf_summary_print(FILE *out, const pf_tally *tally, bool for_list, int64_t elapsed_ms);
 
 /* What the reader noted of the input: see pf_reader_report. */
 void pf_summary_print_notes(FILE *out, pf_str notes);

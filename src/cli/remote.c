@@ -306,6 +306,7 @@ void pf_remote_job_read(const pf_json *json, pf_remote_job *job)
 {
     *job = (pf_remote_job){.finished = pf_json_get_str(json, "finished_at").ptr != NULL};
     job->scheduled = pf_str_is(pf_json_get_str(json, "state"), "scheduled");
+    job->for_list = pf_json_get_str(pf_json_get(json, "audience"), "list").ptr != NULL;
     pf_str_copy(job->id, sizeof job->id, pf_json_get_str(json, "id"));
     for (pf_status status = 0; status < PF_STATUS_COUNT; status++) {
         job->tally.rows[status][PF_REASON_NONE] = pf_remote_count(pf_json_get(json, "counts"), pf_status_name(status));

@@ -12,7 +12,7 @@ typedef struct pf_remote pf_remote;
 /* What a server said of a job. */
 typedef struct {
     char id[64];
-    bool scheduled, finished;
+    bool scheduled, finished, for_list;
     pf_tally tally;
 } pf_remote_job;
 

@@ -156,7 +156,7 @@ int pf_send_dry_run(const pf_send_request *request)
     if (!err) {
         pf_send_check_rate(request, &run.tally);
         fputs("Dry run, nothing was sent: ", stderr);
-        pf_summary_print(stderr, &run.tally, 0);
+        pf_summary_print(stderr, &run.tally, false, 0);
         pf_summary_print_notes(stderr, pf_buf_str(&report.notes));
     }
     pf_reader_free(reader);

@@ -312,7 +312,7 @@ static int dispatch(local_run *run)
         pf_refuse(run->request->args, "gave up on the scratch file; rows that have no result may have been sent");
         return PF_EXIT_FAILED;
     }
-    pf_summary_print(stderr, &run->job.tally, MAX((pf_monotonic_us() - run->progress.started_us) / 1000, 1));
+    pf_summary_print(stderr, &run->job.tally, false, MAX((pf_monotonic_us() - run->progress.started_us) / 1000, 1));
     pf_summary_print_notes(stderr, pf_buf_str(&run->report.notes));
     if (run->output_errno) {
         pf_refuse(run->request->args, "cannot write the results: %s", strerror(run->output_errno));

@@ -52,7 +52,7 @@ int pf_send_follow(const pf_send_request *request, pf_remote *remote, pf_remote_
         pf_refuse(request->args, "%s; the job is still on the server: see pushfan jobs show %s", why.text, job->id);
         return PF_EXIT_FAILED;
     }
-    pf_summary_print(stderr, &job->tally, MAX((pf_monotonic_us() - started_us) / 1000, 1));
+    pf_summary_print(stderr, &job->tally, job->for_list, MAX((pf_monotonic_us() - started_us) / 1000, 1));
     return pf_summary_exit_status(&job->tally);
 }
 

@@ -172,6 +172,15 @@ pf_err pf_priority_parse(pf_str name, pf_priority *priority, pf_why *why)
     return pf_fail(why, PF_EINVAL, "priority must be high, normal or low");
 }
 
+const char *pf_job_advice(bool for_list, pf_status status, pf_reason reason)
+{
+    if (for_list && status == PF_GONE) {
+        return "The list prunes these by itself after the job, unless they are new or their service seems to be at "
+               "fault.";
+    }
+    return pf_outcome_advice(status, reason);
+}
+
 const char *pf_job_state_name(pf_job_state state)
 {
     return state_names[state];

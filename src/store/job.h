@@ -132,6 +132,9 @@ PF_MUST_USE pf_err pf_list_name_check(pf_str name, pf_why *why);
 
 const char *pf_priority_name(pf_priority priority);
 PF_MUST_USE pf_err pf_priority_parse(pf_str name, pf_priority *priority, pf_why *why);
+/* As pf_outcome_advice(), but a job that is for a list leaves less to do. */
+const char *pf_job_advice(bool for_list, pf_status status, pf_reason reason);
+
 const char *pf_job_state_name(pf_job_state state);
 bool pf_job_state_parse(pf_str name, pf_job_state *state);
 
