@@ -95,6 +95,19 @@ static pf_err check_tracking(const pf_job_spec *spec, const pf_tracking_settings
     return err;
 }
 
+/* The list may change before the job has all its rows, so the job keeps the API key's limit. */
+static pf_err create_for_list(pf_api_request *request, pf_store *store, const pf_job_spec *spec,
+                              const pf_list_info *list, pf_idempotency *idempotency, pf_why *why)
+{
+    pf_buf identities = {0};
+    for (size_t i = 0; i < request->grant->identity_count; i++) {
+        pf_buf_add(&identities, request->grant->identities[i], strlen(request->grant->identities[i]) + 1);
+    }
+    pf_err err = pf_audience_create_job(store, spec, list, pf_buf_str(&identities), idempotency, &request->job, why);
+    pf_buf_deinit(&identities);
+    return err;
+}
+
 pf_err pf_new_job_create(pf_new_job *self, pf_api_request *request, pf_store *store, const pf_upload *rows, pf_why *why)
 {
     pf_idempotency *idempotency = self->idempotency.key ? &self->idempotency : NULL;
@@ -109,7 +122,7 @@ pf_err pf_new_job_create(pf_new_job *self, pf_api_request *request, pf_store *st
         (spec->track && (err = check_tracking(spec, &request->api->services->config->dispatch.tracking, why)))) {
         return err;
     }
-    err = from_list ? pf_audience_create_job(store, spec, &list, idempotency, &request->job, why)
+    err = from_list ? create_for_list(request, store, spec, &list, idempotency, why)
                     : pf_store_job_create(store, spec, rows, idempotency, &request->job, why);
     if (!err && !from_list && spec->audience.list[0] && !self->idempotency.replayed) {
         pf_pruning_expect(store, &request->job);

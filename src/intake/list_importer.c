@@ -1,6 +1,8 @@
 /* Rows gather in a spool, which gives them back in the order of the list's buckets, so that each bucket is written
  * once. That order depends on the list, which is looked up when first needed. A few rows need no order and no look-up.
  *
+ * Only the last write waits for the disk. It flushes the others, or finds out that they may have been lost.
+ *
  * One thing is under way at a time: a write, the spool's work on another thread, or mail. Each ends in advance(), so
  * callbacks never fire within a call of the owner's. */
 #include "intake/list_importer.h"
@@ -12,7 +14,9 @@
 enum {
     SPOOL_BYTES = 7 << 20,
     FEW_ROWS = 64,
-    MAX_STEP_ROWS = 4096, /* keeps transactions short, for the sake of the jobs that are running */
+    /* These keep transactions short, for the sake of the jobs that are running. Each rewrites a shard of the index. */
+    MAX_STEP_ROWS = 4096,
+    MAX_STEP_BYTES = 2 * PF_LIST_STEP_BYTES,
 };
 
 typedef enum {
@@ -47,6 +51,7 @@ struct pf_list_importer {
     bool loaded;
     size_t from, to; /* the records of the next write */
     uint64_t written;
+    unsigned connection; /* to the database, when the first was written */
 
     int64_t list_id; /* 0 until it has been looked up */
     uint64_t salt;
@@ -125,9 +130,16 @@ static pf_err apply_rows(pf_list_write *write, pf_list_editor *editor)
     if (!options->may_use(options->context, list->identity) || (importer->list_id && importer->list_id != list->id)) {
         return pf_lists_not_found(list->name, &write->why);
     }
+    if (importer->written == 0) {
+        importer->connection = pf_list_editor_connection(editor);
+    } else if (importer->connection != pf_list_editor_connection(editor)) {
+        return pf_fail(&write->why, PF_EIO, "the connection to the store was lost");
+    } else if (write->durable) {
+        pf_list_editor_touch(editor);
+    }
     importer->list_id = list->id;
     importer->salt = list->salt;
-    importer->step_buckets = pf_buckets_per_step(list);
+    importer->step_buckets = 2 * pf_buckets_per_step(list);
 
     pf_upsert_kind kind = importer->rows == 1 ? options->kind_of_one : options->kind;
     int64_t now_ms = pf_list_editor_now(editor);
@@ -155,15 +167,14 @@ static void on_written(pf_list_write *write)
     advance(importer);
 }
 
-/* With no records, this only looks the list up. */
-static void write_up_to(pf_list_importer *importer, size_t to)
+/* With no records, this only looks the list up, or flushes. */
+static void write_up_to(pf_list_importer *importer, size_t to, bool last)
 {
     importer->to = to;
     importer->write = (pf_list_write){
         .list = importer->options.list,
         .endpoints = to - importer->from,
-        /* Each portion's last, since the portions after it may be empty or change nothing. */
-        .durable = to > 0 && to == pf_spool_count(importer->spool),
+        .durable = last,
         .want = want_rows,
         .apply = apply_rows,
         .done = on_written,
@@ -177,7 +188,7 @@ static size_t end_of_step(const pf_list_importer *importer)
     const pf_spool *spool = importer->spool;
     size_t last = MIN(pf_spool_count(spool), importer->from + MAX_STEP_ROWS);
     size_t to = importer->from + 1;
-    for (size_t buckets = 1, bytes = 0; to < last && bytes < PF_LIST_STEP_BYTES; to++) {
+    for (size_t buckets = 1, bytes = 0; to < last && bytes < MAX_STEP_BYTES; to++) {
         buckets += pf_spool_key(spool, to) != pf_spool_key(spool, to - 1);
         bytes += pf_spool_record(spool, to).len;
         if (buckets > importer->step_buckets) {
@@ -205,7 +216,7 @@ static void on_spool_done(uv_work_t *work, int status)
 static void work_spool(pf_list_importer *importer)
 {
     if (!importer->list_id) {
-        write_up_to(importer, 0);
+        write_up_to(importer, 0, false);
         return;
     }
     importer->loaded = importer->phase == WRITING;
@@ -217,12 +228,14 @@ static void work_spool(pf_list_importer *importer)
 static void write_next(pf_list_importer *importer)
 {
     size_t count = pf_spool_count(importer->spool);
+    bool more = pf_spool_has_more(importer->spool);
     if (!importer->list_id && count <= FEW_ROWS) {
-        write_up_to(importer, count);
-    } else if (importer->loaded && importer->from < count) {
-        write_up_to(importer, end_of_step(importer));
-    } else if (importer->loaded ? pf_spool_has_more(importer->spool) : importer->written == 0 && importer->from == 0) {
+        write_up_to(importer, count, true);
+    } else if (!importer->loaded || (more && importer->from == count)) {
         work_spool(importer);
+    } else {
+        size_t to = MIN(end_of_step(importer), count);
+        write_up_to(importer, to, to == count && !more);
     }
 }
 
@@ -271,16 +284,14 @@ static void advance(pf_list_importer *importer)
         fail(importer, pf_reader_finish(importer->reader, &why), &why);
         importer->phase = WRITING;
     }
-    if (importer->phase == WRITING && importer->options.should_give_up(importer->options.context)) {
+    bool complete = importer->write.durable;
+    if (importer->phase == WRITING && !complete && importer->options.should_give_up(importer->options.context)) {
         fail(importer, PF_EIO, &(pf_why){"the server is stopping"});
     }
-    if (importer->err != PF_OK) {
+    if (importer->err != PF_OK || complete) {
         conclude(importer);
     } else if (importer->phase == WRITING) {
         write_next(importer);
-        if (!importer->busy) {
-            conclude(importer);
-        }
     } else if (pf_spool_full(importer->spool)) {
         work_spool(importer);
     } else if (importer->unread.len > 0) {

@@ -9,15 +9,25 @@
 #include "store/prune.h"
 
 enum {
+    SENT_PER_LEAD_ROW = 4,
+    AHEAD_WAIT_MS = 20,
     FULL_WAIT_MS = 200,
     /* A job that waits is looked at now and then, so that its users are forgotten if it has been deleted. */
     DRAFT_WAIT_MS = 60 * 1000,
     SCHEDULED_WAIT_MS = 3600 * 1000,
 };
 
+/* What a job's record in `resolutions` has beside its spec. */
+typedef struct {
+    pf_str users;
+    pf_str identities; /* that it may use; empty for any */
+    int64_t started_ms;
+} terms;
+
 /* The rows of one step, by origin and start. */
 typedef struct {
     const char *identity; /* for rows without their own, if the list's is no longer the job's */
+    pf_str allowed;       /* identities, as in `terms` */
     int64_t local_ms;     /* the job's `send_at_local`, or 0 */
     pf_map open;
     pf_buf all; /* pointers */
@@ -37,12 +47,22 @@ static pf_rows *rows_for(chosen_rows *self, pf_str origin, pf_str zone)
     return rows;
 }
 
+static bool is_allowed(pf_str allowed, pf_str identity)
+{
+    for (pf_str rest = allowed; rest.len > 0;) {
+        if (pf_str_eq(pf_str_cut(&rest, '\0'), identity)) {
+            return true;
+        }
+    }
+    return allowed.len == 0;
+}
+
 static void choose(void *context, const pf_subscription *one)
 {
     chosen_rows *self = context;
     const pf_row *stored = &one->row;
     pf_row row = {
-        .index = self->count++,
+        .index = self->count,
         .id = stored->id,
         .endpoint = stored->endpoint,
         .p256dh = stored->p256dh,
@@ -53,25 +73,30 @@ static void choose(void *context, const pf_subscription *one)
         .tz = stored->tz,
         .user = stored->user,
     };
-    pf_rows_add(rows_for(self, one->origin, row.tz), &row);
+    if (!row.identity.ptr || is_allowed(self->allowed, row.identity)) {
+        pf_rows_add(rows_for(self, one->origin, row.tz), &row);
+        self->count++;
+    }
 }
 
 /* Uploads the next step's rows. */
-static pf_err take_step(pf_store *store, const pf_job_spec *spec, pf_str users, int64_t started_ms,
-                        const pf_list_info *list, pf_list_cursor *cursor, pf_upload *upload, pf_why *why)
+static pf_err take_step(pf_store *store, const pf_job_spec *spec, terms given, const pf_list_info *list,
+                        pf_list_cursor *cursor, pf_upload *upload, pf_why *why)
 {
     const pf_job_audience *audience = &spec->audience;
     pf_list_filter filter = {
-        .users = audience->by_user ? users : (pf_str){0},
+        .users = audience->by_user ? given.users : (pf_str){0},
         .tags = audience->tags[0] ? pf_str_of(audience->tags) : (pf_str){0},
         .state = PF_ROW_ACTIVE,
     };
     int64_t within_ms;
     if (audience->seen_within[0] && pf_duration_parse(pf_str_of(audience->seen_within), &within_ms)) {
-        filter.seen_since_ms = started_ms - within_ms;
+        filter.seen_since_ms = given.started_ms - within_ms;
     }
     chosen_rows chosen = {.identity = strcmp(list->identity, spec->identity) != 0 ? list->identity : NULL,
+                          .allowed = given.identities,
                           .local_ms = spec->local.time_ms};
+    pf_staging_start(store); /* the batches' ids then come with the walk's first round trip */
     pf_err err = pf_lists_read(store, list, &filter, cursor, choose, &chosen, why);
 
     *upload = (pf_upload){.more = !cursor->done, .past_backlog = true};
@@ -100,7 +125,7 @@ static int64_t due_ms_of(const pf_store *store, const pf_job *job)
     return may_choose(store, job) ? now_ms : MIN(pf_job_spec_earliest_ms(&job->spec), now_ms + SCHEDULED_WAIT_MS);
 }
 
-pf_err pf_audience_create_job(pf_store *store, const pf_job_spec *spec, const pf_list_info *list,
+pf_err pf_audience_create_job(pf_store *store, const pf_job_spec *spec, const pf_list_info *list, pf_str identities,
                               pf_idempotency *idempotency, pf_job *job, pf_why *why)
 {
     pf_job_spec bound = *spec;
@@ -114,7 +139,7 @@ pf_err pf_audience_create_job(pf_store *store, const pf_job_spec *spec, const pf
     pf_upload upload = {.more = true};
     pf_err err = PF_OK;
     if (!spec->draft && pf_job_spec_earliest_ms(spec) <= now_ms) {
-        err = take_step(store, &bound, users, now_ms, list, &cursor, &upload, why);
+        err = take_step(store, &bound, (terms){users, identities, now_ms}, list, &cursor, &upload, why);
     }
     if (err == PF_OK) {
         err = pf_store_job_create(store, &bound, &upload, idempotency, job, why);
@@ -127,9 +152,9 @@ pf_err pf_audience_create_job(pf_store *store, const pf_job_spec *spec, const pf
     }
     pf_pruning_expect(store, job);
     if (job->resolving) {
-        pf_db_run(store->db,
-                  PF_SQL("INSERT INTO resolutions VALUES ($1, $2, $3, $4, $5)", PF_INT(job->seq),
-                         PF_INT(due_ms_of(store, job)), PF_INT(cursor.list_id), PF_INT(cursor.bucket), PF_BLOB(users)));
+        pf_db_run(store->db, PF_SQL("INSERT INTO resolutions VALUES ($1, $2, $3, $4, $5, $6)", PF_INT(job->seq),
+                                    PF_INT(due_ms_of(store, job)), PF_INT(cursor.list_id), PF_INT(cursor.bucket),
+                                    PF_BLOB(users), PF_BLOB(identities)));
     }
     return pf_db_status(store->db, why);
 }
@@ -151,8 +176,9 @@ pf_err pf_audience_wake(pf_store *store, const pf_job *job, pf_why *why)
 typedef struct {
     int64_t seq;
     pf_list_cursor cursor;
-    pf_buf users;
+    pf_buf users, identities;
     int64_t due_ms; /* for the next step */
+    bool rests;
 } resolution;
 
 static void on_resolution(void *context, pf_cursor *row)
@@ -162,6 +188,7 @@ static void on_resolution(void *context, pf_cursor *row)
     self->cursor.list_id = pf_cursor_number(row, 1);
     self->cursor.bucket = (uint32_t)(pf_cursor_number(row, 2) & (PF_BUCKETS - 1));
     pf_buf_add_str(&self->users, pf_cursor_bytes(row, 3));
+    pf_buf_add_str(&self->identities, pf_cursor_bytes(row, 4));
 }
 
 /* Half of the backlog is left to other jobs, so that a large list cannot get an alert refused. */
@@ -169,8 +196,13 @@ static pf_err has_room(pf_store *store, const pf_job *job, bool *room, pf_why *w
 {
     uint64_t limit = store->options.max_backlog;
     pf_backlog backlog = {0};
-    pf_err err =
-        limit > 0 && pf_tally_count(&job->tally, PF_PENDING) > 0 ? pf_store_backlog(store, &backlog, why) : PF_OK;
+    /* The store's total, which has drafts and scheduled jobs too, may have come with the transaction's start. */
+    int64_t total = store->changes.backlog;
+    *room = limit == 0 || pf_tally_count(&job->tally, PF_PENDING) == 0 || (total >= 0 && (uint64_t)total <= limit / 2);
+    if (*room) {
+        return PF_OK;
+    }
+    pf_err err = pf_store_backlog(store, &backlog, why);
     /* The backlog leaves out a job that is still scheduled. */
     backlog.rows += job->state == PF_JOB_SCHEDULED ? pf_tally_count(&job->tally, PF_PENDING) : 0;
     *room = backlog.rows <= limit / 2;
@@ -187,6 +219,15 @@ static pf_err find_list(pf_store *store, const pf_job_spec *spec, pf_list_info *
     return err;
 }
 
+/* Such a job rests between steps, which leaves the store to alerts. It never stops for that, and the lead that it may
+ * have grows with what it has sent: rows that wait for one origin, or for their time zone, must not hold back others.
+ */
+static bool is_far_ahead(const pf_job *job)
+{
+    uint64_t pending = pf_tally_count(&job->tally, PF_PENDING);
+    return pending > PF_LEAD_ROWS + (job->total - pending) / SENT_PER_LEAD_ROW;
+}
+
 static pf_err resolve_some(pf_store *store, resolution *self, pf_job *job, pf_why *why)
 {
     pf_list_info list;
@@ -196,7 +237,8 @@ static pf_err resolve_some(pf_store *store, resolution *self, pf_job *job, pf_wh
     if (err == PF_OK) {
         int64_t from_ms =
             job->spec.local.time_ms ? MAX(pf_job_spec_earliest_ms(&job->spec), job->created_ms) : job->started_ms;
-        err = take_step(store, &job->spec, pf_buf_str(&self->users), from_ms, &list, &cursor, &upload, why);
+        terms given = {pf_buf_str(&self->users), pf_buf_str(&self->identities), from_ms};
+        err = take_step(store, &job->spec, given, &list, &cursor, &upload, why);
     }
     if (err == PF_ESTORE) {
         return err;
@@ -208,11 +250,14 @@ static pf_err resolve_some(pf_store *store, resolution *self, pf_job *job, pf_wh
     /* Without its list, the job ends with the rows that it has. */
     upload.more &= err == PF_OK;
     self->cursor = cursor;
-    pf_staging_write(store); /* the bulk of it, before appending takes the cluster's locks */
     err = pf_store_job_append(store, job->seq, &upload, job, why);
     if (err != PF_OK && err != PF_ESTORE) {
         job->resolving = false;
         err = pf_store_upload_abandon(store, &upload, why);
+    }
+    self->rests = job->resolving && is_far_ahead(job);
+    if (self->rests) {
+        self->due_ms = pf_store_now(store) + AHEAD_WAIT_MS;
     }
     return err;
 }
@@ -245,17 +290,25 @@ pf_err pf_audiences_resolve(pf_store *store, pf_upkeep_step *step, pf_why *why)
     pf_db *db = store->db;
     int64_t now_ms = pf_store_now(store);
     int64_t next_ms;
+    int64_t others_due;
     resolution self = {0};
     pf_db_ask(db, on_resolution, &self,
-              PF_SQL("SELECT job, list, bucket, users FROM resolutions WHERE due_ms <= $1"
+              PF_SQL("SELECT job, list, bucket, users, identities FROM resolutions WHERE due_ms <= $1"
                      " ORDER BY due_ms LIMIT 1" PF_SKIP_LOCKED,
                      PF_INT(now_ms)));
     pf_db_ask_number(db, &next_ms, PF_SQL("SELECT min(due_ms) FROM resolutions WHERE due_ms > $1", PF_INT(now_ms)));
+    pf_db_ask_number(
+        db, &others_due,
+        PF_SQL("SELECT 1 FROM resolutions WHERE due_ms <= $1 ORDER BY due_ms LIMIT 1 OFFSET 1", PF_INT(now_ms)));
     pf_db_wait(db);
 
-    step->worked = self.seq != 0;
+    pf_err err = self.seq ? advance(store, &self, why) : pf_db_status(db, why);
+    step->worked = self.seq && (!self.rests || others_due);
     step->wait_ms = next_ms ? next_ms - now_ms : 0;
-    pf_err err = step->worked ? advance(store, &self, why) : pf_db_status(db, why);
+    if (self.rests && (step->wait_ms == 0 || step->wait_ms > AHEAD_WAIT_MS)) {
+        step->wait_ms = AHEAD_WAIT_MS + 1; /* a timer may be a little early */
+    }
     pf_buf_deinit(&self.users);
+    pf_buf_deinit(&self.identities);
     return err;
 }

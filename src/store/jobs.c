@@ -179,7 +179,6 @@ pf_err pf_store_job_extend(pf_store *store, const char *id, const pf_upload *upl
 pf_err pf_store_job_append(pf_store *store, int64_t seq, const pf_upload *upload, pf_job *job, pf_why *why)
 {
     pf_store_lock(store);
-    pf_store_settle(store);
     if (!pf_record_load(store, seq, job)) {
         return no_such_job(store, why);
     }

@@ -4,6 +4,8 @@
 #include "store/internal.h"
 
 enum {
+    /* PostgreSQL stores these while we pack the next, and takes them without asking its system for memory. */
+    BUCKET_BYTES_AT_ONCE = 48 * 1024,
     DAY_MS = 24 * 3600 * 1000,
     COUNT_NAME_SIZE = 1 + MAX(PF_MAX_TAG_LEN + 1, PF_IDENTITY_SIZE),
 };
@@ -23,9 +25,7 @@ void pf_list_changes_deinit(pf_list_changes *changes)
     pf_db_set_deinit(&changes->new_buckets);
     pf_db_set_deinit(&changes->changed_buckets);
     pf_db_set_deinit(&changes->emptied_buckets);
-    pf_buf_deinit(&changes->first_entries);
-    pf_buf_deinit(&changes->new_entries);
-    pf_buf_deinit(&changes->old_entries);
+    pf_index_changes_deinit(&changes->index);
     pf_buf_deinit(&changes->terms_before);
     pf_buf_deinit(&changes->terms_after);
 }
@@ -75,75 +75,33 @@ bool pf_list_changes_count(pf_list_changes *changes, const pf_subscription *befo
     return noticeable;
 }
 
-static int64_t *entries_of(const pf_buf *entries)
+static void list_terms(const pf_list_info *list, pf_str packed, pf_buf *terms)
 {
-    return (int64_t *)(void *)entries->ptr;
-}
-
-static int compare_entries(const void *a, const void *b)
-{
-    return (*(const int64_t *)a > *(const int64_t *)b) - (*(const int64_t *)a < *(const int64_t *)b);
-}
-
-/* Returns how many are left. */
-static size_t sort_unique(pf_buf *entries)
-{
-    size_t total = entries->len / sizeof(int64_t);
-    if (total == 0) {
-        return 0;
-    }
-    int64_t *at = entries_of(entries);
-    qsort(at, total, sizeof *at, compare_entries);
-    size_t kept = 1;
-    for (size_t i = 1; i < total; i++) {
-        if (at[i] != at[kept - 1]) {
-            at[kept++] = at[i];
-        }
-    }
-    return kept;
-}
-
-static void add_entry(pf_buf *entries, uint64_t salt, uint32_t bucket, pf_term_kind kind, pf_str text)
-{
-    int64_t entry = pf_term_entry(pf_term_of(salt, kind, text), bucket);
-    pf_buf_add(entries, &entry, sizeof entry);
-}
-
-/* The index's entries for a bucket, in order. */
-static size_t list_entries(uint64_t salt, uint32_t bucket, pf_str packed, pf_buf *entries)
-{
-    entries->len = 0;
+    terms->len = 0;
     pf_unpacker in = pf_bucket_open(packed);
     for (pf_subscription one; pf_bucket_next_subscription(&in, &one);) {
         if (one.row.user.ptr) {
-            add_entry(entries, salt, bucket, PF_TERM_USER, one.row.user);
+            pf_terms_add(terms, list, PF_TERM_USER, one.row.user);
         }
         for (pf_str rest = one.row.tags, name; pf_tags_next(&rest, &name);) {
-            add_entry(entries, salt, bucket, PF_TERM_TAG, name);
+            pf_terms_add(terms, list, PF_TERM_TAG, name);
         }
         if (one.row.state == PF_ROW_GONE) {
-            add_entry(entries, salt, bucket, PF_TERM_GONE, PF_STR(""));
+            pf_terms_add(terms, list, PF_TERM_GONE, PF_STR(""));
         }
     }
-    return sort_unique(entries);
 }
 
-static void compare_terms(pf_list_changes *changes, const pf_bucket *bucket, pf_str packed)
+static void write_buckets(pf_list_changes *changes)
 {
-    size_t old_count = list_entries(changes->list->salt, bucket->number, bucket->packed, &changes->terms_before);
-    size_t new_count = list_entries(changes->list->salt, bucket->number, packed, &changes->terms_after);
-    const int64_t *old = entries_of(&changes->terms_before);
-    const int64_t *new = entries_of(&changes->terms_after);
-    for (size_t i = 0, j = 0; i < old_count || j < new_count;) {
-        if (j == new_count || (i < old_count && old[i] < new[j])) {
-            pf_buf_add(&changes->old_entries, &old[i++], sizeof *old);
-        } else if (i == old_count || new[j] < old[i]) {
-            pf_buf_add(bucket->packed.len ? &changes->new_entries : &changes->first_entries, &new[j++], sizeof *new);
-        } else {
-            i++;
-            j++;
-        }
-    }
+    pf_db *db = changes->store->db;
+    pf_db_each(db, &changes->emptied_buckets, NULL, NULL, "DELETE FROM list_buckets{ USING @*} WHERE id" PF_IS("@1"));
+    pf_db_each(db, &changes->changed_buckets, NULL, NULL,
+               "UPDATE list_buckets SET removed_version = @2, packed = @3{ FROM @*} WHERE id" PF_IS("@1"));
+    pf_db_each(db, &changes->new_buckets, NULL, NULL, "INSERT INTO list_buckets SELECT @1, @2, @3{ FROM @*}");
+    pf_db_set_deinit(&changes->emptied_buckets);
+    pf_db_set_deinit(&changes->changed_buckets);
+    pf_db_set_deinit(&changes->new_buckets);
 }
 
 void pf_list_changes_add_bucket(pf_list_changes *changes, const pf_bucket *before, pf_str after, bool noticeable)
@@ -159,19 +117,15 @@ void pf_list_changes_add_bucket(pf_list_changes *changes, const pf_bucket *befor
     } else if (existed) {
         pf_db_set_add(&changes->emptied_buckets, PF_ARGS(PF_INT(id)));
     }
+    if (changes->new_buckets.bytes.len + changes->changed_buckets.bytes.len >= BUCKET_BYTES_AT_ONCE) {
+        write_buckets(changes);
+    }
+    changes->touched = true;
     changes->buckets += (after.len > 0) - existed;
     changes->bytes += (int64_t)after.len - (int64_t)before->packed.len;
-    compare_terms(changes, before, after);
-}
-
-static void write_entries(pf_db *db, int64_t list_id, pf_buf *entries, const char *sql)
-{
-    pf_db_set set = {0};
-    for (size_t i = 0, total = sort_unique(entries); i < total; i++) {
-        pf_db_set_add(&set, PF_ARGS(PF_INT(list_id), PF_INT(entries_of(entries)[i])));
-    }
-    pf_db_each(db, &set, NULL, NULL, sql);
-    pf_db_set_deinit(&set);
+    list_terms(changes->list, before->packed, &changes->terms_before);
+    list_terms(changes->list, after, &changes->terms_after);
+    pf_index_changes_add(&changes->index, before->number, &changes->terms_before, &changes->terms_after);
 }
 
 static void write_counts(const pf_list_changes *changes, pf_db *db)
@@ -196,24 +150,16 @@ static void write_counts(const pf_list_changes *changes, pf_db *db)
     pf_db_set_deinit(&fallen);
 }
 
-void pf_list_changes_write(pf_list_changes *changes, pf_store *store)
+void pf_list_changes_write(pf_list_changes *changes)
 {
+    pf_store *store = changes->store;
     pf_db *db = store->db;
     const pf_list_info *list = changes->list;
-    if (changes->new_buckets.count + changes->changed_buckets.count + changes->emptied_buckets.count == 0) {
+    if (!changes->touched) {
         return;
     }
-    pf_db_each(db, &changes->emptied_buckets, NULL, NULL, "DELETE FROM list_buckets{ USING @*} WHERE id" PF_IS("@1"));
-    pf_db_each(db, &changes->changed_buckets, NULL, NULL,
-               "UPDATE list_buckets SET removed_version = @2, packed = @3{ FROM @*} WHERE id" PF_IS("@1"));
-    pf_db_each(db, &changes->new_buckets, NULL, NULL, "INSERT INTO list_buckets SELECT @1, @2, @3{ FROM @*}");
-    write_entries(db, list->id, &changes->old_entries,
-                  "DELETE FROM list_terms{ USING @*} WHERE list" PF_IS("@1") " AND entry" PF_IS("@2"));
-    /* Only damage to a bucket leaves an entry in the way. Allowing for that doubles PostgreSQL's work, so the bulk of
-     * an import does without. */
-    write_entries(db, list->id, &changes->first_entries, "INSERT INTO list_terms {SELECT |VALUES (}@1, @2{ FROM @*|)}");
-    write_entries(db, list->id, &changes->new_entries,
-                  "INSERT{| OR IGNORE} INTO list_terms {SELECT |VALUES (}@1, @2{ FROM @* ON CONFLICT DO NOTHING|)}");
+    write_buckets(changes);
+    pf_index_changes_write(&changes->index, store, list->id);
     write_counts(changes, db);
 
     pf_db_run(db, PF_SQL("UPDATE lists SET version = version + 1, active = active + $2, gone = gone + $3,"

@@ -2,11 +2,14 @@
 #ifndef PF_STORE_LIST_CHANGES_H
 #define PF_STORE_LIST_CHANGES_H
 
+#include "store/list_index.h"
 #include "store/list_walk.h"
 
-/* Start with everything but `list` zeroed. */
+/* Start with everything but `store` and `list` zeroed. */
 typedef struct {
+    pf_store *store;
     const pf_list_info *list;
+    bool touched;
     int64_t active, gone; /* differences, as are the next two */
     int64_t buckets, bytes;
     uint64_t added, removed, pruned;
@@ -14,8 +17,7 @@ typedef struct {
     pf_map counts;
 
     pf_db_set new_buckets, changed_buckets, emptied_buckets;
-    pf_buf first_entries; /* of new buckets */
-    pf_buf new_entries, old_entries;
+    pf_index_changes index;
     pf_buf terms_before, terms_after;
 } pf_list_changes;
 
@@ -25,10 +27,11 @@ void pf_list_changes_deinit(pf_list_changes *changes);
 bool pf_list_changes_count(pf_list_changes *changes, const pf_subscription *before, const pf_subscription *after,
                            bool pruning);
 
-/* `before` is empty for a bucket that is new, and `after` for one that has no subscription left. */
+/* `before` is empty for a bucket that is new, and `after` for one that has no subscription left.
+ * It may be written at once. */
 void pf_list_changes_add_bucket(pf_list_changes *changes, const pf_bucket *before, pf_str after, bool noticeable);
 
-/* Costs no round trip. */
-void pf_list_changes_write(pf_list_changes *changes, pf_store *store);
+/* Costs a round trip if the index changes. */
+void pf_list_changes_write(pf_list_changes *changes);
 
 #endif

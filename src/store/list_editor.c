@@ -37,6 +37,9 @@ struct pf_list_editor {
     pf_buf wanted;  /* numbers */
     pf_buf scratch;
     bool creates;
+    int64_t growth;       /* in bytes */
+    pf_buf last_endpoint; /* which spares hashing one again to put it, once it has been found */
+    bucket *last_bucket;
     pf_list_changes changes;
 };
 
@@ -50,7 +53,7 @@ pf_err pf_list_editor_open(pf_store *store, const char *name, pf_list_editor **o
     }
     editor->store = store;
     editor->now_ms = pf_store_now(store);
-    editor->changes.list = &editor->list;
+    editor->changes = (pf_list_changes){.store = store, .list = &editor->list};
     *opened = editor;
     return PF_OK;
 }
@@ -90,6 +93,7 @@ void pf_list_editor_free(pf_list_editor *editor)
     pf_buf_deinit(&editor->buckets);
     pf_buf_deinit(&editor->wanted);
     pf_buf_deinit(&editor->scratch);
+    pf_buf_deinit(&editor->last_endpoint);
     free(editor);
 }
 
@@ -101,6 +105,16 @@ const pf_list_info *pf_list_editor_list(const pf_list_editor *editor)
 int64_t pf_list_editor_now(const pf_list_editor *editor)
 {
     return editor->now_ms;
+}
+
+unsigned pf_list_editor_connection(const pf_list_editor *editor)
+{
+    return editor->store->db->connections;
+}
+
+void pf_list_editor_touch(pf_list_editor *editor)
+{
+    editor->changes.touched = true;
 }
 
 static pf_str keep(pf_list_editor *editor, pf_str bytes)
@@ -206,11 +220,15 @@ pf_err pf_list_editor_select(pf_list_editor *editor, const pf_list_filter *filte
     return err;
 }
 
-static bucket *bucket_for(const pf_list_editor *editor, pf_str endpoint)
+static bucket *bucket_for(pf_list_editor *editor, pf_str endpoint)
 {
-    bucket *one = find_bucket(editor, pf_bucket_of(editor->list.salt, endpoint));
-    assert(one && one->loaded);
-    return one;
+    if (!editor->last_bucket || !pf_str_eq(endpoint, pf_buf_str(&editor->last_endpoint))) {
+        editor->last_bucket = find_bucket(editor, pf_bucket_of(editor->list.salt, endpoint));
+        editor->last_endpoint.len = 0;
+        pf_buf_add_str(&editor->last_endpoint, endpoint);
+    }
+    assert(editor->last_bucket && editor->last_bucket->loaded);
+    return editor->last_bucket;
 }
 
 static member *find_member(const bucket *one, pf_str endpoint)
@@ -244,6 +262,7 @@ static void replace(pf_list_editor *editor, pf_str endpoint, const pf_subscripti
     pf_subscription before;
     bool existed = place && pf_subscription_unpack(place->packed, &before);
     one->changed = true;
+    editor->growth += (int64_t)editor->scratch.len - (int64_t)(place ? place->packed.len : 0);
     one->noticeable |= pf_list_changes_count(&editor->changes, existed ? &before : NULL, after, pruning);
 
     pf_str packed = after ? keep(editor, pf_buf_str(&editor->scratch)) : (pf_str){0};
@@ -290,19 +309,19 @@ pf_err pf_list_editor_save(pf_list_editor *editor, pf_why *why)
 {
     pf_db *db = editor->store->db;
     pf_list_changes *changes = &editor->changes;
+    if (editor->growth < 0) {
+        pf_db_use_spare(db);
+    } else if (editor->creates && db->driver->has_room && !db->driver->has_room(db, 2 * (size_t)editor->growth)) {
+        return pf_store_refuse(editor->store, PF_EFULL,
+                               "the server's disk is too full for more subscriptions: delete old jobs, or make room",
+                               why);
+    }
     for (size_t i = 0; i < bucket_count(editor); i++) {
         const bucket *one = bucket_at(editor, i);
         if (one->changed) {
             pf_list_changes_add_bucket(changes, &one->stored, pack_bucket(one, &editor->scratch), one->noticeable);
         }
     }
-    if (changes->bytes < 0) {
-        pf_db_use_spare(db);
-    } else if (editor->creates && db->driver->has_room && !db->driver->has_room(db, 2 * (size_t)changes->bytes)) {
-        return pf_store_refuse(editor->store, PF_EFULL,
-                               "the server's disk is too full for more subscriptions: delete old jobs, or make room",
-                               why);
-    }
-    pf_list_changes_write(changes, editor->store);
+    pf_list_changes_write(changes);
     return pf_db_status(db, why);
 }

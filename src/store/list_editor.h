@@ -15,6 +15,12 @@ void pf_list_editor_free(pf_list_editor *editor);
 const pf_list_info *pf_list_editor_list(const pf_list_editor *editor);
 int64_t pf_list_editor_now(const pf_list_editor *editor);
 
+/* While this stays the same from one editor to the next, nothing that was committed without a flush has been lost. */
+unsigned pf_list_editor_connection(const pf_list_editor *editor);
+
+/* Has saving write even if nothing changes, so that a durable commit flushes those before it. */
+void pf_list_editor_touch(pf_list_editor *editor);
+
 /* An endpoint can be found, put or erased once it has been wanted and then loaded, or selected. */
 void pf_list_editor_want(pf_list_editor *editor, pf_str endpoint);
 PF_MUST_USE pf_err pf_list_editor_load(pf_list_editor *editor, pf_why *why);

@@ -4,13 +4,14 @@
  * row of `list_buckets`, with its subscriptions packed: 19 of them in a list of five million. So the database's cost
  * for a row is shared, a walk is resumed from one number, and no walk meets a subscription twice.
  *
- * `list_terms` is the index. It has an entry for each bucket and each term that occurs in it: a user, a tag, or the
- * state `gone`. Terms are hashed, so what it finds is checked against the subscriptions themselves. Entries sort by
+ * The index has an entry for each bucket and each term that occurs in it: a user, a tag, or the state `gone`. Terms are
+ * hashed to 27 bits, so what it finds is checked against the subscriptions themselves. Entries are packed too, about
+ * 900 to a page in a list of five million. A page is one row of `list_index`, and is chosen by
  *
- *     the bucket's first 6 bits (its shard), 45 bits of the term's hash, the bucket's other 12 bits
+ *     the bucket's first 6 bits (its shard), and the term's first 7 (its slot)
  *
- * and a term is looked for in each of the 64 shards. In return, an import that goes in the order of buckets writes to a
- * sixty-fourth of the index at a time, and not to a page of its own for every user.
+ * so a term is looked for in 64 pages. In return, a step of an import, which goes in the order of buckets, rewrites
+ * only the 128 pages of one shard, and not a page for every user.
  *
  * `list_counts` has the number of active subscriptions with each tag, and with each identity of their own. */
 #ifndef PF_STORE_LIST_LAYOUT_H
@@ -25,9 +26,11 @@ enum {
     PF_SHARD_BITS = 6,
     PF_SHARDS = 1 << PF_SHARD_BITS,
     PF_SHARD_BUCKETS = PF_BUCKETS / PF_SHARDS,
-    PF_TERM_BITS = 63 - PF_BUCKET_BITS,
+    PF_SLOT_BITS = 7,
+    PF_SLOTS = 1 << PF_SLOT_BITS,
+    PF_PAGES = PF_SHARDS * PF_SLOTS,
 
-    PF_LIST_STEP_BYTES = 1024 * 1024,
+    PF_LIST_STEP_BYTES = 512 * 1024, /* on SQLite, an alert may have to wait for one step */
 };
 
 /* Also the first character of a name in `list_counts`. */
@@ -49,15 +52,9 @@ static inline int64_t pf_bucket_id(int64_t list_id, uint32_t bucket)
     return list_id * PF_BUCKETS + bucket;
 }
 
-static inline uint64_t pf_term_of(uint64_t salt, pf_term_kind kind, pf_str text)
+static inline int64_t pf_page_id(int64_t list_id, uint32_t page)
 {
-    return pf_siphash(salt, kind, text) >> (64 - PF_TERM_BITS);
-}
-
-static inline int64_t pf_term_entry(uint64_t term, uint32_t bucket)
-{
-    uint64_t shard = bucket / PF_SHARD_BUCKETS;
-    return (int64_t)((shard << PF_TERM_BITS | term) * PF_SHARD_BUCKETS + bucket % PF_SHARD_BUCKETS);
+    return list_id * PF_PAGES + page;
 }
 
 /* How many of this list's buckets one step may take. */

@@ -7,7 +7,8 @@
 
 enum {
     MAX_BUCKETS = 256,
-    MAX_ENTRIES = 4096,
+    MAX_PAGES = 64,
+    MAX_COUNTS = 4096,
     PASSES_PER_KEEP = 30, /* so one is kept a day longer, at most, than thirty days ask for */
 };
 
@@ -26,14 +27,15 @@ pf_err pf_lists_empty_trash(pf_store *store, pf_upkeep_step *step, pf_why *why)
         PF_SQL("DELETE FROM list_buckets WHERE id" PF_AMONG(
                    "SELECT id FROM list_buckets WHERE id BETWEEN $1 AND $2 ORDER BY id LIMIT $3") " RETURNING 1",
                PF_INT(pf_bucket_id(id, 0)), PF_INT(pf_bucket_id(id, PF_BUCKETS - 1)), PF_INT(MAX_BUCKETS)));
-    pf_db_ask_number(db, &left[1],
-                     PF_SQL("DELETE FROM list_terms WHERE list = $1 AND entry" PF_AMONG(
-                                "SELECT entry FROM list_terms WHERE list = $1 ORDER BY entry LIMIT $2") " RETURNING 1",
-                            PF_INT(id), PF_INT(MAX_ENTRIES)));
+    pf_db_ask_number(
+        db, &left[1],
+        PF_SQL("DELETE FROM list_index WHERE id" PF_AMONG(
+                   "SELECT id FROM list_index WHERE id BETWEEN $1 AND $2 ORDER BY id LIMIT $3") " RETURNING 1",
+               PF_INT(pf_page_id(id, 0)), PF_INT(pf_page_id(id, PF_PAGES - 1)), PF_INT(MAX_PAGES)));
     pf_db_ask_number(db, &left[2],
                      PF_SQL("DELETE FROM list_counts WHERE list = $1 AND name" PF_AMONG(
                                 "SELECT name FROM list_counts WHERE list = $1 ORDER BY name LIMIT $2") " RETURNING 1",
-                            PF_INT(id), PF_INT(MAX_ENTRIES)));
+                            PF_INT(id), PF_INT(MAX_COUNTS)));
     pf_db_wait(db);
     if (!left[0] && !left[1] && !left[2]) {
         pf_db_run(db, PF_SQL("DELETE FROM list_days WHERE list = $1", PF_INT(id)));

@@ -6,7 +6,7 @@
 
 /* What a step of the lists' upkeep did. */
 typedef struct {
-    bool worked;     /* so there may be more to do at once */
+    bool worked;     /* and there may be more to do at once */
     int64_t wait_ms; /* otherwise, if not 0: until there will be */
     uint64_t pruned;
     uint64_t spared_origins;

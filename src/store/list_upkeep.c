@@ -1,23 +1,31 @@
 #include "store/list_upkeep.h"
 
+#include "base/clock.h"
 #include "base/log.h"
 #include "base/mem.h"
 #include "store/audience.h"
 #include "store/list_sweep.h"
 #include "store/prune.h"
 
+/* Work that can wait takes a third of the store's time at most, unless its steps are slow. Flat out, it would fill
+ * SQLite's log so fast that alerts often waited for that to be folded. */
+enum {
+    REST_PER_WORK = 2,
+    MAX_REST_MS = 50,
+};
+
 typedef struct {
     pf_err (*step)(pf_store *store, pf_upkeep_step *step, pf_why *why);
     int64_t poll_ms;
     int64_t wake_ms; /* gathers the wakes of a busy server */
-    int64_t rest_ms; /* between steps */
+    bool rests;      /* between steps, since nobody waits for it */
 } chore_kind;
 
 static const chore_kind kinds[PF_CHORE_COUNT] = {
-    [PF_CHORE_RESOLVE] = {pf_audiences_resolve, 500, 0, 0},
-    [PF_CHORE_PRUNE] = {pf_lists_prune, 2000, 100, 1},
-    [PF_CHORE_EXPIRE] = {pf_lists_expire_gone, 2000, 0, 2},
-    [PF_CHORE_EMPTY_TRASH] = {pf_lists_empty_trash, 10000, 0, 2},
+    [PF_CHORE_RESOLVE] = {pf_audiences_resolve, 500, 0, false},
+    [PF_CHORE_PRUNE] = {pf_lists_prune, 2000, 100, true},
+    [PF_CHORE_EXPIRE] = {pf_lists_expire_gone, 2000, 0, true},
+    [PF_CHORE_EMPTY_TRASH] = {pf_lists_empty_trash, 10000, 0, true},
 };
 
 typedef struct {
@@ -26,6 +34,7 @@ typedef struct {
     uv_timer_t timer;
     bool running;
     bool woken; /* while running */
+    int64_t began_us;
     pf_task task;
     pf_upkeep_step step;
 } chore;
@@ -56,6 +65,11 @@ static pf_err run_step(pf_task *task, pf_store *store)
     return self->kind->step(store, &self->step, &task->why);
 }
 
+static int64_t rest_ms(const chore *self)
+{
+    return self->kind->rests ? MIN(REST_PER_WORK * (pf_monotonic_us() - self->began_us) / 1000 + 1, MAX_REST_MS) : 0;
+}
+
 static void on_timer(uv_timer_t *timer);
 
 static void on_step_done(pf_task *task)
@@ -69,7 +83,7 @@ static void on_step_done(pf_task *task)
         self->upkeep->counts.pruned += step->pruned;
         self->upkeep->counts.spared_origins += step->spared_origins;
         delay_ms = step->wait_ms > 0 ? MIN(step->wait_ms, delay_ms) : delay_ms;
-        delay_ms = step->worked ? self->kind->rest_ms : self->woken ? self->kind->wake_ms : delay_ms;
+        delay_ms = step->worked ? rest_ms(self) : self->woken ? self->kind->wake_ms : delay_ms;
     } else if (task->err != PF_ESTORE) {
         pf_log_repeated(PF_LOG_ERROR, "list upkeep", "work on a list is held up: %s", task->why.text);
     }
@@ -85,6 +99,7 @@ static void on_timer(uv_timer_t *timer)
     chore *self = PF_CONTAINER(timer, chore, timer);
     self->running = true;
     self->woken = false;
+    self->began_us = pf_monotonic_us();
     self->step = (pf_upkeep_step){0};
     self->task = (pf_task){
         .run = run_step,

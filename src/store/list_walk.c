@@ -5,12 +5,10 @@
 #include "base/log.h"
 #include "base/mem.h"
 #include "store/internal.h"
+#include "store/list_index.h"
 
 enum {
-    MAX_PROBES = 2048,   /* of the index in one step, unless one shard takes more */
-    DENSE_SHARE = 4,     /* the index is no help with what is in more than one bucket out of this many */
-    PROBES_PER_READ = 2, /* reading a bucket costs about as much as this many probes */
-    SHARD_SHIFT = 63 - PF_SHARD_BITS,
+    DENSE_SHARE = 4 /* the index is no help with what is in more than one bucket out of this many */
 };
 
 pf_bucket pf_bucket_at(const pf_cursor *row)
@@ -125,62 +123,18 @@ static uint32_t step_in_order(pf_store *store, const pf_list_info *list, uint32_
     return self.count < max ? PF_BUCKETS : self.last + 1;
 }
 
-static void on_entry(void *context, pf_cursor *row)
-{
-    int64_t entry = pf_cursor_number(row, 0);
-    uint32_t number = (uint32_t)((entry >> SHARD_SHIFT) * PF_SHARD_BUCKETS + entry % PF_SHARD_BUCKETS);
-    pf_buf_add(context, &number, sizeof number);
-}
-
-static int compare_numbers(const void *a, const void *b)
-{
-    return (*(const uint32_t *)a > *(const uint32_t *)b) - (*(const uint32_t *)a < *(const uint32_t *)b);
-}
-
-static uint32_t step_by_index(pf_store *store, const pf_list_info *list, const pf_buf *term_buf, uint32_t from,
+static uint32_t step_by_index(pf_store *store, const pf_list_info *list, pf_buf *terms, uint32_t from,
                               pf_on_bucket *visit, void *context)
 {
-    const uint64_t *terms = (const uint64_t *)(const void *)term_buf->ptr;
-    size_t term_count = term_buf->len / sizeof *terms;
-    size_t max = pf_buckets_per_step(list);
-    pf_db_set probes = {0};
-    uint32_t end = from;
-    do {
-        uint32_t last = end | (PF_SHARD_BUCKETS - 1);
-        for (size_t i = 0; i < term_count; i++) {
-            pf_db_set_add(&probes, PF_ARGS(PF_INT(list->id), PF_INT(pf_term_entry(terms[i], end)),
-                                           PF_INT(pf_term_entry(terms[i], last)), PF_INT(max)));
-        }
-        end = last + 1;
-    } while (end < PF_BUCKETS && probes.count + term_count <= MAX_PROBES);
-
-    pf_buf found = {0};
-    pf_buf_reserve(&found, sizeof(uint32_t));
-    pf_db_each(store->db, &probes, on_entry, &found,
-               "{SELECT entry FROM @*, LATERAL (}SELECT entry FROM list_terms WHERE list = @1"
-               " AND entry BETWEEN @2 AND @3 ORDER BY entry LIMIT @4{) AS found}");
-    pf_db_wait(store->db);
-
-    /* Each probe gave its first `max`, so the first `max` of them all leave no gap. */
-    uint32_t *numbers = (uint32_t *)(void *)found.ptr;
-    qsort(numbers, found.len / sizeof *numbers, sizeof *numbers, compare_numbers);
-    size_t count = 0;
-    for (size_t i = 0; i < found.len / sizeof *numbers && count < max; i++) {
-        if (count == 0 || numbers[i] != numbers[count - 1]) {
-            numbers[count++] = numbers[i];
-        }
+    size_t count = pf_buckets_per_step(list);
+    uint32_t *numbers = pf_realloc(NULL, count, sizeof *numbers);
+    if (pf_index_find(store, list, terms, &from, numbers, &count)) {
+        pf_buckets_read(store, list->id, numbers, count, visit, context);
+    } else {
+        from = step_in_order(store, list, from, visit, context);
     }
-    end = count == max ? numbers[count - 1] + 1 : end;
-    pf_buckets_read(store, list->id, numbers, count, visit, context);
-    pf_db_set_deinit(&probes);
-    pf_buf_deinit(&found);
-    return end;
-}
-
-static void add_term(pf_buf *terms, const pf_list_info *list, pf_term_kind kind, pf_str text)
-{
-    uint64_t term = pf_term_of(list->salt, kind, text);
-    pf_buf_add(terms, &term, sizeof term);
+    free(numbers);
+    return from;
 }
 
 static void on_tag_count(void *context, pf_cursor *row)
@@ -215,7 +169,7 @@ static void choose_tags(pf_store *store, const pf_list_info *list, const pf_tag_
     uint64_t total = 0;
     for (unsigned i = 0; i < expr->name_count; i++) {
         if (chosen >> i & 1) {
-            add_term(terms, list, PF_TERM_TAG, expr->names[i]);
+            pf_terms_add(terms, list, PF_TERM_TAG, expr->names[i]);
             total += counts[i];
         }
     }
@@ -229,12 +183,12 @@ static void choose_terms(pf_store *store, const pf_list_info *list, const pf_mat
     if (list->buckets <= PF_SHARDS) {
         return;
     }
-    if (filter->users.ptr && matcher->users.count * PF_SHARDS <= list->buckets * PROBES_PER_READ) {
+    if (filter->users.ptr && matcher->users.count <= list->buckets / DENSE_SHARE) {
         for (pf_str rest = filter->users; rest.len > 0;) {
-            add_term(terms, list, PF_TERM_USER, pf_str_cut(&rest, '\0'));
+            pf_terms_add(terms, list, PF_TERM_USER, pf_str_cut(&rest, '\0'));
         }
     } else if (filter->state == PF_ROW_GONE && list->gone <= list->buckets / DENSE_SHARE) {
-        add_term(terms, list, PF_TERM_GONE, PF_STR(""));
+        pf_terms_add(terms, list, PF_TERM_GONE, PF_STR(""));
     } else if (filter->tags.ptr) {
         choose_tags(store, list, &matcher->tags, terms);
     }

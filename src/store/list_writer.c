@@ -1,6 +1,7 @@
 #include "store/list_writer.h"
 
 #include "base/mem.h"
+#include "store/internal.h"
 
 enum {
     MAX_LISTS = 8
@@ -50,6 +51,9 @@ static pf_err write_list(pf_store *store, pf_list *first, const pf_list *end, pf
 static pf_err run_writes(pf_task *task, pf_store *store)
 {
     pf_list *writing = &PF_CONTAINER(task, pf_list_writer, task)->writing;
+    if (!task->durable) {
+        pf_db_run(store->db, PF_SQL("{SET LOCAL synchronous_commit = off}"));
+    }
     for (pf_list *first = writing->next, *end = first; first != writing; first = end) {
         while (end != writing && strcmp(write_of(end)->list, write_of(first)->list) == 0) {
             end = end->next;

@@ -14,7 +14,7 @@ enum {
 typedef struct pf_list_write {
     const char *list;
     size_t endpoints; /* about how many it will look at */
-    bool durable;
+    bool durable;     /* otherwise a crash of the database, or of its machine, may undo it */
 
     /* On the store thread, each at most once. Writes to one list are applied in the order posted. One that fails must
      * have changed nothing, since the others go ahead. `want` may be NULL. */

@@ -95,7 +95,7 @@ typedef struct {
     bool done;
 } pf_list_cursor;
 
-/* One step, of about a mebibyte at most. The subscription lasts for the call, which must not use the store.
+/* One step, of about half a mebibyte at most. The subscription lasts for the call, which must not use the store.
  * PF_EINVAL for a bad expression; PF_ENOTFOUND if the walk began in another list of this name. */
 PF_MUST_USE pf_err pf_lists_read(pf_store *store, const pf_list_info *list, const pf_list_filter *filter,
                                  pf_list_cursor *cursor, void (*visit)(void *context, const pf_subscription *one),

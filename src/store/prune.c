@@ -1,6 +1,9 @@
 /* A job with an audience has a record in `prunings` from the start, which is looked at until the job has finished. If
- * it has `gone` results, its batches are then gone through twice: to add up each origin's answers in `pruning_origins`,
- * and to prune by those that are believed. */
+ * it has `gone` results, its batches are then gone through twice: to add up the answers of each group of rows in
+ * `pruning_groups`, and to prune by those that are believed.
+ *
+ * A group is the rows that one fault would hit alike: those of one origin, signed with one key, that started together.
+ * Its name is the three, with spaces between them. */
 #include "store/prune.h"
 
 #include <inttypes.h>
@@ -9,7 +12,6 @@
 #include "base/mem.h"
 #include "store/internal.h"
 #include "store/list_editor.h"
-#include "store/outcomes.h"
 #include "store/prune_policy.h"
 #include "store/record.h"
 
@@ -19,7 +21,6 @@ enum {
     MAX_LOOK_MS = 60 * 1000,
     MAX_SCHEDULED_LOOK_MS = 3600 * 1000,
 
-    COUNTED_BATCHES = 256,
     READ_BATCHES = 64,
     ENOUGH_GONE = 128, /* for one step: each costs a bucket */
 };
@@ -27,119 +28,140 @@ enum {
 typedef struct {
     pf_origin_answers answers;
     char name[];
-} origin;
+} group;
 
 typedef struct {
     pf_store *store;
     pf_job job;
     bool counted;
     int64_t after_batch;
-    size_t batches_seen;
-    pf_map origins;
+
+    /* Of one step. */
+    pf_batch *batches[READ_BATCHES];
+    size_t batch_count;
+    pf_map groups;
+    pf_buf name;
+    pf_buf group_of_rows; /* pointers, for the rows of all the batches in order */
 } pruning;
 
-static origin *origin_named(pruning *self, pf_str name)
+static pf_str identity_of(const pf_row *row, const char *usual)
 {
-    origin *one = pf_map_get(&self->origins, name);
+    return row->identity.len > 0 ? row->identity : pf_str_of(usual);
+}
+
+static group *group_for(pruning *self, const pf_batch *batch, pf_str identity)
+{
+    self->name.len = 0;
+    pf_buf_printf(&self->name, "%s %" PRId64 " ", batch->origin, batch->start_ms);
+    pf_buf_add_printable(&self->name, identity);
+    group *one = pf_map_get(&self->groups, pf_buf_str(&self->name));
     if (!one) {
-        one = pf_alloc(1, sizeof *one + name.len + 1);
-        pf_str_copy(one->name, name.len + 1, name);
-        pf_map_put(&self->origins, (pf_str){one->name, name.len}, one);
+        one = pf_alloc(1, sizeof *one + self->name.len + 1);
+        memcpy(one->name, self->name.ptr, self->name.len);
+        pf_map_put(&self->groups, (pf_str){one->name, self->name.len}, one);
     }
     return one;
 }
 
-static void forget_origins(pruning *self)
+static void find_groups(pruning *self, const pf_batch *batch)
 {
-    size_t cursor = 0;
-    for (origin *one; (one = pf_map_next(&self->origins, &cursor));) {
-        free(one);
+    group *usual = group_for(self, batch, pf_str_of(self->job.spec.identity));
+    for (uint32_t i = 0; i < batch->count; i++) {
+        pf_row row;
+        pf_batch_row(batch, i, &row);
+        group *one = row.identity.len > 0 ? group_for(self, batch, row.identity) : usual;
+        pf_buf_add(&self->group_of_rows, (const void *)&one, sizeof(group *));
     }
-    pf_map_deinit(&self->origins);
-    self->origins = (pf_map){0};
 }
 
-static void on_outcomes(void *context, pf_cursor *row)
+#define ANSWER_COLUMNS "name, accepted, gone, longest_run, run"
+
+static pf_origin_answers answers_at(const pf_cursor *row)
 {
-    pruning *self = context;
-    pf_outcomes outcomes;
-    self->after_batch = pf_cursor_number(row, 0);
-    self->batches_seen++;
-    if (pf_outcomes_unpack(pf_cursor_bytes(row, 3), (uint32_t)pf_cursor_number(row, 2), &outcomes)) {
-        pf_origin_answers_add(&origin_named(self, pf_cursor_bytes(row, 1))->answers, outcomes.rows, outcomes.count);
+    return (pf_origin_answers){(uint64_t)pf_cursor_number(row, 1), (uint64_t)pf_cursor_number(row, 2),
+                               (uint64_t)pf_cursor_number(row, 3), (uint64_t)pf_cursor_number(row, 4)};
+}
+
+static void on_answers(void *context, pf_cursor *row)
+{
+    ((group *)pf_map_get(context, pf_cursor_bytes(row, 0)))->answers = answers_at(row);
+}
+
+/* The next batches that have one of these statuses, and what is known of their groups. There may be none. */
+static pf_err read_batches(pruning *self, unsigned statuses, pf_why *why)
+{
+    size_t count = READ_BATCHES;
+    pf_err err = pf_store_read(self->store, self->job.seq, self->after_batch, statuses, self->batches, &count, why);
+    if (err == PF_EINVAL) {
+        pf_log(PF_LOG_ERROR, "the rest of job %s cannot be used for pruning: %s", self->job.id, why->text);
+    }
+    self->batch_count = err == PF_OK ? count : 0;
+    for (size_t i = 0; i < self->batch_count; i++) {
+        find_groups(self, self->batches[i]);
+    }
+    pf_db_set names = {0};
+    size_t cursor = 0;
+    for (const group *one; (one = pf_map_next(&self->groups, &cursor));) {
+        pf_db_set_add(&names, PF_ARGS(PF_INT(self->job.seq), PF_TEXT(one->name)));
+    }
+    pf_db_each(self->store->db, &names, on_answers, &self->groups,
+               "SELECT " ANSWER_COLUMNS " FROM {@*, }pruning_groups WHERE job" PF_IS("@1") " AND name" PF_IS("@2"));
+    pf_db_wait(self->store->db);
+    pf_db_set_deinit(&names);
+    return err;
+}
+
+static void forget_batches(pruning *self)
+{
+    size_t cursor = 0;
+    for (group *one; (one = pf_map_next(&self->groups, &cursor));) {
+        free(one);
+    }
+    pf_map_deinit(&self->groups);
+    pf_buf_deinit(&self->name);
+    pf_buf_deinit(&self->group_of_rows);
+    while (self->batch_count > 0) {
+        pf_batch_free(self->batches[--self->batch_count]);
     }
 }
 
 static void count_answers(pruning *self)
 {
-    pf_db *db = self->store->db;
-    pf_db_ask(db, on_outcomes, self,
-              PF_SQL("SELECT id, origin, row_count, outcomes FROM batches WHERE owner = $1 AND id > $2"
-                     " ORDER BY id LIMIT $3",
-                     PF_INT(self->job.seq), PF_INT(self->after_batch), PF_INT(COUNTED_BATCHES)));
-    pf_db_wait(db);
-
+    group **next = (group **)(void *)self->group_of_rows.ptr;
+    for (size_t i = 0; i < self->batch_count; i++) {
+        for (uint32_t row = 0; row < self->batches[i]->count; row++) {
+            pf_origin_answers_add(&(*next++)->answers, &self->batches[i]->outcomes[row], 1);
+        }
+    }
     pf_db_set sums = {0};
     size_t cursor = 0;
-    for (const origin *one; (one = pf_map_next(&self->origins, &cursor));) {
-        pf_db_set_add(&sums, PF_ARGS(PF_INT(self->job.seq), PF_TEXT(one->name), PF_INT(one->answers.accepted),
-                                     PF_INT(one->answers.gone), PF_INT(one->answers.longest_run)));
+    for (const group *one; (one = pf_map_next(&self->groups, &cursor));) {
+        const pf_origin_answers *sum = &one->answers;
+        pf_db_set_add(&sums, PF_ARGS(PF_INT(self->job.seq), PF_TEXT(one->name), PF_INT(sum->accepted),
+                                     PF_INT(sum->gone), PF_INT(sum->longest_run), PF_INT(sum->run)));
     }
-    pf_db_each(db, &sums, NULL, NULL,
-               "INSERT INTO pruning_origins AS o SELECT @1, @2, @3, @4, @5{ FROM @*} WHERE true"
-               " ON CONFLICT (job, origin) DO UPDATE SET accepted = o.accepted + excluded.accepted,"
-               " gone = o.gone + excluded.gone, longest_run = {greatest|max}(o.longest_run, excluded.longest_run)");
+    pf_db_each(self->store->db, &sums, NULL, NULL,
+               "INSERT INTO pruning_groups SELECT @1, @2, @3, @4, @5, @6{ FROM @*} WHERE true"
+               " ON CONFLICT (job, name) DO UPDATE SET accepted = excluded.accepted, gone = excluded.gone,"
+               " longest_run = excluded.longest_run, run = excluded.run");
     pf_db_set_deinit(&sums);
-    forget_origins(self);
-    if (self->batches_seen < COUNTED_BATCHES) {
-        self->counted = true;
-        self->after_batch = 0;
-    }
-}
-
-#define ANSWER_COLUMNS "origin, accepted, gone, longest_run"
-
-static pf_origin_answers answers_at(const pf_cursor *row)
-{
-    return (pf_origin_answers){(uint64_t)pf_cursor_number(row, 1), (uint64_t)pf_cursor_number(row, 2),
-                               (uint64_t)pf_cursor_number(row, 3), 0};
-}
-
-static void on_answers(void *context, pf_cursor *row)
-{
-    origin_named(context, pf_cursor_bytes(row, 0))->answers = answers_at(row);
-}
-
-static void read_answers(pruning *self, pf_batch *const *batches, size_t count)
-{
-    pf_db_set names = {0};
-    for (size_t i = 0; i < count; i++) {
-        pf_db_set_add(&names, PF_ARGS(PF_INT(self->job.seq), PF_TEXT(batches[i]->origin)));
-    }
-    pf_db_each(self->store->db, &names, on_answers, self,
-               "SELECT " ANSWER_COLUMNS " FROM {@*, }pruning_origins WHERE job" PF_IS("@1") " AND origin" PF_IS("@2"));
-    pf_db_wait(self->store->db);
-    pf_db_set_deinit(&names);
+    self->counted = self->batch_count == 0;
+    self->after_batch = self->counted ? 0 : self->batches[self->batch_count - 1]->id;
 }
 
 /* Adds the batch's rows that are believed to be gone. They point into it. */
-static void gather_gone(pruning *self, const pf_batch *batch, pf_buf *rows)
+static void gather_gone(const pf_batch *batch, group *const *groups, pf_buf *rows)
 {
-    bool believed = pf_origin_answers_judge(&origin_named(self, pf_str_of(batch->origin))->answers) == PF_GONE_BELIEVED;
     for (uint32_t i = 0; i < batch->count; i++) {
         /* A placeholder is known by its name, and no service was asked. */
         const pf_outcome *outcome = &batch->outcomes[i];
-        if (outcome->status == PF_GONE && (believed || outcome->reason == PF_REASON_PLACEHOLDER)) {
+        if (outcome->status == PF_GONE && (outcome->reason == PF_REASON_PLACEHOLDER ||
+                                           pf_origin_answers_judge(&groups[i]->answers) == PF_GONE_BELIEVED)) {
             pf_row row;
             pf_batch_row(batch, i, &row);
             pf_buf_add(rows, &row, sizeof row);
         }
     }
-}
-
-static pf_str identity_of(const pf_row *row, const char *usual)
-{
-    return row->identity.len > 0 ? row->identity : pf_str_of(usual);
 }
 
 static pf_err prune_rows(const pruning *self, const pf_row *rows, size_t count, pf_upkeep_step *step, pf_why *why)
@@ -172,29 +194,18 @@ static pf_err prune_rows(const pruning *self, const pf_row *rows, size_t count, 
 /* PF_ENOTFOUND when there is no more to do, or no list to do it in. */
 static pf_err prune_some(pruning *self, pf_upkeep_step *step, pf_why *why)
 {
-    pf_batch *batches[READ_BATCHES];
-    size_t count = READ_BATCHES;
-    pf_err err = pf_store_read(self->store, self->job.seq, self->after_batch, 1U << PF_GONE, batches, &count, why);
-    if (err == PF_EINVAL) {
-        pf_log(PF_LOG_ERROR, "the rest of job %s cannot be used for pruning: %s", self->job.id, why->text);
-    }
-    if (err != PF_OK || count == 0) {
-        return err == PF_ESTORE ? err : PF_ENOTFOUND;
-    }
-    read_answers(self, batches, count);
+    pf_err err = self->batch_count > 0 ? PF_OK : PF_ENOTFOUND;
+    group **groups = (group **)(void *)self->group_of_rows.ptr;
     pf_buf rows = {0};
-    for (size_t i = 0; i < count && rows.len < ENOUGH_GONE * sizeof(pf_row); i++) {
-        gather_gone(self, batches[i], &rows);
-        self->after_batch = batches[i]->id;
+    for (size_t i = 0; i < self->batch_count && rows.len < ENOUGH_GONE * sizeof(pf_row); i++) {
+        gather_gone(self->batches[i], groups, &rows);
+        groups += self->batches[i]->count;
+        self->after_batch = self->batches[i]->id;
     }
     if (rows.len > 0) {
         err = prune_rows(self, (const pf_row *)(const void *)rows.ptr, rows.len / sizeof(pf_row), step, why);
     }
     pf_buf_deinit(&rows);
-    forget_origins(self);
-    while (count > 0) {
-        pf_batch_free(batches[--count]);
-    }
     return err;
 }
 
@@ -208,14 +219,19 @@ static void on_judged(void *context, pf_cursor *row)
 {
     suspects *self = context;
     pf_origin_answers answers = answers_at(row);
-    if (pf_origin_answers_judge(&answers) == PF_GONE_SUSPECT && !pf_str_iends(pf_cursor_bytes(row, 0), ".invalid")) {
-        pf_str_copy(self->origin, sizeof self->origin, pf_cursor_bytes(row, 0));
-        self->step->spared_origins++;
+    pf_str name = pf_cursor_bytes(row, 0);
+    pf_str origin = pf_str_cut(&name, ' ');
+    pf_str_cut(&name, ' ');
+    if (pf_origin_answers_judge(&answers) == PF_GONE_SUSPECT && !pf_str_iends(origin, ".invalid")) {
+        /* An origin's groups come together. */
+        self->step->spared_origins += !pf_str_is(origin, self->origin);
+        pf_str_copy(self->origin, sizeof self->origin, origin);
         pf_log_repeated(PF_LOG_WARN, "pruning spared",
-                        "job %s: %s accepted %" PRIu64 " and called %" PRIu64 " gone, up to %" PRIu64
-                        " in a row; that looks like a fault, so none of them was pruned from the list \"%s\"",
-                        self->job->id, self->origin, answers.accepted, answers.gone, answers.longest_run,
-                        self->job->spec.audience.list);
+                        "job %s: for the identity %.*s, %s accepted %" PRIu64 " and called %" PRIu64
+                        " gone, up to %" PRIu64 " in a row; that looks like a fault or a wrong key, so none of them was"
+                        " pruned from the list \"%s\"",
+                        self->job->id, PF_STR_ARG(name), self->origin, answers.accepted, answers.gone,
+                        answers.longest_run, self->job->spec.audience.list);
     }
 }
 
@@ -223,9 +239,9 @@ static void report_suspects(const pruning *self, pf_upkeep_step *step)
 {
     pf_db *db = self->store->db;
     suspects found = {.job = &self->job, .step = step};
-    pf_db_ask(
-        db, on_judged, &found,
-        PF_SQL("SELECT " ANSWER_COLUMNS " FROM pruning_origins WHERE job = $1 AND gone > 1", PF_INT(self->job.seq)));
+    pf_db_ask(db, on_judged, &found,
+              PF_SQL("SELECT " ANSWER_COLUMNS " FROM pruning_groups WHERE job = $1 AND gone > 1 ORDER BY name",
+                     PF_INT(self->job.seq)));
     pf_db_wait(db);
     if (found.origin[0]) {
         pf_db_run(db, PF_SQL("UPDATE lists SET spared_origin = $2, spared_ms = $3 WHERE name = $1 AND identity = $4",
@@ -283,9 +299,14 @@ static bool take_step(pruning *self, pf_upkeep_step *step, pf_why *why)
     if (pf_store_job_by_seq(self->store, seq, &self->job, why) != PF_OK) {
         return true;
     }
-    if (!self->counted) {
+    pf_err err = read_batches(self, 1U << PF_GONE | (self->counted ? 0 : 1U << PF_ACCEPTED), why);
+    if (err == PF_OK && self->counted) {
+        err = prune_some(self, step, why);
+    } else if (err == PF_OK) {
         count_answers(self);
-    } else if (prune_some(self, step, why) != PF_OK) {
+    }
+    forget_batches(self);
+    if (err != PF_OK) {
         report_suspects(self, step);
         return true;
     }
@@ -317,7 +338,7 @@ pf_err pf_lists_prune(pf_store *store, pf_upkeep_step *step, pf_why *why)
     }
     pf_db_each(db, &self.unfinished, NULL, NULL, "UPDATE prunings SET due_ms = @2{ FROM @*} WHERE job" PF_IS("@1"));
     pf_db_each(db, &self.needless, NULL, NULL, "DELETE FROM prunings{ USING @*} WHERE job" PF_IS("@1"));
-    pf_db_each(db, &self.needless, NULL, NULL, "DELETE FROM pruning_origins{ USING @*} WHERE job" PF_IS("@1"));
+    pf_db_each(db, &self.needless, NULL, NULL, "DELETE FROM pruning_groups{ USING @*} WHERE job" PF_IS("@1"));
 
     step->worked = seq || self.count == LOOKED_AT_JOBS;
     step->wait_ms = self.unfinished.count ? MIN_LOOK_MS : next_ms ? MAX(next_ms - self.now_ms, MIN_LOOK_MS) : 0;

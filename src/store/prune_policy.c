@@ -27,15 +27,18 @@ void pf_origin_answers_add(pf_origin_answers *answers, const pf_outcome *outcome
 
 pf_gone_verdict pf_origin_answers_judge(const pf_origin_answers *answers)
 {
-    if (answers->gone < MANY) {
-        return answers->accepted > 0 ? PF_GONE_BELIEVED : PF_GONE_UNPROVEN;
+    if (answers->gone == 0) {
+        return PF_GONE_BELIEVED;
     }
     double total = (double)(answers->accepted + answers->gone);
     double share = (double)answers->gone / total;
     /* A list's rows are sent in the order of a keyed hash, so the dead are spread at random among the living. A run
      * that their share cannot explain is a fault that began or ended during the job. */
     double run_chance = total * pow(share, (double)answers->longest_run);
-    return share > MAX_GONE_SHARE || run_chance < MIN_RUN_CHANCE ? PF_GONE_SUSPECT : PF_GONE_BELIEVED;
+    if (share <= MAX_GONE_SHARE && run_chance >= MIN_RUN_CHANCE) {
+        return PF_GONE_BELIEVED;
+    }
+    return answers->gone < MANY ? PF_GONE_UNPROVEN : PF_GONE_SUSPECT;
 }
 
 bool pf_prune_applies(const pf_subscription *subscription, int64_t job_started_ms, int64_t min_age_ms)

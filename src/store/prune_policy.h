@@ -1,7 +1,7 @@
 /* Which `gone` answers are believed. No I/O.
  *
  * A push service that has lost its database, or is given the wrong key, may call live subscriptions gone. So an
- * origin's answers to a job are judged together, once the job has ended. */
+ * origin's answers to a job, for each key, are judged together, once the job has ended. */
 #ifndef PF_STORE_PRUNE_POLICY_H
 #define PF_STORE_PRUNE_POLICY_H
 
@@ -19,7 +19,7 @@ void pf_origin_answers_add(pf_origin_answers *answers, const pf_outcome *outcome
 
 typedef enum {
     PF_GONE_BELIEVED,
-    PF_GONE_UNPROVEN, /* a few, and nothing accepted to show that the origin works */
+    PF_GONE_UNPROVEN, /* as below, but too few to warn of */
     PF_GONE_SUSPECT,  /* nearly everything, or everything for a while */
 } pf_gone_verdict;
 

@@ -133,17 +133,19 @@ static const char *const migration_2[] = {
     "CREATE TABLE list_buckets (id" KEY ", removed_version" NUMBER ", packed" BYTES
     "){ WITH (toast_tuple_target = 8160)}",
     "{ALTER TABLE list_buckets ALTER packed SET STORAGE EXTERNAL}",
-    "CREATE TABLE list_terms (list" NUMBER ", entry" NUMBER ", PRIMARY KEY (list, entry))" CLUSTERED,
+    "CREATE TABLE list_index (id" KEY ", packed" BYTES "){ WITH (toast_tuple_target = 8160)}",
+    "{ALTER TABLE list_index ALTER packed SET STORAGE EXTERNAL}",
     "CREATE TABLE list_counts (list" NUMBER ", name" TEXT ", total" NUMBER ", PRIMARY KEY (list, name))" CLUSTERED BUSY,
     "CREATE TABLE list_days (list" NUMBER ", day" NUMBER ", added" NUMBER ", removed" NUMBER ", pruned" NUMBER
     ", active" NUMBER ", PRIMARY KEY (list, day))" CLUSTERED BUSY,
     "CREATE TABLE list_trash (list" KEY ")",
-    "CREATE TABLE resolutions (job" KEY ", due_ms" NUMBER ", list" NUMBER ", bucket" NUMBER ", users" BYTES ")" BUSY,
+    "CREATE TABLE resolutions (job" KEY ", due_ms" NUMBER ", list" NUMBER ", bucket" NUMBER ", users" BYTES
+    ", identities" BYTES ")" BUSY,
     "CREATE INDEX resolutions_due ON resolutions (due_ms)",
     "CREATE TABLE prunings (job" KEY ", due_ms" NUMBER ", counted" NUMBER ", after_batch" NUMBER ")" BUSY,
     "CREATE INDEX prunings_due ON prunings (due_ms)",
-    "CREATE TABLE pruning_origins (job" NUMBER ", origin" TEXT ", accepted" NUMBER ", gone" NUMBER
-    ", longest_run" NUMBER ", PRIMARY KEY (job, origin))" CLUSTERED,
+    "CREATE TABLE pruning_groups (job" NUMBER ", name" TEXT ", accepted" NUMBER ", gone" NUMBER ", longest_run" NUMBER
+    ", run" NUMBER ", PRIMARY KEY (job, name))" CLUSTERED,
     NULL,
 };
 /* NOLINTEND(bugprone-suspicious-missing-comma) */

@@ -92,7 +92,9 @@ PF_MUST_USE pf_err pf_store_job_extend(pf_store *store, const char *id, const pf
                                        pf_idempotency *idempotency, pf_job *job, pf_why *why);
 
 /* Adopts `upload` into a job that is resolving, and queues its rows if the job has started. PF_ECONFLICT if it is no
- * longer resolving, as after a cancellation; otherwise it fails as the two above do. */
+ * longer resolving, as after a cancellation; otherwise it fails as the two above do. The transaction must not have
+ * made the job or recorded outcomes of it: so it holds the cluster's locks for only one round trip before its commit.
+ */
 PF_MUST_USE pf_err pf_store_job_append(pf_store *store, int64_t seq, const pf_upload *upload, pf_job *job, pf_why *why);
 
 /* Hints at the start of a transaction, which spare it round trips: about how many jobs it will create, each key that

@@ -143,6 +143,15 @@ for (const kind of ['SQLite', 'PostgreSQL']) {
       await list.patch({ state: 'gone', endpoint: rows[1].endpoint }, { state: 'active' });
       assert.deepEqual(idsOf(await list.export({ state: 'gone' })), ['placeholder']);
     });
+
+    await suite.test('a wrong key for part of a list prunes none of that part', async (t) => {
+      const service = await startPushService(t, { answer: (push) => (push.n === 59 || readToken(push).key === oldKey.publicKey ? 410 : 201) });
+      const list = await makeList(server, 'rotating', subscribers(service, 60, (n) => n < 20 && { identity: 'old' }));
+      const { stderr } = await pushfan(['send', '--server', server.url, '--payload', 'hi', '--list', 'rotating']);
+      assert.match(stderr, /21 gone.*The list prunes these/);
+      const { warnings } = await until(() => list.show().then((shown) => shown.counts.gone > 1 || shown.warnings.length > 0 ? shown : false));
+      assert.deepEqual([idsOf(await list.export({ state: 'gone' })), warnings.length], [['u59'], 1]);
+    });
   });
 }
 
@@ -185,6 +194,23 @@ test('audiences', async (suite) => {
     assert.deepEqual([(await submit('shop')).json.identity, service.pushes.splice(0).map((push) => readToken(push).key)], ['old', [oldKey.publicKey]]);
     await list.patch({}, { identity: 'default' });
     assertProblem(await submit('shop'), 403, /identity of their own/);
+  });
+
+  await suite.test("a limited key's job keeps that limit when its list changes before it starts", async () => {
+    const asShop = { authorization: `Bearer ${keys.shop.token}` };
+    const list = await makeList(server, 'moving', subscribers(service, 3, (n) => ({ user: `p${n}` })), { identity: 'old' });
+    const [first, second] = await Promise.all([0, 1].map(() => server.submit({ message, audience: { list: 'moving' }, draft: true }, asShop)));
+    async function reachedBy({ id }) {
+      await server.call('POST', `/v1/jobs/${id}/start`, undefined, asShop);
+      const { total } = await server.finished(id);
+      assert.equal(total, service.pushes.length);
+      return reached(service);
+    }
+    await list.patch({ user: 'p0' }, { identity: 'default' });
+    assert.deepEqual(await reachedBy(first), [1, 2]);
+    await list.patch({ user: 'p1' }, { identity: 'old' });
+    await list.put({ identity: 'default' });
+    assert.deepEqual(await reachedBy(second), [1]);
   });
 
   await suite.test('a list larger than the backlog is sent in steps, each subscription once', async () => {

@@ -40,7 +40,7 @@ for (const kind of ['SQLite', 'PostgreSQL']) {
       assertProblem(await server.call('GET', '/v1/lists/a/count'), 404, /no list "a"/);
       assert.deepEqual((await list.put()).counts, { active: 0, gone: 0 });
       assert.deepEqual(await list.export(), []);
-      const left = 'SELECT (SELECT count(*) FROM pushfan.list_buckets) + (SELECT count(*) FROM pushfan.list_terms)';
+      const left = 'SELECT (SELECT count(*) FROM pushfan.list_buckets) + (SELECT count(*) FROM pushfan.list_index)';
       if (postgres) await until(async () => (await postgres.sql(left)) === '0');
     });
 

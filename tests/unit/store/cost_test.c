@@ -3,7 +3,7 @@
 #include <stdio.h>
 
 #include "base/clock.h"
-#include "store/fixture.h"
+#include "store/sample_list.h"
 #include "store/settle.h"
 
 /* Work is counted, not timed: SQLite's virtual machine steps, or the rows and index entries that PostgreSQL reads. */
@@ -216,10 +216,31 @@ START_TEST(any_number_of_small_jobs_take_two_round_trips_and_a_round_three)
 }
 END_TEST
 
+START_TEST(an_alert_to_a_user_takes_four_round_trips_and_a_step_of_an_audience_six)
+{
+    pf_store_options options = empty_store(ON_POSTGRES);
+    options.max_backlog = 1000000;
+    pf_store *store = open_store(options);
+    make_sample_list(store, 3000);
+
+    uint64_t before = store->db->round_trips;
+    ck_assert_uint_eq(submit_to_sample_list(store, default_spec(), "7").total, 1);
+    ck_assert_uint_eq(store->db->round_trips - before, 4);
+
+    pf_job job = submit_to_sample_list(store, default_spec(), NULL);
+    pf_upkeep_step step = {0};
+    before = store->db->round_trips;
+    DO(store, pf_audiences_resolve(store, &step, &store_why));
+    ck_assert_uint_eq(store->db->round_trips - before, 6);
+    ck_assert_uint_gt(job_now(store, &job).total, job.total);
+}
+END_TEST
+
 void add_tests(TCase *tests)
 {
     add_store_fixture(tests, true);
     add_store_test(tests, hot_paths_do_no_more_work_under_a_large_backlog);
     add_store_test(tests, a_backlog_of_many_jobs_is_not_counted_for_every_caller);
     tcase_add_test(tests, any_number_of_small_jobs_take_two_round_trips_and_a_round_three);
+    tcase_add_test(tests, an_alert_to_a_user_takes_four_round_trips_and_a_step_of_an_audience_six);
 }

@@ -50,6 +50,15 @@ START_TEST(a_few_are_believed_only_beside_an_acceptance)
 }
 END_TEST
 
+START_TEST(a_few_are_not_believed_where_many_would_not_be)
+{
+    ck_assert_int_eq(pf_origin_answers_judge(&(pf_origin_answers){.accepted = 1, .gone = 19, .longest_run = 19}),
+                     PF_GONE_UNPROVEN);
+    pf_prng prng = {3};
+    ck_assert_int_eq(judge(&prng, 0, 500, 15), PF_GONE_UNPROVEN);
+}
+END_TEST
+
 START_TEST(the_young_the_returned_and_the_restored_are_spared)
 {
     const int64_t started_ms = 1000;
@@ -68,5 +77,6 @@ void add_tests(TCase *tests)
     tcase_add_test(tests, a_list_may_be_mostly_dead_and_still_be_pruned);
     tcase_add_test(tests, a_fault_is_noticed_even_if_it_lasts_for_only_part_of_the_job);
     tcase_add_test(tests, a_few_are_believed_only_beside_an_acceptance);
+    tcase_add_test(tests, a_few_are_not_believed_where_many_would_not_be);
     tcase_add_test(tests, the_young_the_returned_and_the_restored_are_spared);
 }
