@@ -47,11 +47,12 @@ static pf_err choose_tags(const pf_row *before, const pf_registration *given, pf
                           pf_why *why)
 {
     bool user_leaves = given->sets_user && before->user.len > 0 && !pf_str_eq(before->user, pf_buf_str(&given->user));
+    bool known = before->endpoint.ptr != NULL;
     pf_buf names = {0};
 
     pf_buf_add_str(&names, pf_buf_str(&given->tags));
-    for (pf_str rest = before->tags, name; pf_tags_next(&rest, &name);) {
-        if (pf_tags_have(public_tags, name) ? !given->sets_tags : !user_leaves) {
+    for (pf_str rest = known ? before->tags : pf_buf_str(&given->last_tags), name; pf_tags_next(&rest, &name);) {
+        if (pf_tags_have(public_tags, name) ? !given->sets_tags : known && !user_leaves) {
             pf_buf_add(&names, ",", names.len > 0);
             pf_buf_add_str(&names, name);
         }

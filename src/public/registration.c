@@ -128,6 +128,7 @@ static bool read_word(const pf_json *body, const char *name, size_t max_len, con
 static unsigned read_labels(pf_registration *self, pf_why *why)
 {
     const pf_json *tags = get_unless_null(self->tree, "tags");
+    const pf_json *last_tags = get_unless_null(self->tree, "last_tags");
 
     if (!read_word(self->tree, "lang", PF_MAX_LANG_LEN, "-_", &self->lang)) {
         return pf_fail(why, 400, "lang must be a language tag, such as \"de-AT\"");
@@ -140,6 +141,10 @@ static unsigned read_labels(pf_registration *self, pf_why *why)
     }
     if (tags && pf_tags_from_json(tags, &self->tags, why)) {
         pf_why_prefix(why, "tags");
+        return 400;
+    }
+    if (last_tags && pf_tags_from_json(last_tags, &self->last_tags, why)) {
+        pf_why_prefix(why, "last_tags");
         return 400;
     }
     self->sets_tags = tags != NULL;
@@ -167,7 +172,7 @@ static unsigned read_token(pf_registration *self, const char *secret, const char
 unsigned pf_registration_read(pf_registration *self, pf_str body, const pf_config *config, const char *list,
                               int64_t now_ms, pf_why *why)
 {
-    unsigned refusal = read_body(self, body, "subscription,tags,lang,tz,token,replaces,public_key", why);
+    unsigned refusal = read_body(self, body, "subscription,tags,last_tags,lang,tz,token,replaces,public_key", why);
     refusal = refusal ? refusal : read_destination(self, config, why);
     refusal = refusal ? refusal : read_labels(self, why);
     return refusal ? refusal : read_token(self, config->dispatch.tracking.secret, list, now_ms, why);
@@ -188,6 +193,7 @@ void pf_registration_deinit(pf_registration *self)
 {
     pf_json_free(self->tree);
     pf_buf_deinit(&self->tags);
+    pf_buf_deinit(&self->last_tags);
     pf_buf_deinit(&self->user);
     pf_buf_deinit(&self->granted_tags);
     OPENSSL_cleanse(self, sizeof *self);

@@ -24,7 +24,8 @@ typedef struct {
     pf_str public_key; /* that the browser subscribed with */
     bool sets_tags;
     pf_buf tags;
-    bool sets_user; /* by a token, or to nobody by a null one */
+    pf_buf last_tags; /* for a browser that the list has forgotten. Those that are not public are ignored */
+    bool sets_user;   /* by a token, or to nobody by a null one */
     pf_buf user, granted_tags;
 
     pf_json *tree;

@@ -108,6 +108,12 @@ test('the kit in Chromium', async (suite) => {
     await page.evaluate(() => delete localStorage.device);
     await visit();
     assert.deepEqual(await stored(), [[2, 'änn', 'sport', 'vip']]);
+
+    // As for a visitor who returns after the list has erased their dead endpoint.
+    await list.erase({ user: 'änn' });
+    await ageByADay();
+    await visit(token);
+    assert.deepEqual(await stored(), [[2, 'änn', 'sport', 'vip']]);
   });
 
   await suite.test('follows a rotation of the key', async () => {

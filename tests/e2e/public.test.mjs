@@ -178,6 +178,14 @@ test('the public listener', async (suite) => {
   });
 });
 
+test('last_tags count only for a browser that the list does not know, and only if they are public', async (t) => {
+  const { join, stored } = await setUp(t);
+  await join({ subscription: device(1), last_tags: ['sport', 'vip'] });
+  await join({ subscription: device(2), replaces: device(1), last_tags: ['weather'] });
+  await join({ subscription: device(3), tags: ['weather'], last_tags: ['sport'] });
+  assert.deepEqual([(await stored(2)).tags, (await stored(3)).tags], [['sport'], ['weather']]);
+});
+
 test('a list that is full takes only changes', async (t) => {
   const { subscribe, join } = await setUp(t, { max_subscriptions: 1 });
   await join({ subscription: device(1) });

@@ -222,6 +222,7 @@ export class Subscriber extends EventTarget {
       public_key,
       replaces,
       tags,
+      last_tags: memory?.tags,
       token,
       lang: /^[a-z][\w-]{0,34}$/i.test(lang) ? lang : undefined,
       tz: /^[a-z][\w/+-]{0,63}$/i.test(timeZone ?? '') ? timeZone : undefined,
