@@ -489,7 +489,7 @@ static bool is_crowded(const pf_working_set *set, pf_memory_part part)
 static void check_slice(pf_working_set *set, pf_held_slice *slice)
 {
     pf_flow *flow = slice->lease->flow;
-    size_t most = allowance(set, slice->class);
+    size_t most = pf_list_empty(&slice->flow_link) ? SIZE_MAX : allowance(set, slice->class);
     bool old = set->now_us - slice->given_us >= PF_TENURE_US;
     const pf_held_queue *queue = flow->id.queue;
     bool in_the_way =

@@ -405,7 +405,10 @@ void pf_held_slice_drained(pf_working_set *set, pf_held_slice *slice)
     pf_held_queue *queue = slice->lease->flow->id.queue;
 
     pf_list_remove(&slice->flow_link);
-    pf_list_remove(&slice->check_link);
+    /* A request that is turned away unprocessed waits again, and its subscriber may leave meanwhile. */
+    if (!slice->lease->flow->job->has_audience) {
+        pf_list_remove(&slice->check_link);
+    }
     slice->class->waiting_rows -= slice->rows;
     queue->waiting_rows -= slice->rows;
     queue->waiting_bytes -= slice->bytes;
@@ -432,6 +435,7 @@ void pf_held_slice_end_row(pf_delivery *delivery)
     if (--slice->rows_out == 0) {
         slice->class->slices--;
         pf_list_remove(&slice->lease_link);
+        pf_list_remove(&slice->check_link);
         free(slice);
     }
 }

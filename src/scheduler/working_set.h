@@ -150,7 +150,8 @@ typedef struct {
     pf_lease *lease;
     pf_row_class *class;
     pf_list lease_link;
-    pf_list flow_link, check_link; /* until it has drained */
+    pf_list flow_link;  /* until it has drained */
+    pf_list check_link; /* likewise; an audience's, to its end */
     unsigned worker;
     pf_memory_part part;
     uint32_t rows, rows_out;
