@@ -23,12 +23,8 @@ struct pf_history {
 static void on_tick(uv_timer_t *timer)
 {
     pf_history *history = PF_CONTAINER(timer, pf_history, timer);
-    pf_stats stats;
-
-    pf_engine_stats(history->services->engine, &stats);
-    history->ring[history->taken++ % SAMPLES] =
-        (sample){pf_wall_ms(), stats.counters.results[PF_ACCEPTED], stats.counters.requests};
-    pf_stats_deinit(&stats);
+    pf_counters totals = pf_engine_counters(history->services->engine);
+    history->ring[history->taken++ % SAMPLES] = (sample){pf_wall_ms(), totals.results[PF_ACCEPTED], totals.requests};
 }
 
 pf_history *pf_history_new(const pf_services *services)

@@ -27,7 +27,16 @@ static void add_limits(pf_buf *json, const pf_api_request *request, const pf_ori
     pf_json_close(json, ']');
 }
 
-/* Its health concerns all who send to it, but its traffic is that of every identity together. */
+static void add_own_traffic(pf_buf *json, const pf_api_request *request, const char *origin)
+{
+    pf_counters own = {0};
+    for (size_t i = 0; i < request->grant->identity_count; i++) {
+        pf_engine_add_traffic(request->api->services->engine, origin, request->grant->identities[i], &own);
+    }
+    pf_render_traffic(json, &own);
+}
+
+/* Its health concerns all who send to it. Its pool's figures are those of every identity together. */
 static void add_origin(pf_buf *json, const pf_api_request *request, const pf_origin_stats *origin)
 {
     static const char *const protocols[] = {[PF_PROTOCOL_HTTP1] = "http/1.1", [PF_PROTOCOL_HTTP2] = "h2"};
@@ -52,6 +61,8 @@ static void add_origin(pf_buf *json, const pf_api_request *request, const pf_ori
         pf_json_uint(json, "queued", origin->queued);
         pf_json_time(json, "token_expires_at", origin->token_expires_ms);
         pf_render_counters(json, &origin->counters);
+    } else {
+        add_own_traffic(json, request, origin->origin);
     }
     pf_json_close(json, '}');
 }

@@ -188,16 +188,21 @@ void pf_render_upload(pf_buf *out, const pf_job *job, pf_str notes)
     pf_json_close(out, '}');
 }
 
-void pf_render_counters(pf_buf *json, const pf_counters *counters)
+void pf_render_traffic(pf_buf *json, const pf_counters *counters)
 {
     pf_json_uint(json, "requests", counters->requests);
     pf_json_uint(json, "retries", counters->retries);
-    pf_json_uint(json, "connections_opened", counters->connections_opened);
     pf_json_open(json, "results", '{');
     for (pf_status status = PF_ACCEPTED; status < PF_STATUS_COUNT; status++) {
         pf_json_uint(json, pf_status_name(status), counters->results[status]);
     }
     pf_json_close(json, '}');
+}
+
+void pf_render_counters(pf_buf *json, const pf_counters *counters)
+{
+    pf_json_uint(json, "connections_opened", counters->connections_opened);
+    pf_render_traffic(json, counters);
 }
 
 void pf_render_job_title(pf_buf *out, const pf_job *job)

@@ -12,7 +12,8 @@ void pf_render_job(pf_buf *out, const pf_job *job);
 /* The same, with the reader's notes on the subscriptions that were just added. */
 void pf_render_upload(pf_buf *out, const pf_job *job, pf_str notes);
 
-/* Adds members to an open object. */
+/* These add members to an open object. The first leaves out the connections, which all identities share. */
+void pf_render_traffic(pf_buf *json, const pf_counters *counters);
 void pf_render_counters(pf_buf *json, const pf_counters *counters);
 
 /* For the log: "job ID", and its name if it has one. */

@@ -269,3 +269,17 @@ void pf_engine_stats(pf_engine *engine, pf_stats *stats)
     pf_scheduler_add_stats(engine->scheduler, stats);
     pf_stats_merge_origins(stats);
 }
+
+pf_counters pf_engine_counters(pf_engine *engine)
+{
+    pf_counters sum = {0};
+    for (unsigned i = 0; i < engine->worker_count; i++) {
+        pf_worker_add_counters(engine->workers[i], &sum);
+    }
+    return sum;
+}
+
+void pf_engine_add_traffic(pf_engine *engine, const char *origin, const char *identity, pf_counters *sum)
+{
+    pf_limit_table_add_traffic(engine->context->limits, origin, identity, sum);
+}

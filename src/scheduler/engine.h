@@ -26,4 +26,10 @@ PF_MUST_USE pf_err pf_engine_reload(pf_engine *engine, pf_why *why);
 /* Any thread. The figures are at most about 100 ms old. */
 void pf_engine_stats(pf_engine *engine, pf_stats *stats);
 
+/* Only their `counters`, which costs the same however many origins there are. */
+pf_counters pf_engine_counters(pf_engine *engine);
+
+/* Any thread. Adds one identity's requests, retries and results at an origin. */
+void pf_engine_add_traffic(pf_engine *engine, const char *origin, const char *identity, pf_counters *sum);
+
 #endif

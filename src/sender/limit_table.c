@@ -231,3 +231,19 @@ void pf_limit_table_add_stats(pf_limit_table *table, int64_t now_us, int64_t now
     }
     pthread_mutex_unlock(&table->lock);
 }
+
+void pf_limit_table_add_traffic(pf_limit_table *table, const char *origin, const char *identity, pf_counters *sum)
+{
+    pthread_mutex_lock(&table->lock);
+    pf_origin_limits *limits = pf_map_get(&table->by_text, pf_str_of(origin));
+    if (limits) {
+        pthread_mutex_lock(&limits->lock);
+        const pf_identity_limits *its = pf_map_get(&limits->identities_by_name, pf_str_of(identity));
+        for (pf_status status = 0; its && status < PF_STATUS_COUNT; status++) {
+            *(status == PF_PENDING ? &sum->retries : &sum->results[status]) += its->results[status];
+        }
+        sum->requests += its ? its->requests : 0;
+        pthread_mutex_unlock(&limits->lock);
+    }
+    pthread_mutex_unlock(&table->lock);
+}

@@ -45,4 +45,7 @@ void pf_limit_table_republish(pf_limit_table *table);
 /* Adds the origins that are in trouble, since those may have no pool. */
 void pf_limit_table_add_stats(pf_limit_table *table, int64_t now_us, int64_t now_ms, pf_stats *stats);
 
+/* Adds one identity's requests, retries and results at an origin. */
+void pf_limit_table_add_traffic(pf_limit_table *table, const char *origin, const char *identity, pf_counters *sum);
+
 #endif

@@ -69,7 +69,7 @@ void pf_identity_limits_drop(pf_identity_limits *identity)
     pf_origin_limits *origin = identity->origin;
 
     pthread_mutex_lock(&origin->lock);
-    bool had_replies = identity->quota.ever_accepted || identity->quota.all.run_sent_ns;
+    bool had_replies = identity->quota.ever_accepted || identity->quota.all.run_sent_ns || identity->requests > 0;
     if (--identity->refs == 0 && !identity->limited && !identity->published.active && !identity->quota.evidence_us &&
         (!had_replies || origin->identities_by_name.count > MAX_IDLE_IDENTITIES)) {
         pf_map_remove(&origin->identities_by_name, pf_str_of(identity->name));

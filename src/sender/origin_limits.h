@@ -52,6 +52,8 @@ typedef struct pf_identity_limits {
     char name[PF_IDENTITY_SIZE];
     pf_origin_limits *origin;
     atomic_bool limited; /* a hint */
+    _Atomic uint64_t requests;
+    _Atomic uint64_t results[PF_STATUS_COUNT]; /* those that are pending are retries */
 
     /* Under the origin's lock. */
     pf_list link;

@@ -95,6 +95,7 @@ static void record(pf_origin_queue *queue, pf_delivery *delivery, const pf_verdi
     }
     delivery->status = (uint8_t)status;
     delivery->changed = true;
+    atomic_fetch_add_explicit(&delivery->slice->identity->results[status], 1, memory_order_relaxed);
     if (status == PF_PENDING) {
         queue->counters.retries++;
     } else {
@@ -351,6 +352,7 @@ void pf_origin_queue_replied(pf_origin_queue *queue, pf_delivery *delivery, cons
         queue->rounds_unanswered = 0;
     }
     queue->counters.requests++;
+    atomic_fetch_add_explicit(&delivery->slice->identity->requests, 1, memory_order_relaxed);
     pf_histogram_add(&queue->counters.request_latency, (double)(now_us * 1000 - delivery->sent_ns) / 1e9);
     end_flight(queue, delivery);
     record(queue, delivery, verdict, code, level, now_us);

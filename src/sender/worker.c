@@ -211,6 +211,13 @@ void pf_worker_add_stats(pf_worker *worker, pf_stats *sum)
     pthread_mutex_unlock(&worker->lock);
 }
 
+void pf_worker_add_counters(pf_worker *worker, pf_counters *sum)
+{
+    pthread_mutex_lock(&worker->lock);
+    pf_counters_add(sum, &worker->stats.counters);
+    pthread_mutex_unlock(&worker->lock);
+}
+
 /* The thread. */
 
 static void *run_loop(void *context)

@@ -39,5 +39,6 @@ void pf_worker_send_until(pf_worker *worker, int64_t deadline_us);
 void pf_worker_abort(pf_worker *worker);
 
 void pf_worker_add_stats(pf_worker *worker, pf_stats *sum);
+void pf_worker_add_counters(pf_worker *worker, pf_counters *sum);
 
 #endif

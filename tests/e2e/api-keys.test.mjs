@@ -175,10 +175,10 @@ test("a limited key's listings have only its jobs, identities and origins", asyn
   const server = await startWithKeys(t);
   const get = async (path) => (await server.call('GET', path, undefined, as('shop'))).json;
   const first = await server.submit(jobFor(ours, 1), as('shop'));
-  const other = await server.submit(jobFor(theirs, 1));
+  const others = await Promise.all([jobFor(theirs, 1), jobFor(ours, 3)].map((job) => server.submit(job)));
   for (let i = 0; i < 11; i++) await Promise.all(Array.from({ length: 100 }, () => server.submit(draft)));
   const second = await server.submit(draft, as('shop'));
-  await Promise.all([first, other].map(({ id }) => server.finished(id)));
+  await Promise.all([first, ...others].map(({ id }) => server.finished(id)));
 
   assert.deepEqual((await get('/v1/jobs')).jobs.map(({ id }) => id), [second.id, first.id]);
   const page = await get('/v1/jobs?limit=1');
@@ -188,7 +188,8 @@ test("a limited key's listings have only its jobs, identities and origins", asyn
 
   await until(async () => (await server.call('GET', '/v1/origins')).json.total === 2);
   const { origins, total } = await get('/v1/origins');
-  assert.deepEqual([total, origins[0].origin, origins[0].state, origins[0].requests], [1, ours.origin, 'up', undefined]);
+  const [{ origin, state, requests, results, queued }] = origins;
+  assert.deepEqual([total, origin, state, requests, results.accepted, queued], [1, ours.origin, 'up', 1, 1, undefined]);
 });
 
 test("a limited key's idempotency keys are its own, and a reload changes what it may do", async (t) => {
