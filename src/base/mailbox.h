@@ -14,7 +14,7 @@ typedef struct pf_mail {
     void (*open)(struct pf_mail *mail);
 } pf_mail;
 
-/* Keeps the loop alive until it is closed. */
+/* Keeps the loop alive until it is closed. For start-up only: without a descriptor to spare, it ends the process. */
 pf_mailbox *pf_mailbox_new(uv_loop_t *loop);
 
 /* Any thread. `open` runs on a later turn of the mailbox's loop, and may free or post the mail again. */
