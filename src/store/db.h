@@ -92,6 +92,8 @@ typedef struct {
     int64_t (*number)(const pf_cursor *cursor, int column);
     pf_str (*bytes)(const pf_cursor *cursor, int column);
     void (*release)(pf_cursor *cursor);
+    /* Adds one record's value to `out`, or nothing if there is no such record. NULL where it must be selected. */
+    void (*read_blob)(pf_db *db, const char *table, const char *column, int64_t id, pf_buf *out);
 
     /* Both are NULL where statements are not queued. Sending does not wait for the answer. */
     void (*wait)(pf_db *db);

@@ -73,6 +73,9 @@ static bool open_batch(leasing *self, pf_lease_request *request, const pf_cursor
         if (pf_batch_at(row, PF_JOB_COLUMN_COUNT, &request->batch, &why) == PF_OK) {
             return true;
         }
+        if (self->store->db->failed) {
+            return false;
+        }
         pf_log_repeated(PF_LOG_ERROR, "damaged batch", "cannot send batch %" PRId64 ": %s", id, why.text);
     }
     if (request->batch_id == 0) {

@@ -18,7 +18,16 @@ pf_err pf_batch_at(const pf_cursor *cursor, int first, pf_batch **batch, pf_why 
     pf_rows *rows = pf_rows_new(origin);
     free(origin);
     rows->count = (uint32_t)pf_cursor_number(cursor, first + 2);
-    pf_buf_add_str(&rows->packed, pf_cursor_bytes(cursor, first + 7));
+    pf_db *db = cursor->db;
+    if (db->driver->read_blob) {
+        db->driver->read_blob(db, "batch_rows", "packed", pf_cursor_number(cursor, first), &rows->packed);
+    } else {
+        pf_buf_add_str(&rows->packed, pf_cursor_bytes(cursor, first + 7));
+    }
+    if (db->failed) {
+        pf_rows_free(rows);
+        return pf_db_status(db, why);
+    }
 
     pf_err err = pf_batch_open(rows, pf_cursor_bytes(cursor, first + 5), (uint64_t)pf_cursor_number(cursor, first + 3),
                                batch, why);

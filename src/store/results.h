@@ -6,7 +6,7 @@
 #include "store/store.h"
 
 #define PF_BATCH_COLUMNS "b.id, b.origin, b.row_count, b.first_index, b.statuses, b.outcomes, b.start_ms"
-#define PF_BATCH_PACKED "(SELECT r.packed FROM batch_rows r WHERE r.id = b.id)"
+#define PF_BATCH_PACKED "{(SELECT r.packed FROM batch_rows r WHERE r.id = b.id)|NULL}" /* see read_blob in db.h */
 #define PF_SELECT_BATCHES "SELECT " PF_BATCH_COLUMNS ", " PF_BATCH_PACKED " FROM batches b"
 enum {
     PF_BATCH_COLUMN_COUNT = 8

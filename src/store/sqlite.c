@@ -251,6 +251,20 @@ static void release(pf_cursor *cursor)
     check(cursor->db, sqlite3_reset(cursor->result));
 }
 
+/* Selecting a large value would copy it twice more. */
+static void read_blob(pf_db *db, const char *table, const char *column, int64_t id, pf_buf *out)
+{
+    sqlite3_blob *blob = NULL;
+    int code = sqlite3_blob_open(self_of(db)->handle, "main", table, column, id, 0, &blob);
+    if (code == SQLITE_OK) {
+        int len = sqlite3_blob_bytes(blob);
+        code = sqlite3_blob_read(blob, pf_buf_reserve(out, (size_t)len), len, 0);
+        out->len += code == SQLITE_OK ? (size_t)len : 0;
+    }
+    check(db, code == SQLITE_ERROR ? SQLITE_OK : code); /* that is how it says "no such record" */
+    sqlite3_blob_close(blob);
+}
+
 static const pf_db_driver driver = {
     .begin = begin,
     .commit = commit,
@@ -264,6 +278,7 @@ static const pf_db_driver driver = {
     .number = number,
     .bytes = bytes,
     .release = release,
+    .read_blob = read_blob,
     .has_room = has_room,
     .lift_limit = lift_limit,
     .flush = flush,
