@@ -16,8 +16,17 @@ pf_push *pf_push_new(void)
 
 void pf_push_free(pf_push *push)
 {
+    pf_token_unref(push->token);
     pf_buf_deinit(&push->buffer);
     free(push);
+}
+
+void pf_push_use_token(pf_push *push, pf_token *token)
+{
+    if (push->token != token) {
+        pf_token_unref(push->token);
+        push->token = token ? pf_token_ref(token) : NULL;
+    }
 }
 
 static void add_header(pf_push *push, pf_str name, pf_str value)

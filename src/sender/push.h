@@ -34,6 +34,9 @@ typedef struct {
 pf_push *pf_push_new(void);
 void pf_push_free(pf_push *push);
 
+/* A push keeps its token from one use to the next, since all the workers share the count of references. */
+void pf_push_use_token(pf_push *push, pf_token *token);
+
 /* Builds the request around `push->delivery` and `push->token`. If `push->encrypted`, it also fills in `sealing`, and
  * the request is complete only after pf_ece_seal() and pf_push_sealed(). */
 void pf_push_prepare(pf_push *push, const pf_push_plan *plan, pf_sealing *sealing);

@@ -55,6 +55,7 @@ struct pf_sender {
     unsigned open_handles;
 
     int64_t now_us, now_ms; /* as of the last tick() */
+    bool replies_timed;     /* since the last turn. Replies are reported together, so one tick() serves them all */
     int64_t send_until_us;
 
     pf_map destinations;
@@ -225,7 +226,6 @@ static void on_tidy(uv_timer_t *timer)
 
 static void end_push(destination *to, pf_push *push)
 {
-    pf_token_unref(push->token);
     pf_list_append(to->sender->spare_pushes.next, &push->link);
     to->sender->in_flight--;
     wake(to);
@@ -238,7 +238,10 @@ static void on_reply(pf_request *request, const pf_reply *reply)
     pf_sender *sender = to->sender;
     pf_verdict verdict;
 
-    tick(sender);
+    if (!sender->replies_timed) {
+        sender->replies_timed = true;
+        tick(sender);
+    }
     pf_push_judge(push, reply, to->service, sender->now_ms, &verdict);
     if (reply->fault == PF_FAULT_ABORTED) {
         pf_origin_queue_aborted(&to->queue, push->delivery, sender->now_us);
@@ -294,7 +297,7 @@ static void add_to_group(destination *to, pf_delivery *delivery, push_group *gro
                          to->service, to->queue.limits->settings};
 
     push->delivery = delivery;
-    push->token = token;
+    pf_push_use_token(push, token);
     pf_push_prepare(push, &plan, &group->sealings[group->sealing_count]);
     push->request.on_done = on_reply;
     group->sealing_count += push->encrypted;
@@ -413,6 +416,7 @@ static void on_turn(uv_idle_t *turn)
     pf_sender *sender = turn->data;
 
     tick(sender);
+    sender->replies_timed = false;
     for (size_t groups = 0; groups < GROUPS_PER_TURN && may_send(sender); groups++) {
         gather_group(sender, &sender->group);
         submit_group(sender, &sender->group);

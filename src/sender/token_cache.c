@@ -18,13 +18,13 @@ pf_err pf_token_cache_get(pf_token_cache *cache, pf_keyring *keyring, const char
     if (slot == PF_TOKENS_AT_HAND) {
         slot = cache->next_slot++ % PF_TOKENS_AT_HAND;
     } else if (cache->slots[slot].token && pf_token_current(cache->slots[slot].token, now_ms)) {
-        *token = pf_token_ref(cache->slots[slot].token);
+        *token = cache->slots[slot].token;
         return PF_OK;
     }
     pf_err err = pf_keyring_token(keyring, pf_str_of(identity), origin, now_ms, token, why);
     if (!err) {
         pf_token_unref(cache->slots[slot].token);
-        cache->slots[slot].token = pf_token_ref(*token);
+        cache->slots[slot].token = *token;
         pf_str_copy(cache->slots[slot].identity, PF_IDENTITY_SIZE, pf_str_of(identity));
         cache->expires_ms = (*token)->expires_ms;
     }

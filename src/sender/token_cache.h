@@ -20,7 +20,7 @@ typedef struct {
 
 void pf_token_cache_deinit(pf_token_cache *cache);
 
-/* As pf_keyring_token(). */
+/* As pf_keyring_token(), but the token is only lent, until the next call. */
 PF_MUST_USE pf_err pf_token_cache_get(pf_token_cache *cache, pf_keyring *keyring, const char *identity,
                                       const pf_origin *origin, int64_t now_ms, pf_token **token, pf_why *why);
 
