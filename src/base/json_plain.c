@@ -1,5 +1,7 @@
 #include "base/json_plain.h"
 
+#include <endian.h>
+
 _Static_assert(PF_JSON_PLAIN_EVENTS <= (int)PF_JSON_MAX_DEPTH, "a plain object is never nested too deeply");
 
 typedef struct {
@@ -9,12 +11,14 @@ typedef struct {
     size_t count;
 } scan;
 
-/* Whether any of eight bytes is a control character, a quote, a backslash or beyond ASCII. */
-static bool any_special(const char *bytes)
+/* Eight bytes, first in the lowest place, with the top bit set in the first that is a control character, a quote, a
+ * backslash or beyond ASCII, and in none before it. */
+static uint64_t mark_special(const char *bytes)
 {
     const uint64_t ones = 0x0101010101010101;
     uint64_t word;
     memcpy(&word, bytes, sizeof word);
+    word = le64toh(word);
     uint64_t borrowed = (word - ones * ' ') | ((word ^ ones * '"') - ones) | ((word ^ ones * '\\') - ones);
     return (borrowed | word) & ones * 0x80;
 }
@@ -22,8 +26,11 @@ static bool any_special(const char *bytes)
 size_t pf_json_plain_len(pf_str text)
 {
     size_t len = 0;
-    while (text.len - len >= 8 && !any_special(text.ptr + len)) {
-        len += 8;
+    for (; text.len - len >= 8; len += 8) {
+        uint64_t marks = mark_special(text.ptr + len);
+        if (marks) {
+            return len + (size_t)__builtin_ctzll(marks) / 8;
+        }
     }
     for (; len < text.len; len++) {
         uint8_t c = (uint8_t)text.ptr[len];

@@ -36,6 +36,7 @@ pf_err pf_config_read_text(const char *path, pf_buf *out, pf_why *why)
     if (!err) {
         err = pf_text_decode(pf_buf_str(&bytes), NULL, out, why);
     }
-    pf_buf_wipe(&bytes);
+    explicit_bzero(bytes.ptr, bytes.len); /* the rest was never touched, and need not be paged in */
+    pf_buf_deinit(&bytes);
     return err;
 }
