@@ -10,6 +10,8 @@
 
 enum {
     SENT_PER_LEAD_ROW = 4,
+    LEAST_MEAN_BATCH_ROWS = 100,
+    MAX_READS = 8, /* in one step */
     AHEAD_WAIT_MS = 20,
     FULL_WAIT_MS = 200,
     /* A job that waits is looked at now and then, so that its users are forgotten if it has been deleted. */
@@ -79,6 +81,12 @@ static void choose(void *context, const pf_subscription *one)
     }
 }
 
+/* Many time zones cut one read into tiny batches. A longer step is the lesser cost. */
+static bool is_in_crumbs(const chosen_rows *self)
+{
+    return self->local_ms && self->count < LEAST_MEAN_BATCH_ROWS * (self->all.len / sizeof(pf_rows *));
+}
+
 /* Uploads the next step's rows. */
 static pf_err take_step(pf_store *store, const pf_job_spec *spec, terms given, const pf_list_info *list,
                         pf_list_cursor *cursor, pf_upload *upload, pf_why *why)
@@ -98,6 +106,9 @@ static pf_err take_step(pf_store *store, const pf_job_spec *spec, terms given, c
                           .local_ms = spec->local.time_ms};
     pf_staging_start(store); /* the batches' ids then come with the walk's first round trip */
     pf_err err = pf_lists_read(store, list, &filter, cursor, choose, &chosen, why);
+    for (unsigned reads = 1; err == PF_OK && !cursor->done && reads < MAX_READS && is_in_crumbs(&chosen); reads++) {
+        err = pf_lists_read(store, list, &filter, cursor, choose, &chosen, why);
+    }
 
     *upload = (pf_upload){.more = !cursor->done, .past_backlog = true};
     for (size_t i = 0; i < chosen.all.len / sizeof(pf_rows *); i++) {

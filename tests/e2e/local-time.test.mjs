@@ -27,7 +27,7 @@ for (const kind of ['SQLite', 'PostgreSQL']) {
     const config = { store: postgres ? postgres.url : 'sqlite', jobs: { max_backlog: 10_000 } };
     let server = await startServer(suite, { config });
     const sqlite = async (text) => (await run('sqlite3', ['-cmd', '.timeout 60000', `${server.dataDir}/pushfan.db`, text])).stdout;
-    const sql = async (text) => parseInt(await (postgres ? postgres.sql(text.replace(/^UPDATE |FROM /, '$&pushfan.')) : sqlite(text)));
+    const sql = async (text) => parseInt(await (postgres ? postgres.sql(text.replace(/^UPDATE |FROM /g, '$&pushfan.')) : sqlite(text)));
     const act = async (id, action, body) => {
       const { status, text, json } = await server.call('POST', `/v1/jobs/${id}/${action}`, body);
       assert.ok(status < 300, text);
@@ -59,6 +59,12 @@ for (const kind of ['SQLite', 'PostgreSQL']) {
       assert.deepEqual([job.zones.reduce((sum, { pending }) => sum + pending, 0), await sql('SELECT backlog FROM totals'), await sql('SELECT count(*) FROM uploads')], [10_000, 10_000, 0]);
       assertProblem(await server.call('POST', '/v1/jobs', { message, subscriptions: rows.slice(0, 9), send_at_local: FAR }), 503, /backlog/);
       await server.call('DELETE', `/v1/jobs/${job.id}`);
+
+      await makeList(server, 'world', rows.slice(0, 5000));
+      const { id } = await server.submit({ message, audience: { list: 'world' }, send_at_local: localAt(Date.now() + 14 * HOUR_MS) });
+      await until(async () => (await server.job(id)).total === 5000);
+      assert.ok((await sql('SELECT count(*) FROM batches WHERE owner = (SELECT max(owner) FROM batches)')) <= 5000 / 100 + job.zones.length);
+      await server.call('DELETE', `/v1/jobs/${id}`);
     });
 
     await suite.test('each zone starts at its time with a whole TTL, through a restart, for uploads and lists', async (t) => {
