@@ -249,6 +249,7 @@ pf_err pf_store_defer_job(pf_store *store, int64_t job_seq, int64_t due_ms, pf_w
         /* Once more later, for the batches that this transaction hands back. */
         pf_db_set_add(&store->checkpoints.deferrals, args);
         store->changes.uses_retry_clock = true;
+        pf_changes_announce(&store->changes, PF_EVENT_WORK, job_seq);
     }
     return pf_db_status(store->db, why);
 }

@@ -5,7 +5,7 @@
 #include "base/buf.h"
 
 typedef enum {
-    PF_EVENT_WORK,      /* batches were added, handed back or resumed */
+    PF_EVENT_WORK,      /* batches were added, handed back, deferred or resumed */
     PF_EVENT_WITHDRAWN, /* a job was cancelled, paused or deleted */
     PF_EVENT_FINISHED,  /* a job finished or was deleted */
 } pf_store_event;
