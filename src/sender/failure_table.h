@@ -25,6 +25,11 @@ typedef struct {
     int64_t since_us;      /* when it began to fail in this way */
     unsigned repeats;      /* how often it has since then */
     int64_t hold_until_us; /* its Retry-After */
+
+    /* Of its rows that were turned away. */
+    int64_t counted_us;    /* when a refusal last counted towards slowing such rows; 0 for never */
+    int64_t rest_until_us; /* they back off together, or one device with many rows could take every turn */
+    unsigned rests;
 } pf_failure_entry;
 
 typedef struct {

@@ -8,6 +8,7 @@ enum {
     /* This many subscriptions failing together is no coincidence, even for one that is known to fail by itself. */
     TELLING_FAULTS = 3,
     MAX_FREE_LEVEL = 3,
+    MAX_REST_DOUBLINGS = 4,
     BACKOFFS_REMEMBERED = 30,
 };
 
@@ -126,7 +127,7 @@ pf_limit pf_identity_limits_get(pf_identity_limits *identity, bool turned_away, 
     return limit;
 }
 
-int64_t pf_origin_limits_hold(pf_origin_limits *limits, pf_str endpoint, int64_t now_us)
+int64_t pf_origin_limits_hold(pf_origin_limits *limits, pf_str endpoint, bool turned_away, int64_t now_us)
 {
     if (now_us >= limits->holds_until_us) {
         return 0;
@@ -135,7 +136,7 @@ int64_t pf_origin_limits_hold(pf_origin_limits *limits, pf_str endpoint, int64_t
 
     pthread_mutex_lock(&limits->lock);
     const pf_failure_entry *entry = pf_failure_table_find(&limits->failures, subscription);
-    int64_t until_us = entry ? entry->hold_until_us : 0;
+    int64_t until_us = entry ? MAX(entry->hold_until_us, turned_away ? entry->rest_until_us : 0) : 0;
     pthread_mutex_unlock(&limits->lock);
     return until_us;
 }
@@ -258,7 +259,8 @@ void pf_origin_limits_answered(const pf_answers *answers, int64_t now_us)
     note_answer_locked(limits, identity, answers->sent_ns, now_us);
     pf_quota_accepted(&identity->quota, &limits->dispatch->retry, answers->count, answers->relented,
                       answers->turned_away, answers->sent_ns, now_us);
-    for (pf_list *link = limits->identities.next; identity->limited && link != &limits->identities; link = link->next) {
+    bool shared = identity->limited || answers->relented;
+    for (pf_list *link = limits->identities.next; shared && link != &limits->identities; link = link->next) {
         if (link != &identity->link) {
             pf_quota_share_evidence(&PF_CONTAINER(link, pf_identity_limits, link)->quota, &limits->dispatch->retry,
                                     now_us);
@@ -270,12 +272,12 @@ void pf_origin_limits_answered(const pf_answers *answers, int64_t now_us)
 
 /* One failure, and what was known of its subscription before it. */
 typedef struct {
-    const pf_delivery *delivery;
+    pf_delivery *delivery;
     const pf_fault_record *fault;
     uint64_t subscription;
     bool repeat; /* the row's last request failed in the same way */
     bool paid;   /* and so did an attempt of its */
-    const pf_failure_entry *known;
+    pf_failure_entry *known;
 } failure;
 
 static pf_failure_entry *remember_locked(pf_origin_limits *limits, const failure *f, bool own, uint64_t run,
@@ -344,13 +346,16 @@ static pf_refusal_cause weigh_refusal_locked(pf_identity_limits *identity, const
 {
     pf_origin_limits *limits = identity->origin;
     pf_quota *quota = &identity->quota;
-    const pf_failure_entry *known = f->known && f->known->identity ? f->known : NULL;
-    pf_refusal refusal = {PF_REFUSAL_FIRST, f->repeat, f->delivery->sent_ns, f->fault->verdict.retry_after_ms};
+    pf_failure_entry *known = f->known && f->known->identity ? f->known : NULL;
+    pf_refusal refusal = {PF_REFUSAL_FIRST, f->repeat, known && f->repeat ? (now_us - known->failed_us) / 1000 : 0,
+                          f->delivery->sent_ns, f->fault->verdict.retry_after_ms};
 
     /* Rows that were charged unsent have paid for a refusal that was not theirs. */
     bool paid = f->paid && (known || !identity->refusal.confirmed_us);
     if (!paid && known && f->repeat) {
-        refusal.kind = known->run == quota->accepted ? PF_REFUSAL_SAME : PF_REFUSAL_AGAIN;
+        bool counted = known->counted_us && known->counted_us >= pf_quota_recount_us(quota);
+        refusal.kind = counted ? PF_REFUSAL_SAME : PF_REFUSAL_AGAIN;
+        known->counted_us = counted ? known->counted_us : now_us;
     } else if (paid || (known &&
                         (known->own || now_us - MAX(known->failed_us, known->hold_until_us) < PF_THROTTLE_MEMORY_US))) {
         refusal.kind = PF_REFUSAL_SUSPECT;
@@ -366,6 +371,18 @@ static pf_refusal_cause weigh_refusal_locked(pf_identity_limits *identity, const
     return cause;
 }
 
+static void rest_locked(pf_origin_limits *limits, pf_failure_entry *entry, int64_t now_us)
+{
+    const pf_retry_settings *retry = &limits->dispatch->retry;
+
+    if (now_us >= entry->rest_until_us) {
+        int64_t rest_ms = MIN(retry->base_delay_ms << MIN(entry->rests, MAX_REST_DOUBLINGS), retry->max_delay_ms) / 2;
+        entry->rests++;
+        entry->rest_until_us = now_us + rest_ms * 1000;
+        limits->holds_until_us = MAX(limits->holds_until_us, entry->rest_until_us);
+    }
+}
+
 static unsigned judge_refusal_locked(pf_origin_limits *limits, const failure *f, int64_t now_us)
 {
     const pf_retry_settings *retry = &limits->dispatch->retry;
@@ -376,12 +393,17 @@ static unsigned judge_refusal_locked(pf_origin_limits *limits, const failure *f,
 
     note_answer_locked(limits, NULL, f->delivery->sent_ns, now_us);
     pf_refusal_cause cause = weigh_refusal_locked(identity, f, now_us);
-    const pf_failure_entry *entry = remember_locked(limits, f, own, f->repeat ? quota->accepted : UINT64_MAX, now_us);
+    pf_failure_entry *entry = remember_locked(limits, f, own, UINT64_MAX, now_us);
 
     if (retry->attempts_chosen && !quota->ever_accepted && cause != PF_LIMIT_UNKNOWN) {
         identity->refusal = (pf_fault_record){f->fault->verdict, f->fault->code, now_us};
         limits->confirmations++;
         return 0;
+    }
+    if (cause == PF_LIMIT_ON_SENDER && f->delivery->slice->turned_away) {
+        rest_locked(limits, entry, now_us);
+    } else if (cause == PF_LIMIT_ON_SENDER && f->paid && f->delivery->attempts == 1 && entry->repeats == 1 && !own) {
+        f->delivery->attempts = 0;
     }
     if (cause == PF_LIMIT_ON_SENDER || (cause == PF_LIMIT_DOUBTFUL && last)) {
         /* A row that is refused again and again backs off, and leaves the few turns to others. */
@@ -396,7 +418,7 @@ static unsigned judge_refusal_locked(pf_origin_limits *limits, const failure *f,
     return judge_doubt_locked(limits, f, entry, now_us);
 }
 
-unsigned pf_origin_limits_failed(const pf_delivery *delivery, const pf_fault_record *fault, bool probe, int64_t now_us)
+unsigned pf_origin_limits_failed(pf_delivery *delivery, const pf_fault_record *fault, bool probe, int64_t now_us)
 {
     pf_origin_limits *limits = delivery->slice->identity->origin;
     failure f = {.delivery = delivery, .fault = fault, .subscription = pf_hash(delivery->to.endpoint)};

@@ -88,8 +88,8 @@ void pf_identity_limits_send(pf_identity_limits *identity, bool turned_away, int
 /* What holds back rows of this kind. Nothing does while they are being charged unsent. */
 pf_limit pf_identity_limits_get(pf_identity_limits *identity, bool turned_away, int64_t now_us);
 
-/* Until when this subscription must be left alone; `now_us` or earlier if it need not be. */
-int64_t pf_origin_limits_hold(pf_origin_limits *limits, pf_str endpoint, int64_t now_us);
+/* Until when this subscription's rows of one kind must wait; `now_us` or earlier if they need not. */
+int64_t pf_origin_limits_hold(pf_origin_limits *limits, pf_str endpoint, bool turned_away, int64_t now_us);
 
 /* While the origin is down: claims the right to send one request, or says when to ask again. */
 bool pf_origin_limits_claim_probe(pf_origin_limits *limits, int64_t now_us, int64_t *again_us);
@@ -113,8 +113,9 @@ typedef struct {
 void pf_origin_limits_answered(const pf_answers *answers, int64_t now_us);
 
 /* A request failed, and may be tried again. `delivery` still has the outcome of its attempt before. Returns 0 if the
- * row pays an attempt for it, and otherwise the level of its backoff: see pf_setback. */
-unsigned pf_origin_limits_failed(const pf_delivery *delivery, const pf_fault_record *fault, bool probe, int64_t now_us);
+ * row pays an attempt for it, and otherwise the level of its backoff: see pf_setback. A row that paid for one of the
+ * refusals by which a limit on the sender was learnt gets that attempt back. */
+unsigned pf_origin_limits_failed(pf_delivery *delivery, const pf_fault_record *fault, bool probe, int64_t now_us);
 
 void pf_origin_limits_unreachable(pf_origin_limits *limits, const pf_fault_record *fault, int64_t now_us);
 

@@ -265,7 +265,7 @@ static pf_delivery *choose_row(pf_origin_queue *queue, const pf_slice *slice)
 static bool admit(pf_origin_queue *queue, pf_delivery *delivery, int64_t now_us)
 {
     int64_t expiry_us = pf_send_job_expiry_us(delivery->slice->job, delivery->slice->started_us);
-    int64_t hold_us = pf_origin_limits_hold(queue->limits, delivery->to.endpoint, now_us);
+    int64_t hold_us = pf_origin_limits_hold(queue->limits, delivery->to.endpoint, delivery->slice->turned_away, now_us);
 
     if (MAX(now_us, hold_us) >= expiry_us || (hold_us > now_us && delivery->slice->job->ttl_s == 0)) {
         settle_waiting(queue, delivery, &expired, 0, now_us);

@@ -22,9 +22,14 @@ static bool evidence_holds(const pf_quota *quota, const pf_retry_settings *retry
     return quota->evidence_us && (quota->silent || many || now_us - quota->evidence_us < life_us + extra_ms * 1000);
 }
 
+int64_t pf_quota_recount_us(const pf_quota *quota)
+{
+    return MIN(quota->accepted_us, quota->turned_away.cut_us);
+}
+
 void pf_quota_share_evidence(pf_quota *quota, const pf_retry_settings *retry, int64_t now_us)
 {
-    if (evidence_holds(quota, retry, 0, now_us)) {
+    if (evidence_holds(quota, retry, retry->max_delay_ms, now_us)) {
         quota->evidence_us = now_us;
     }
 }
@@ -41,7 +46,8 @@ void pf_quota_accepted(pf_quota *quota, const pf_retry_settings *retry, unsigned
         quota->relented_us = now_us;
         quota->unresolved -= MIN(quota->unresolved, relented);
     }
-    if ((relented > 0 || quota->silent) && evidence_holds(quota, retry, retry->outage_grace_ms, now_us)) {
+    if ((relented > 0 || quota->silent) &&
+        evidence_holds(quota, retry, MAX(retry->outage_grace_ms, retry->max_delay_ms), now_us)) {
         quota->evidence_us = now_us;
     }
     quota->ever_accepted = true;
@@ -90,7 +96,9 @@ pf_refusal_cause pf_quota_refused(pf_quota *quota, const pf_retry_settings *retr
     if (refusal->kind == PF_REFUSAL_FIRST) {
         weigh_first(quota, retry, refusal, now_us);
     }
-    if (!evidence_holds(quota, retry, turned_away ? retry->outage_grace_ms : 0, now_us)) {
+    /* A row that was backing off could show nothing meanwhile. */
+    int64_t extra_ms = MAX(turned_away ? retry->outage_grace_ms : 0, MIN(refusal->away_ms, retry->max_delay_ms));
+    if (!evidence_holds(quota, retry, extra_ms, now_us)) {
         if (turned_away) {
             quota->turned_away = (pf_throttle){0};
         }

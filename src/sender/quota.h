@@ -36,10 +36,11 @@ typedef struct {
     enum {
         PF_REFUSAL_FIRST,  /* of its subscription */
         PF_REFUSAL_AGAIN,  /* of a row that was turned away */
-        PF_REFUSAL_SAME,   /* as that, but its subscription has been counted since the last acceptance */
+        PF_REFUSAL_SAME,   /* as that, but its subscription has been counted: see pf_quota_recount_us() */
         PF_REFUSAL_SUSPECT /* of a subscription that may have a limit of its own */
     } kind;
-    bool repeat; /* the row's last request was refused too */
+    bool repeat;     /* the row's last request was refused too */
+    int64_t away_ms; /* and so long ago */
     int64_t sent_ns;
     int64_t retry_after_ms;
 } pf_refusal;
@@ -55,6 +56,9 @@ void pf_quota_accepted(pf_quota *quota, const pf_retry_settings *retry, unsigned
                        bool turned_away, int64_t sent_ns, int64_t now_us);
 pf_refusal_cause pf_quota_refused(pf_quota *quota, const pf_retry_settings *retry, const pf_refusal *refusal,
                                   int64_t now_us);
+
+/* A subscription that was last counted before this time may count again: that takes both an acceptance and a cut. */
+int64_t pf_quota_recount_us(const pf_quota *quota);
 
 /* Another identity that is being limited has had a push accepted. The limit may be the origin's, and have gone to it.
  */

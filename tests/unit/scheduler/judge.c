@@ -9,7 +9,9 @@
 #define TROUBLED_WAIT (4 * MINUTE) /* of all flows together, while a limit or an outage is being followed */
 #define TROUBLE_MEMORY (60 * MINUTE)
 enum {
-    MOST_OVERTAKES = 100, /* by one equal job, between two of a flow's rows */
+    /* By one equal job, between two of a flow's rows: when memory is short, and when it is ample. */
+    MOST_OVERTAKES = 100,
+    MOST_OVERTAKES_IF_AMPLE = 24,
     RUN_THAT_PAUSES = 20,
 };
 
@@ -17,6 +19,7 @@ typedef struct {
     unsigned requests, accepted, results;
     unsigned in_flight;
     bool refused, settled;
+    bool spent;  /* it had all its attempts before its identity's limit could be told from a few devices' */
     bool unsure; /* its final reply may have been lost */
     int64_t replied_us, hold_us;
     int64_t due_us; /* the latest that it can be due again */
@@ -109,14 +112,19 @@ static void check_turns(judge *j, const row *r)
 {
     const world *w = j->w;
     const job *served = &w->jobs[r->job];
+    bool ample = w->budget == AMPLE_BUDGET;
 
     memset(j->overtakes[r->job], 0, sizeof j->overtakes[0]);
     for (unsigned i = 0; i < w->job_count; i++) {
         const job *other = &w->jobs[i];
+        /* It may be waiting for the store. */
+        int64_t since_us = ample ? MAX(j->flow_us[i][r->origin][r->identity], j->interrupted_us) : 0;
         if (i != r->job && other->priority == served->priority && other->rate == 0 && other->ttl_s > 0 &&
-            running_since(other) < virtual_now_us - 5 * SECOND && j->untried[i][r->origin][r->identity] > 0 &&
-            j->holds[w->rows[other->first_row].device] == 0 && !j->pairs[r->origin][r->identity].trouble_us) {
-            require(w, ++j->overtakes[i][r->job] <= MOST_OVERTAKES, "job %u keeps going ahead of job %u", r->job, i);
+            MAX(running_since(other), since_us) < virtual_now_us - (ample ? SECOND / 2 : 5 * SECOND) &&
+            j->untried[i][r->origin][r->identity] > 0 && j->holds[w->rows[other->first_row].device] == 0 &&
+            !j->pairs[r->origin][r->identity].trouble_us) {
+            require(w, ++j->overtakes[i][r->job] <= (ample ? MOST_OVERTAKES_IF_AMPLE : MOST_OVERTAKES),
+                    "job %u keeps going ahead of job %u", r->job, i);
         }
     }
 }
@@ -187,6 +195,7 @@ void judge_reply(judge *j, unsigned number, const reply *came)
         pair->run += !log->refused && r->device == number && !(j->w->attempts_chosen && j->w->restart_count);
         pair->longest_run = MAX(pair->longest_run, pair->run);
         log->refused = true;
+        log->spent |= log->requests >= MAX_ATTEMPTS && pair->longest_run < RUN_THAT_PAUSES;
         pair->quiet_until_us = pair->run == RUN_THAT_PAUSES && !pair->quiet_until_us ? asked_us : pair->quiet_until_us;
     } else if (came->code != 0) {
         pair->run = 0;
@@ -240,7 +249,7 @@ static bool is_owed_delivery(const judge *j, const row *r)
     /* Without a grace, it takes a run of refusals to tell a limit from a few devices. */
     return q->kind == QUOTA_NONE ||
            (!w->attempts_chosen && j->pairs[r->origin][r->identity].longest_run >= RUN_THAT_PAUSES &&
-            !w->restart_count);
+            !w->restart_count && !j->rows[r - w->rows].spent);
 }
 
 static void note_closures(judge *j, const bool *full)
@@ -323,7 +332,7 @@ void judge_result(judge *j, unsigned number, const pf_outcome *outcome)
             "row %u is %s, and was accepted %u times", number, name, log->accepted);
     require(w, status != PF_GONE || w->devices[r->device].kind == DEVICE_GONE, "row %u is not gone", number);
     require(w, status != PF_CANCELLED || b->cancel_us != NEVER, "row %u was not cancelled", number);
-    require(w, outcome->attempts <= 5, "row %u had %u attempts", number, outcome->attempts);
+    require(w, outcome->attempts <= MAX_ATTEMPTS, "row %u had %u attempts", number, outcome->attempts);
     if (is_owed_delivery(j, r)) {
         require(w,
                 status != PF_FAILED && (status != PF_EXPIRED || b->ttl_s < LONG_TTL_S ||

@@ -107,7 +107,7 @@ node *node_start(world *w, judge *j, pf_store *store)
         n->origins[i].rate = w->services[i].configured_rate;
     }
     n->settings = (pf_dispatch_settings){
-        .retry = {5, 10000, 600000, w->grace_us / MILLISECOND, w->attempts_chosen},
+        .retry = {MAX_ATTEMPTS, 10000, 600000, w->grace_us / MILLISECOND, w->attempts_chosen},
         .routes = n->routes,
         .origins = n->origins,
         .origin_count = w->origin_count,

@@ -263,10 +263,19 @@ START_TEST(every_promise_holds)
 }
 END_TEST
 
-START_TEST(stalled_requests_keep_no_job_out_of_a_full_memory)
+/* Worlds beyond the usual seeds that are hard in a way of their own. */
+static const uint64_t hard_seeds[] = {
+    16506, /* stalled requests fill the memory */
+    26618, /* a paced job is put back in the store, and nothing else wakes the node */
+    26513, /* the rows whose refusals reveal a limit of one a minute */
+    26456, /* as that, with two identities that share the limit */
+    7128,  /* an urgent job's rows are all for one device that always refuses, under a limit on the sender */
+};
+
+START_TEST(every_promise_holds_in_a_hard_world)
 {
     pf_log_configure(PF_LOG_ERROR, PF_LOG_TEXT);
-    simulate(16506);
+    simulate(hard_seeds[_i]);
 }
 END_TEST
 
@@ -286,6 +295,6 @@ void add_tests(TCase *tests)
     seed_count = replaying ? 1 : variable("SEEDS", DEFAULT_SEEDS);
     tcase_add_loop_test(tests, every_promise_holds, 0, (int)((seed_count + SEEDS_PER_TEST - 1) / SEEDS_PER_TEST));
     if (!replaying) {
-        tcase_add_test(tests, stalled_requests_keep_no_job_out_of_a_full_memory);
+        tcase_add_loop_test(tests, every_promise_holds_in_a_hard_world, 0, PF_COUNT(hard_seeds));
     }
 }

@@ -112,7 +112,7 @@ void world_draw(world *w, uint64_t seed)
     w->attempts_chosen = chance(w, 0.1);
     w->grace_us = w->attempts_chosen || chance(w, 0.1) ? 0 : 15 * MINUTE;
     w->workers = (unsigned)between(w, 1, MAX_WORKERS);
-    w->budget = (size_t)ONE_OF(w, 128 << 10, 128 << 10, 48 << 20);
+    w->budget = (size_t)ONE_OF(w, SHORT_BUDGET, SHORT_BUDGET, AMPLE_BUDGET);
     w->store_latency_us = (int64_t)ONE_OF(w, 100, 100, 20000);
     w->store_failure_share = chance(w, 0.1) ? 0.03 : 0;
 

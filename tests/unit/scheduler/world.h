@@ -18,6 +18,9 @@ enum {
     MAX_ROWS = 1024,
     MAX_WORKERS = 2,
     MAX_RESTARTS = 3,
+    SHORT_BUDGET = 128 << 10,
+    AMPLE_BUDGET = 48 << 20,
+    MAX_ATTEMPTS = 5,
     REQUEST_TIMEOUT_S = 30,
     LONG_TTL_S = 2 * 3600,
 };
