@@ -287,6 +287,9 @@ static pf_err advance(pf_store *store, resolution *self, pf_why *why)
         err = err == PF_OK && room ? resolve_some(store, self, &job, why) : err;
     }
     if (err == PF_OK && job.resolving) {
+        /* So the cluster's locks are not held through a flush. A crash may then undo the step, rows and cursor alike,
+         * but not once any of them has been leased: that commit flushes this one. */
+        pf_db_run(store->db, PF_SQL("{SET LOCAL synchronous_commit = off}"));
         pf_db_run(store->db,
                   PF_SQL("UPDATE resolutions SET due_ms = $2, list = $3, bucket = $4 WHERE job = $1", PF_INT(self->seq),
                          PF_INT(self->due_ms), PF_INT(self->cursor.list_id), PF_INT(self->cursor.bucket)));
