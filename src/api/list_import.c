@@ -4,6 +4,7 @@
 #include "api/list_render.h"
 #include "api/routes.h"
 #include "api/upload.h"
+#include "base/json.h"
 
 typedef struct {
     pf_api_upload upload;
@@ -42,14 +43,23 @@ static void on_imported(void *context, pf_err err, const pf_why *why, const pf_i
     pf_api_upload_end(request);
 }
 
+static bool is_one_value(const pf_api_upload *upload)
+{
+    pf_json *json = NULL;
+    bool one = upload->complete && upload->gathered.len <= PF_MAX_ROW_LEN &&
+               pf_json_parse(pf_buf_str(&upload->gathered), &json, NULL) == PF_OK;
+    pf_json_free(json);
+    return one;
+}
+
 static void begin_import(pf_api_request *request)
 {
     const pf_services *services = request->api->services;
     const pf_query *query = &request->query;
     import *self = request->state;
     /* One JSON object is what a browser's subscription looks like when a site's server passes it on. */
-    bool from_browser = !self->typed_as_file && pf_str_istarts(pf_str_trim(pf_buf_str(&self->upload.gathered)), "{");
-    bool told = query->given & PF_PARAM_AS;
+    bool is_object = pf_str_istarts(pf_str_trim(pf_buf_str(&self->upload.gathered)), "{");
+    bool registers = query->given & PF_PARAM_AS ? query->as_registration : is_object && !self->typed_as_file;
 
     self->importer = pf_list_importer_new(&(pf_list_importer_options){
         .loop = services->loop,
@@ -57,7 +67,8 @@ static void begin_import(pf_api_request *request)
         .writer = services->list_writer,
         .list = request->name,
         .kind = query->as_registration ? PF_UPSERT_REGISTRATION : PF_UPSERT_IMPORT,
-        .kind_of_one = (told ? query->as_registration : from_browser) ? PF_UPSERT_REGISTRATION : PF_UPSERT_IMPORT,
+        .kind_of_one = registers ? PF_UPSERT_REGISTRATION : PF_UPSERT_IMPORT,
+        .from_browser = registers && is_object && (query->as_registration || is_one_value(&self->upload)),
         .max_bytes = services->config->api.max_body_bytes,
         .charset = self->upload.charset,
         .map = query->map,

@@ -46,6 +46,7 @@ typedef struct {
 
 typedef struct {
     pf_names names;
+    bool from_browser; /* as in pf_reader_options */
     pf_node *nodes;
     uint32_t count, capacity;
     pf_buf bytes;

@@ -162,6 +162,10 @@ static bool take_holder(pf_doc *doc, pf_fields *fields, pf_field holder, uint32_
     if (inner.home == inner.object) {
         take_keys(doc, &inner, broken);
     }
+    if (doc->from_browser && holder == PF_FIELD_SUBSCRIPTION) {
+        inner.found &= SUBSCRIPTION_FIELDS | PF_FIELD_BIT(ENCODING);
+        inner.named &= SUBSCRIPTION_FIELDS | PF_FIELD_BIT(ENCODING);
+    }
     take_over(fields, &inner, SUBSCRIPTION_FIELDS | (~fields->found & ~PF_FIELD_BIT(LIST)));
     fields->named |= inner.named;
     fields->home = inner.home;

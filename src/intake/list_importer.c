@@ -311,6 +311,7 @@ pf_list_importer *pf_list_importer_new(const pf_list_importer_options *options)
         .charset = options->charset,
         .map = options->map,
         .for_list = true,
+        .from_browser = options->from_browser,
         .report = &importer->result.report,
         .allowed_identities = options->allowed_identities,
         .allowed_identity_count = options->allowed_identity_count,

@@ -32,6 +32,7 @@ typedef struct {
     const char *list;
     pf_upsert_kind kind;
     pf_upsert_kind kind_of_one; /* for an input of exactly one row */
+    bool from_browser;          /* as in pf_reader_options */
     uint64_t max_bytes;
     const char *charset;
     const char *map;

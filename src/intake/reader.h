@@ -43,6 +43,9 @@ typedef struct {
     const char *charset; /* the code page of text that does not mark its own encoding, or NULL; see text.h */
     /* The rows go to a list: they get every field of pf_row, and one that has opted out is PF_ROW_GONE, not settled. */
     bool for_list;
+    /* The input is one registration, in which a browser chose the endpoint and keys, or all of a member "subscription".
+     * So nothing else is taken from within those: no label, and no further subscription. */
+    bool from_browser;
     /* If there are any, a row that names another identity of its own is invalid. Borrowed. */
     char *const *allowed_identities;
     size_t allowed_identity_count;

@@ -30,6 +30,7 @@ pf_record *pf_record_new(const pf_reader_options *options)
     pf_record *record = PF_NEW(pf_record);
 
     pf_rows_out_init(&record->out, options);
+    record->out.doc.from_browser = options->from_browser;
     record->out.err = pf_names_map(&record->out.doc.names, options->map, &record->out.why);
     return record;
 }
@@ -139,6 +140,18 @@ void pf_record_event(pf_record *record, uint64_t line, pf_json_type type, pf_str
     }
 }
 
+/* Whether its names say where a browser's values are, and these are more than a URL. */
+static bool has_browsers_members(const pf_doc *doc, const pf_fields *fields)
+{
+    uint32_t endpoint = pf_fields_node(fields, PF_FIELD_ENDPOINT);
+    if (fields->named & PF_FIELD_BIT(SUBSCRIPTION)) {
+        return true;
+    }
+    return fields->named & PF_FIELD_BIT(ENDPOINT) && !(doc->nodes[endpoint].meaning.traits & PF_NAME_WEAK) &&
+           (fields->named & (PF_FIELD_BIT(KEYS) | PF_FIELD_BIT(P256DH)) ||
+            !pf_shape_is_url(pf_doc_string(doc, endpoint)));
+}
+
 static void report(pf_record *record, uint32_t node)
 {
     pf_doc *doc = &record->out.doc;
@@ -149,7 +162,11 @@ static void report(pf_record *record, uint32_t node)
         pf_rows_out_try(&record->out, &scope)) {
         return;
     }
-    pf_search_rows(&record->out, node);
+    if (doc->from_browser && has_browsers_members(doc, &scope.fields)) {
+        pf_rows_out_add(&record->out, &scope);
+    } else {
+        pf_search_rows(&record->out, node);
+    }
 }
 
 void pf_record_end(pf_record *record, bool oversized)

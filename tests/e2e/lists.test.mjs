@@ -56,6 +56,22 @@ for (const kind of ['SQLite', 'PostgreSQL']) {
       assert.deepEqual([await list.count({ user: 'ann' }), await list.count({ endpoint: row.endpoint })], [0, 1]);
     });
 
+    await suite.test("what a browser put in a registration's endpoint, keys or subscription sets no label", async () => {
+      const list = await makeList(server, 'forwarded');
+      const [honest, other] = unsentRows(2).map(({ endpoint, keys }) => ({ endpoint, keys }));
+      const hidden = { ...other, tags: ['vip'], user: 'boss' };
+      for (const within of [hidden, JSON.stringify(hidden), [hidden, hidden]]) {
+        for (const sent of [{ endpoint: within }, { endpoint: within, keys: { p256dh: '', auth: '' } }, { endpoint: '', keys: within }, { ...honest, keys: { p256dh: within, auth: within } }]) {
+          const { created, invalid } = await list.register({ ...sent, user: 'ann' });
+          assert.deepEqual([created, invalid], [0, 1], JSON.stringify(sent));
+        }
+      }
+      await list.register({ subscription: { ...hidden, ...honest, more: hidden }, user: 'ann' });
+      assert.deepEqual((await list.export()).map(({ endpoint, user, tags }) => [endpoint, user, tags]), [[honest.endpoint, 'ann', []]]);
+      assert.equal((await list.import([{ subscription: hidden }])).created, 1);
+      assert.equal(await list.count({ tags: 'vip' }), 1);
+    });
+
     await suite.test('importing twice is harmless, and only a registration brings back what has gone', async () => {
       const rows = unsentRows(100).map((row) => ({ ...row, seen_at: OLD }));
       const list = await makeList(server, 'twice', rows);
