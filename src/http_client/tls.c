@@ -120,7 +120,8 @@ static pf_err load_identity(SSL_CTX *context, const pf_client_cert_settings *ide
 pf_err pf_tls_context_new(const char *ca_file, const pf_client_cert_settings *identity, SSL_CTX **context, pf_why *why)
 {
     SSL_CTX *created = pf_must(SSL_CTX_new(TLS_client_method()));
-    SSL_CTX_set_min_proto_version(created, TLS1_2_VERSION);
+    /* The system's policy may ask for more. */
+    SSL_CTX_set_min_proto_version(created, MAX(SSL_CTX_get_min_proto_version(created), TLS1_2_VERSION));
     SSL_CTX_set_options(created, SSL_OP_NO_RENEGOTIATION | SSL_OP_NO_COMPRESSION);
     SSL_CTX_set_mode(created, SSL_MODE_NO_AUTO_CHAIN);
     SSL_CTX_set_session_cache_mode(created, SSL_SESS_CACHE_OFF);

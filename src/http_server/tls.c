@@ -88,7 +88,8 @@ pf_err pf_server_tls_new(const pf_server_options *options, const char *cert_file
 {
     SSL_CTX *made = pf_must(SSL_CTX_new(TLS_server_method()));
 
-    SSL_CTX_set_min_proto_version(made, TLS1_2_VERSION);
+    /* The system's policy may ask for more. */
+    SSL_CTX_set_min_proto_version(made, MAX(SSL_CTX_get_min_proto_version(made), TLS1_2_VERSION));
     SSL_CTX_set_cipher_list(made, "ECDHE+AESGCM:ECDHE+CHACHA20"); /* RFC 9113 §9.2.2 */
     SSL_CTX_set_alpn_select_cb(made, choose_protocol, options->http1_only ? "\x08http/1.1" : "\x02h2\x08http/1.1");
     /* Sessions resume by ticket, which takes no memory here. With client certificates they also need a context. */

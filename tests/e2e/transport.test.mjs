@@ -7,7 +7,7 @@ import { describe, test } from 'node:test';
 import { authority, newAuthority } from './lib/certificates.mjs';
 import { startNghttpd, startNginx } from './lib/judges.mjs';
 import { assertEvery, FIRST_TRY } from './lib/outcomes.mjs';
-import { freePort, until } from './lib/process.mjs';
+import { freePort, tempFile, until } from './lib/process.mjs';
 import { decrypt, readToken, startPushService, subscription, subscriptions } from './lib/push-service.mjs';
 import { newVapidKey, send, startServer, vapid } from './lib/pushfan.mjs';
 import { listen, startRawHttp1, startRawHttp2, startTcp, startTls } from './lib/raw-service.mjs';
@@ -326,6 +326,14 @@ describe('TLS', () => {
       assert.deepEqual(resumed.slice(0, 4), [false, true, true, true]);
     });
   }
+
+  test("the system's policy can rule out TLS 1.2", async (t) => {
+    const policy = 'openssl_conf = init\n[init]\nssl_conf = ssl\n[ssl]\nsystem_default = tls\n[tls]\nMinProtocol = TLSv1.3\n';
+    const services = await Promise.all(['TLSv1.2', 'TLSv1.3'].map((maxVersion) => startPushService(t, { maxVersion })));
+    const env = { OPENSSL_CONF: tempFile('openssl.cnf', policy) };
+    const { results } = await send(services.map(({ origin }) => subscription(origin, 0)), { config: ONCE, env });
+    assert.deepEqual(results.map(({ status, reason }) => [status, reason]), [['failed', 'tls'], ['accepted', null]]);
+  });
 
   test('a name is sent and checked under connect_to, and an address is checked but not sent', async (t) => {
     const service = await startPushService(t, { tls: authority.issue('DNS:push.example', 'IP:127.0.0.1') });
