@@ -156,7 +156,9 @@ static pf_str decrypt(pf_socket *sock, pf_str received)
         shake_hands(sock);
     }
     if (!sock->shaking_hands && !sock->closed) {
-        ERR_clear_error();
+        if (ERR_peek_error()) { /* cheaper than clearing */
+            ERR_clear_error();
+        }
         while (sock->ciphertext.len > 0) {
             size_t len;
             if (!SSL_read_ex(sock->ssl, out + total, sizeof sock->group->decrypted - total, &len)) {

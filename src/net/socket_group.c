@@ -3,7 +3,8 @@
 #include <pthread.h>
 
 enum {
-    MAX_SPARE_CAPACITY = 512 * 1024
+    MAX_SPARE_CAPACITY = 512 * 1024,
+    MAX_SPARE_BYTES = 8 * 1024 * 1024,
 };
 
 static pthread_mutex_t groups_lock = PTHREAD_MUTEX_INITIALIZER;
@@ -86,13 +87,16 @@ pf_buf *pf_socket_group_lend(pf_socket_group *group, pf_buf *buf)
 {
     if (!buf->ptr && group->spare_count > 0) {
         *buf = group->spare[--group->spare_count];
+        group->spare_bytes -= buf->capacity;
     }
     return buf;
 }
 
 void pf_socket_group_give_back(pf_socket_group *group, pf_buf *buf)
 {
-    if (buf->ptr && group->spare_count < PF_SOCKET_SPARE_BUFFERS && buf->capacity <= MAX_SPARE_CAPACITY) {
+    if (buf->ptr && group->spare_count < PF_SOCKET_SPARE_BUFFERS && buf->capacity <= MAX_SPARE_CAPACITY &&
+        group->spare_bytes + buf->capacity <= MAX_SPARE_BYTES) {
+        group->spare_bytes += buf->capacity;
         group->spare[group->spare_count++] = (pf_buf){buf->ptr, 0, buf->capacity};
         *buf = (pf_buf){0};
     } else {

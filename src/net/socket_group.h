@@ -11,7 +11,7 @@
 
 enum {
     PF_SOCKET_READ_SIZE = 64 * 1024,
-    PF_SOCKET_SPARE_BUFFERS = 32,
+    PF_SOCKET_SPARE_BUFFERS = 256, /* HTTP/1.1 fills one for each push of a loop turn */
 };
 
 typedef struct {
@@ -24,7 +24,7 @@ typedef struct {
     pf_list due;
     void (*serve)(pf_list *link);
     pf_buf spare[PF_SOCKET_SPARE_BUFFERS];
-    size_t spare_count;
+    size_t spare_count, spare_bytes;
     char received[PF_SOCKET_READ_SIZE];
     char
         decrypted[PF_SOCKET_READ_SIZE + 2 * SSL3_RT_MAX_PLAIN_LENGTH]; /* also fits a record begun in an earlier read */
