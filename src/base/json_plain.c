@@ -11,25 +11,19 @@ typedef struct {
     size_t count;
 } scan;
 
-/* Eight bytes, first in the lowest place, with the top bit set in the first that is a control character, a quote, a
- * backslash or beyond ASCII, and in none before it. */
-static uint64_t mark_special(const char *bytes)
-{
-    const uint64_t ones = 0x0101010101010101;
-    uint64_t word;
-    memcpy(&word, bytes, sizeof word);
-    word = le64toh(word);
-    uint64_t borrowed = (word - ones * ' ') | ((word ^ ones * '"') - ones) | ((word ^ ones * '\\') - ones);
-    return (borrowed | word) & ones * 0x80;
-}
+typedef int8_t bytes16 __attribute__((vector_size(16)));
 
 size_t pf_json_plain_len(pf_str text)
 {
     size_t len = 0;
-    for (; text.len - len >= 8; len += 8) {
-        uint64_t marks = mark_special(text.ptr + len);
-        if (marks) {
-            return len + (size_t)__builtin_ctzll(marks) / 8;
+    for (bytes16 bytes; text.len - len >= sizeof bytes; len += sizeof bytes) {
+        memcpy(&bytes, text.ptr + len, sizeof bytes);
+        bytes16 special = (bytes < ' ') | (bytes == '"') | (bytes == '\\'); /* beyond ASCII, they are negative */
+        uint64_t halves[2];
+        memcpy(halves, &special, sizeof halves);
+        if (halves[0] | halves[1]) {
+            size_t half = halves[0] == 0;
+            return len + 8 * half + (size_t)__builtin_ctzll(le64toh(halves[half])) / 8;
         }
     }
     for (; len < text.len; len++) {

@@ -63,7 +63,9 @@ static void compress(pf_http2_head *head, pf_http2_field *field, pf_str name, pf
     head->table_version += changes_table(encoded[0]);
 }
 
-static inline void add_field(pf_http2_head *head, size_t place, pf_str name, pf_str value, pf_buf *out)
+/* Inlined, so that comparing a known name takes no call. */
+__attribute__((always_inline)) static inline void add_field(pf_http2_head *head, size_t place, pf_str name,
+                                                            pf_str value, pf_buf *out)
 {
     pf_http2_field *field = &head->fields[MIN(place, PF_HTTP2_KEPT_FIELDS - 1)];
 

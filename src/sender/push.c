@@ -4,9 +4,9 @@
 
 #include "webpush/screen.h"
 
-/* Room for "salt=…" and "dh=…;p256ecdsa=…". */
 enum {
-    LEGACY_HEADERS_SIZE = 256
+    LEGACY_HEADERS_SIZE = 256, /* room for "salt=…" and "dh=…;p256ecdsa=…" */
+    CACHE_LINE_SIZE = 64,
 };
 
 pf_push *pf_push_new(void)
@@ -80,6 +80,10 @@ void pf_push_prepare(pf_push *push, const pf_push_plan *plan, pf_sealing *sealin
     size_t size = pf_ece_body_len(encoding, payload.len, job->pad_to) + (legacy ? LEGACY_HEADERS_SIZE : 0);
     push->buffer.len = 0;
     sealing->body = (uint8_t *)pf_buf_reserve(&push->buffer, size);
+    /* The buffer has often left the cache, and can come back during the key agreement. */
+    for (size_t at = 0; at < size; at += CACHE_LINE_SIZE) {
+        __builtin_prefetch(sealing->body + at);
+    }
     sealing->p256dh = to->p256dh;
     sealing->auth = to->auth;
     sealing->payload = payload;
