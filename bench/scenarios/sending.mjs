@@ -63,7 +63,7 @@ export async function workers(scope, options) {
 
 /** @type {Scenario} Default settings against a service that is 100 ms away and allows 100 streams. */
 export async function distance(scope, options) {
-  const count = options.rows(300_000);
+  const count = options.rows(1_000_000);
   const cases = [];
   for (const latency of ['0', '100ms']) {
     const sink = await startQuietSink(scope, ['--max-streams', '100', '--latency', latency]);
