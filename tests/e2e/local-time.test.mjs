@@ -21,109 +21,110 @@ const localAt = (ms) => new Date(ms).toISOString().slice(0, 19);
 const zonesOf = (job) => job.zones.map(({ starts_at, pending }) => [starts_at.slice(0, 16), pending]);
 const reached = (service) => service.pushes.map(({ n }) => n).sort((a, b) => a - b);
 
-for (const kind of ['SQLite', 'PostgreSQL']) {
-  test(`local times on ${kind}`, async (suite) => {
-    const postgres = kind === 'PostgreSQL' && (await startPostgres(suite));
-    const config = { store: postgres ? postgres.url : 'sqlite', jobs: { max_backlog: 10_000 } };
-    let server = await startServer(suite, { config });
-    const sqlite = async (text) => (await run('sqlite3', ['-cmd', '.timeout 60000', `${server.dataDir}/pushfan.db`, text])).stdout;
-    const sql = async (text) => parseInt(await (postgres ? postgres.sql(text.replace(/^UPDATE |FROM /g, '$&pushfan.')) : sqlite(text)));
-    const act = async (id, action, body) => {
-      const { status, text, json } = await server.call('POST', `/v1/jobs/${id}/${action}`, body);
-      assert.ok(status < 300, text);
-      return json;
-    };
-    const pendingIs = (id, count) => until(async () => (await server.job(id)).counts.pending === count);
+async function testStore(kind, suite) {
+  const postgres = kind === 'PostgreSQL' && (await startPostgres(suite));
+  const config = { store: postgres ? postgres.url : 'sqlite', jobs: { max_backlog: 10_000 } };
+  let server = await startServer(suite, { config });
+  const sqlite = async (text) => (await run('sqlite3', ['-cmd', '.timeout 60000', `${server.dataDir}/pushfan.db`, text])).stdout;
+  const sql = async (text) => parseInt(await (postgres ? postgres.sql(text.replace(/^UPDATE |FROM /g, '$&pushfan.')) : sqlite(text)));
+  const act = async (id, action, body) => {
+    const { status, text, json } = await server.call('POST', `/v1/jobs/${id}/${action}`, body);
+    assert.ok(status < 300, text);
+    return json;
+  };
+  const pendingIs = (id, count) => until(async () => (await server.job(id)).counts.pending === count);
 
-    await suite.test('rows are grouped by instant, wherever in the job the time is given', async () => {
-      const rows = [...inZones(unsentRows(60), ['Europe/Vienna', 'europe/paris', 'Asia/Calcutta', 'Mars/Olympus', '../UTC', undefined]), { endpoint: 'x', tz: PAST }];
-      const timing = { send_at_local: FAR, tz: 'America/Phoenix' };
-      const draft = await server.submit({ message, draft: true, ...timing });
-      await act(draft.id, 'subscriptions', ndjson(rows.slice(0, 31)));
-      await act(draft.id, 'subscriptions', ndjson(rows.slice(31)));
-      const jobs = [await server.submit({ ...timing, message, subscriptions: rows }), await server.submit({ message, subscriptions: rows, ...timing }), await act(draft.id, 'start')];
-      for (const job of jobs) {
-        assert.deepEqual(pick(job, 'state', 'send_at', 'send_at_local', 'tz', 'warnings'), { state: 'scheduled', send_at: null, ...timing, warnings: [] });
-        assert.deepEqual(zonesOf(job), [['2099-01-31T03:30', 10], ['2099-01-31T08:00', 20], ['2099-01-31T16:00', 30]]);
-        assert.deepEqual(pick(await act(job.id, 'cancel'), 'started_at', 'zones'), { started_at: null, zones: [] });
-        assert.deepEqual((await server.results(job.id)).map(({ index, id, status }) => [index, id, status]), rows.map(({ id }, n) => [n, id ?? null, id ? 'cancelled' : 'invalid']));
+  await suite.test('rows are grouped by instant, wherever in the job the time is given', async () => {
+    const rows = [...inZones(unsentRows(60), ['Europe/Vienna', 'europe/paris', 'Asia/Calcutta', 'Mars/Olympus', '../UTC', undefined]), { endpoint: 'x', tz: PAST }];
+    const timing = { send_at_local: FAR, tz: 'America/Phoenix' };
+    const draft = await server.submit({ message, draft: true, ...timing });
+    await act(draft.id, 'subscriptions', ndjson(rows.slice(0, 31)));
+    await act(draft.id, 'subscriptions', ndjson(rows.slice(31)));
+    const jobs = [await server.submit({ ...timing, message, subscriptions: rows }), await server.submit({ message, subscriptions: rows, ...timing }), await act(draft.id, 'start')];
+    for (const job of jobs) {
+      assert.deepEqual(pick(job, 'state', 'send_at', 'send_at_local', 'tz', 'warnings'), { state: 'scheduled', send_at: null, ...timing, warnings: [] });
+      assert.deepEqual(zonesOf(job), [['2099-01-31T03:30', 10], ['2099-01-31T08:00', 20], ['2099-01-31T16:00', 30]]);
+      assert.deepEqual(pick(await act(job.id, 'cancel'), 'started_at', 'zones'), { started_at: null, zones: [] });
+      assert.deepEqual((await server.results(job.id)).map(({ index, id, status }) => [index, id, status]), rows.map(({ id }, n) => [n, id ?? null, id ? 'cancelled' : 'invalid']));
+    }
+  });
+
+  await suite.test('hundreds of zones make a few dozen batches, and regrouping takes no more of the backlog', async () => {
+    const zones = Intl.supportedValuesOf('timeZone');
+    const rows = inZones(unsentRows(10_000), zones);
+    const job = await server.submit({ message, subscriptions: rows, send_at_local: FAR });
+    const batches = await sql('SELECT count(*) FROM queue');
+    assert.ok(zones.length > 400 && job.zones.length > 30 && batches <= job.zones.length + 10, `${batches} batches`);
+    assert.deepEqual([job.zones.reduce((sum, { pending }) => sum + pending, 0), await sql('SELECT backlog FROM totals'), await sql('SELECT count(*) FROM uploads')], [10_000, 10_000, 0]);
+    assertProblem(await server.call('POST', '/v1/jobs', { message, subscriptions: rows.slice(0, 9), send_at_local: FAR }), 503, /backlog/);
+    await server.call('DELETE', `/v1/jobs/${job.id}`);
+
+    await makeList(server, 'world', rows.slice(0, 5000));
+    const { id } = await server.submit({ message, audience: { list: 'world' }, send_at_local: localAt(Date.now() + 14 * HOUR_MS) });
+    await until(async () => (await server.job(id)).total === 5000);
+    assert.ok((await sql('SELECT count(*) FROM batches WHERE owner = (SELECT max(owner) FROM batches)')) <= 5000 / 100 + job.zones.length);
+    await server.call('DELETE', `/v1/jobs/${id}`);
+  });
+
+  await suite.test('each zone starts at its time with a whole TTL, through a restart, for uploads and lists', async (t) => {
+    const services = [await startPushService(t), await startPushService(t)];
+    const [uploaded, listed] = services.map((service) => inZones(subscriptions(service.origin, 8), [PAST, SOON, LATER, undefined]));
+    await makeList(server, 'news', listed);
+    const soonMs = Math.ceil(Date.now() / 1000 + 1) * 1000;
+    const job = { message, send_at_local: localAt(soonMs), tz: LATER };
+    const jobs = [await server.submit({ ...job, subscriptions: uploaded }), await server.submit({ ...job, audience: { list: 'news' } })];
+    await until(() => services.every(({ pushes }) => pushes.length >= 2));
+    await server.process.stop();
+    server = await startServer(suite, { config, dataDir: server.dataDir });
+    for (const [i, service] of services.entries()) {
+      await pendingIs(jobs[i].id, 4);
+      assert.deepEqual(reached(service), [0, 1, 4, 5]);
+      for (const push of service.pushes.filter(({ n }) => n % 4 === 1)) {
+        assert.equal(decrypt(push).toString(), 'hello');
+        assert.ok(push.at >= soonMs && 600 - Number(push.headers.ttl) <= (push.at - soonMs + 50) / 1000, `${push.headers.ttl} after ${push.at - soonMs} ms`);
       }
-    });
+      const now = await server.job(jobs[i].id);
+      assert.deepEqual([now.state, now.zones], ['running', [{ starts_at: new Date(soonMs + 10 * HOUR_MS).toISOString(), pending: 4 }]]);
+    }
+    assert.equal(await metric(server, 'pushfan_backlog_age_seconds'), 0);
 
-    await suite.test('hundreds of zones make a few dozen batches, and regrouping takes no more of the backlog', async () => {
-      const zones = Intl.supportedValuesOf('timeZone');
-      const rows = inZones(unsentRows(10_000), zones);
-      const job = await server.submit({ message, subscriptions: rows, send_at_local: FAR });
-      const batches = await sql('SELECT count(*) FROM queue');
-      assert.ok(zones.length > 400 && job.zones.length > 30 && batches <= job.zones.length + 10, `${batches} batches`);
-      assert.deepEqual([job.zones.reduce((sum, { pending }) => sum + pending, 0), await sql('SELECT backlog FROM totals'), await sql('SELECT count(*) FROM uploads')], [10_000, 10_000, 0]);
-      assertProblem(await server.call('POST', '/v1/jobs', { message, subscriptions: rows.slice(0, 9), send_at_local: FAR }), 503, /backlog/);
-      await server.call('DELETE', `/v1/jobs/${job.id}`);
+    // A retry still waits for the zones that are to come.
+    await act(jobs[0].id, 'cancel');
+    const again = await act(jobs[0].id, 'retry', { status: ['cancelled'] });
+    assert.deepEqual([again.state, zonesOf(again)], ['scheduled', [[localAt(soonMs + 10 * HOUR_MS).slice(0, 16), 4]]]);
 
-      await makeList(server, 'world', rows.slice(0, 5000));
-      const { id } = await server.submit({ message, audience: { list: 'world' }, send_at_local: localAt(Date.now() + 14 * HOUR_MS) });
-      await until(async () => (await server.job(id)).total === 5000);
-      assert.ok((await sql('SELECT count(*) FROM batches WHERE owner = (SELECT max(owner) FROM batches)')) <= 5000 / 100 + job.zones.length);
-      await server.call('DELETE', `/v1/jobs/${id}`);
-    });
+    // The hours pass, and meanwhile somebody leaves the list.
+    await listOn(server, 'news').erase({ endpoint: listed[2].endpoint });
+    await act(jobs[1].id, 'pause');
+    await sql('UPDATE queue SET start_ms = 0 WHERE paused = 1');
+    await act(jobs[1].id, 'resume');
+    assert.deepEqual([(await server.finished(jobs[1].id)).counts.cancelled, reached(services[1])], [1, [0, 1, 3, 4, 5, 6, 7]]);
+  });
 
-    await suite.test('each zone starts at its time with a whole TTL, through a restart, for uploads and lists', async (t) => {
-      const services = [await startPushService(t), await startPushService(t)];
-      const [uploaded, listed] = services.map((service) => inZones(subscriptions(service.origin, 8), [PAST, SOON, LATER, undefined]));
-      await makeList(server, 'news', listed);
-      const soonMs = Math.ceil(Date.now() / 1000 + 1) * 1000;
-      const job = { message, send_at_local: localAt(soonMs), tz: LATER };
-      const jobs = [await server.submit({ ...job, subscriptions: uploaded }), await server.submit({ ...job, audience: { list: 'news' } })];
-      await until(() => services.every(({ pushes }) => pushes.length >= 2));
-      await server.process.stop();
-      server = await startServer(suite, { config, dataDir: server.dataDir });
-      for (const [i, service] of services.entries()) {
-        await pendingIs(jobs[i].id, 4);
-        assert.deepEqual(reached(service), [0, 1, 4, 5]);
-        for (const push of service.pushes.filter(({ n }) => n % 4 === 1)) {
-          assert.equal(decrypt(push).toString(), 'hello');
-          assert.ok(push.at >= soonMs && 600 - Number(push.headers.ttl) <= (push.at - soonMs + 50) / 1000, `${push.headers.ttl} after ${push.at - soonMs} ms`);
-        }
-        const now = await server.job(jobs[i].id);
-        assert.deepEqual([now.state, now.zones], ['running', [{ starts_at: new Date(soonMs + 10 * HOUR_MS).toISOString(), pending: 4 }]]);
-      }
-      assert.equal(await metric(server, 'pushfan_backlog_age_seconds'), 0);
+  await suite.test('a list job is scheduled until its first zone, though its rows are chosen', async () => {
+    await makeList(server, 'west', inZones(unsentRows(3), [LATER]));
+    const job = await server.submit({ message, audience: { list: 'west' }, send_at_local: localAt(Date.now() - HOUR_MS) });
+    assert.deepEqual(pick(job, 'state', 'total', 'started_at', 'tz'), { state: 'scheduled', total: 3, started_at: null, tz: 'UTC' });
+    assert.match(job.warnings.join(), /send_at_local is long past in the job's tz/);
+    assert.deepEqual([(await act(job.id, 'pause')).state, (await act(job.id, 'resume')).state], ['paused', 'scheduled']);
+    const far = await server.submit({ message, audience: { list: 'west' }, send_at_local: FAR });
+    assert.deepEqual(pick(far, 'state', 'total', 'resolving'), { state: 'scheduled', total: 0, resolving: true });
+  });
 
-      // A retry still waits for the zones that are to come.
-      await act(jobs[0].id, 'cancel');
-      const again = await act(jobs[0].id, 'retry', { status: ['cancelled'] });
-      assert.deepEqual([again.state, zonesOf(again)], ['scheduled', [[localAt(soonMs + 10 * HOUR_MS).slice(0, 16), 4]]]);
-
-      // The hours pass, and meanwhile somebody leaves the list.
-      await listOn(server, 'news').erase({ endpoint: listed[2].endpoint });
-      await act(jobs[1].id, 'pause');
-      await sql('UPDATE queue SET start_ms = 0 WHERE paused = 1');
-      await act(jobs[1].id, 'resume');
-      assert.deepEqual([(await server.finished(jobs[1].id)).counts.cancelled, reached(services[1])], [1, [0, 1, 3, 4, 5, 6, 7]]);
-    });
-
-    await suite.test('a list job is scheduled until its first zone, though its rows are chosen', async () => {
-      await makeList(server, 'west', inZones(unsentRows(3), [LATER]));
-      const job = await server.submit({ message, audience: { list: 'west' }, send_at_local: localAt(Date.now() - HOUR_MS) });
-      assert.deepEqual(pick(job, 'state', 'total', 'started_at', 'tz'), { state: 'scheduled', total: 3, started_at: null, tz: 'UTC' });
-      assert.match(job.warnings.join(), /send_at_local is long past in the job's tz/);
-      assert.deepEqual([(await act(job.id, 'pause')).state, (await act(job.id, 'resume')).state], ['paused', 'scheduled']);
-      const far = await server.submit({ message, audience: { list: 'west' }, send_at_local: FAR });
-      assert.deepEqual(pick(far, 'state', 'total', 'resolving'), { state: 'scheduled', total: 0, resolving: true });
-    });
-
-    await suite.test('one rate holds for all zones, and one zone expires without the others', async (t) => {
-      const service = await startPushService(t);
-      const rows = inZones(subscriptions(service.origin, 9), [PAST, 'Asia/Dubai', LATER]);
-      const job = await server.submit({ message: { ttl: 1 }, rate: 0.01, dedupe: true, send_at_local: localAt(Date.now()), subscriptions: [...rows, { ...rows[0], tz: LATER }] });
-      assert.match(job.warnings.join(), /At this rate/);
-      await pendingIs(job.id, 3);
-      const { counts, state } = await server.job(job.id);
-      assert.ok(service.pushes.length <= 1);
-      assert.deepEqual([state, counts.accepted + counts.expired, counts.cancelled], ['running', 6, 1]);
-    });
+  await suite.test('one rate holds for all zones, and one zone expires without the others', async (t) => {
+    const service = await startPushService(t);
+    const rows = inZones(subscriptions(service.origin, 9), [PAST, 'Asia/Dubai', LATER]);
+    const job = await server.submit({ message: { ttl: 1 }, rate: 0.01, dedupe: true, send_at_local: localAt(Date.now()), subscriptions: [...rows, { ...rows[0], tz: LATER }] });
+    assert.match(job.warnings.join(), /At this rate/);
+    await pendingIs(job.id, 3);
+    const { counts, state } = await server.job(job.id);
+    assert.ok(service.pushes.length <= 1);
+    assert.deepEqual([state, counts.accepted + counts.expired, counts.cancelled], ['running', 6, 1]);
   });
 }
+
+// Side by side, since they mostly wait for the clock.
+test('local times', { concurrency: true }, (t) => Promise.all(['SQLite', 'PostgreSQL'].map((kind) => t.test(`on ${kind}`, (suite) => testStore(kind, suite)))));
 
 test('warnings count only the rows that share a TTL', async (t) => {
   const service = await startPushService(t);
