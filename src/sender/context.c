@@ -6,7 +6,7 @@
 
 enum {
     /* At 100 streams each and a round trip of 100 ms, enough to keep a core busy. Pools grow only as they need to. */
-    HTTP2_CONNECTIONS_EACH = 128,
+    HTTP2_CONNECTIONS_EACH = 96,
     HTTP1_CONNECTIONS = 128,
     MIN_HTTP1_CONNECTIONS_EACH = 8,
     MIN_SOCKETS_EACH = 2,
