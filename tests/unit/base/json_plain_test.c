@@ -58,7 +58,7 @@ START_TEST(parser_agrees_whichever_byte_is_changed_or_dropped)
             changed[at] = (char)byte;
             taken += is_taken((pf_str){changed, strlen(row)});
         }
-        memcpy(changed + at, row + at + 1, strlen(row) - at);
+        memcpy(changed + at, row + at + 1, sizeof row - at - 1);
         taken += is_taken(pf_str_of(changed));
     }
     ck_assert_uint_gt(taken, 5000);
