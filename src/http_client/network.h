@@ -51,6 +51,7 @@ struct pf_client {
     pf_network *network;
     pf_defer_queue deferred;
     pf_budget budget;
+    uint64_t growth_booked_ms; /* by its pools: see pool.c */
     pf_resolver *resolver;
     pf_key_share_hints key_share_hints;
     pf_list spare_calls;

@@ -26,6 +26,8 @@ enum {
     MAX_PAUSE_MS = 10000,    /* while other connections carry on */
     MAX_LONE_PAUSE_MS = 200, /* with none, the owner hears of failures and sets the pace */
     BUDGET_RETRY_MS = 250,
+    GROWTH_GAP_MS = 5,
+    GROWTH_BURST_MS = 16 * GROWTH_GAP_MS,
     STALL_MS = 1000, /* of silence, after which a slot with no room is not expected to have any soon */
     /* A connection that has carried this many replies is likely to be used again, so is idle only after a lull. */
     WELL_USED_REPLIES = 16,
@@ -53,6 +55,8 @@ struct pf_pool {
 
     pf_list slots;
     size_t slot_count;
+    size_t most_slots;       /* that it has had */
+    uint64_t growth_turn_ms; /* booked and not yet used; 0 for none */
     pf_list *cursor; /* no slot before it has room */
     size_t room, demand;
     bool room_grew;
@@ -206,6 +210,7 @@ static void add_slot(pf_pool *pool)
     pf_budget_take(&pool->client->budget, &s->permit);
     pf_list_append(&pool->slots, &s->link);
     pool->slot_count++;
+    pool->most_slots = MAX(pool->most_slots, pool->slot_count);
     pool->answered_since_dial = false;
 
     pf_dial_options options = {
@@ -301,6 +306,26 @@ static uint64_t pause_left_ms(const pf_pool *pool)
     return until_ms - MIN(until_ms, uv_now(pool->client->loop));
 }
 
+/* Over HTTP/1.1 a handshake buys one stream, and costs as much as fifty pushes. Fifty hosts that each grew at will
+ * would stop the loop for a second, for connections that are hardly used. So a client's pools take turns to grow. */
+static uint64_t wait_to_grow_ms(pf_pool *pool)
+{
+    pf_client *client = pool->client;
+    uint64_t now_ms = uv_now(client->loop);
+
+    if (pool->protocol != PF_PROTOCOL_HTTP1 || !pool->origin.tls || pool->slot_count < pool->most_slots) {
+        return 0;
+    }
+    if (pool->growth_turn_ms == 0) {
+        pool->growth_turn_ms = client->growth_booked_ms = MAX(client->growth_booked_ms, now_ms) + GROWTH_GAP_MS;
+    }
+    if (pool->growth_turn_ms > now_ms + GROWTH_BURST_MS) {
+        return pool->growth_turn_ms - now_ms - GROWTH_BURST_MS;
+    }
+    pool->growth_turn_ms = 0;
+    return 0;
+}
+
 static void grow(pf_pool *pool)
 {
     pf_budget *budget = &pool->client->budget;
@@ -310,6 +335,9 @@ static void grow(pf_pool *pool)
 
     pool->at_cap = allowed == 0;
     for (wanted = MIN(wanted, allowed); wanted > 0 && wait_ms == 0; wanted--) {
+        if ((wait_ms = wait_to_grow_ms(pool)) > 0) {
+            break;
+        }
         bool spare = pool->slot_count > 0 && pf_budget_spare(budget);
         if (!spare && pool->slot_count > 0 && !only_stalls_left(pool)) {
             wait_ms = BUDGET_RETRY_MS;
