@@ -43,7 +43,8 @@ struct judge {
     world *w;
     bool trace;
     row_log rows[MAX_ROWS];
-    int64_t holds[MAX_ROWS]; /* by device */
+    int64_t holds[MAX_ROWS];     /* by device */
+    unsigned refusals[MAX_ROWS]; /* by device, since its last final reply */
     pair_log pairs[MAX_ORIGINS][IDENTITIES];
     int64_t flow_us[MAX_JOBS][MAX_ORIGINS][IDENTITIES];
     unsigned short untried[MAX_JOBS][MAX_ORIGINS][IDENTITIES];
@@ -121,7 +122,7 @@ static void check_turns(judge *j, const row *r)
         int64_t since_us = ample ? MAX(j->flow_us[i][r->origin][r->identity], j->interrupted_us) : 0;
         if (i != r->job && other->priority == served->priority && other->rate == 0 && other->ttl_s > 0 &&
             MAX(running_since(other), since_us) < virtual_now_us - (ample ? SECOND / 2 : 5 * SECOND) &&
-            j->untried[i][r->origin][r->identity] > 0 && j->holds[w->rows[other->first_row].device] == 0 &&
+            j->untried[i][r->origin][r->identity] > 0 && w->devices[other->first_row].retry_after_ms == 0 &&
             !j->pairs[r->origin][r->identity].trouble_us) {
             require(w, ++j->overtakes[i][r->job] <= (ample ? MOST_OVERTAKES_IF_AMPLE : MOST_OVERTAKES),
                     "job %u keeps going ahead of job %u", r->job, i);
@@ -181,7 +182,10 @@ void judge_reply(judge *j, unsigned number, const reply *came)
     log->settled = came->verdict.status != PF_PENDING;
     log->replied_us = now_us;
     log->hold_us = asked_us;
-    log->due_us = asked_us + MIN(160 * SECOND << MIN(MAX(log->requests, 5) - 5, 2), 10 * MINUTE);
+    /* Under a limit on the sender, the rows of one device share its backoff. */
+    j->refusals[r->device] = log->settled ? 0 : j->refusals[r->device] + came->by_quota;
+    unsigned setbacks = MAX(log->requests, j->refusals[r->device]);
+    log->due_us = asked_us + MIN(160 * SECOND << MIN(MAX(setbacks, 5) - 5, 2), 10 * MINUTE);
     if (came->verdict.retry_after_ms > 0) {
         j->holds[r->device] = MAX(j->holds[r->device], asked_us);
     }
