@@ -57,7 +57,7 @@ struct pf_pool {
     size_t slot_count;
     size_t most_slots;       /* that it has had */
     uint64_t growth_turn_ms; /* booked and not yet used; 0 for none */
-    pf_list *cursor; /* no slot before it has room */
+    pf_list *cursor;         /* no slot before it has room */
     size_t room, demand;
     bool room_grew;
     bool at_cap; /* as of the last review */
@@ -313,7 +313,7 @@ static uint64_t wait_to_grow_ms(pf_pool *pool)
     pf_client *client = pool->client;
     uint64_t now_ms = uv_now(client->loop);
 
-    if (pool->protocol != PF_PROTOCOL_HTTP1 || !pool->origin.tls || pool->slot_count < pool->most_slots) {
+    if (pool->protocol != PF_PROTOCOL_HTTP1 || pool->options.eager || pool->slot_count < pool->most_slots) {
         return 0;
     }
     if (pool->growth_turn_ms == 0) {

@@ -32,6 +32,7 @@ typedef struct pf_request {
 typedef struct {
     size_t max_http2_connections;
     size_t max_http1_connections;
+    bool eager; /* it grows without waiting for its turn among the client's pools */
     void *context;
     /* There may be more room than before. Called at most once a loop turn, after that turn's replies. */
     void (*on_room)(void *context);

@@ -129,6 +129,7 @@ static void open_pool(destination *to)
     pf_pool_options options = {.context = to, .on_room = on_room, .on_unreachable = on_unreachable};
 
     pf_origin_connection_caps(to->queue.limits, sender->context->sender_count, sender->number, &options);
+    options.eager = sender->context->settings->relentless;
     to->pool = pf_pool_new(sender->client, &to->queue.limits->origin, &options);
 }
 

@@ -45,7 +45,7 @@ static pf_pool *open_pool(unsigned origin_number, size_t cap)
 {
     pf_origin origin = client_rig_origin(&rig, origin_number);
     unreachable_count = 0;
-    return pf_pool_new(rig.client, &origin, &(pf_pool_options){cap, cap, NULL, on_room, on_unreachable});
+    return pf_pool_new(rig.client, &origin, &(pf_pool_options){cap, cap, false, NULL, on_room, on_unreachable});
 }
 
 /* Turns the loop until there is room. Never sleeps once there is. */

@@ -85,7 +85,7 @@ static void on_unreachable(void *context, pf_fault fault, const char *text)
 static void start(sender *s, unsigned origin_number, const char *target, size_t count, size_t cap)
 {
     pf_origin origin = client_rig_origin(&rig, origin_number);
-    pf_pool_options options = {cap, cap, s, on_room, on_unreachable};
+    pf_pool_options options = {cap, cap, false, s, on_room, on_unreachable};
     *s = (sender){.pool = pf_pool_new(rig.client, &origin, &options), .target = target, .waiting = count};
     pf_pool_set_demand(s->pool, count);
 }
@@ -119,6 +119,23 @@ START_TEST(a_pool_opens_only_what_its_demand_needs_and_aborts_later)
     ck_assert_uint_eq(s.aborted, 0);
     finish(&s, 1);
     ck_assert_uint_eq(s.aborted, 25);
+}
+END_TEST
+
+/* A slower machine only makes this truer. */
+START_TEST(http1_pools_together_grow_by_16_and_then_one_in_5_ms)
+{
+    sender senders[4];
+    requests_seen = 0;
+    client_rig_init(&rig, PF_PROTOCOL_HTTP1, 200, on_request);
+    uint64_t began_ms = uv_now(&rig.loop);
+    for (unsigned i = 0; i < PF_COUNT(senders); i++) {
+        start(&senders[i], i, "/never", 15, 15);
+    }
+    RIG_RUN_UNTIL(&rig, requests_seen == 60);
+
+    ck_assert_uint_ge(uv_now(&rig.loop) - began_ms, (60 - PF_COUNT(senders) - 16) * 5);
+    finish(senders, PF_COUNT(senders));
 }
 END_TEST
 
@@ -264,6 +281,7 @@ void add_tests(TCase *tests)
 {
     tcase_add_loop_test(tests, a_pool_opens_only_what_its_demand_needs_and_aborts_later, PF_PROTOCOL_HTTP1,
                         PF_PROTOCOL_HTTP2 + 1);
+    tcase_add_test(tests, http1_pools_together_grow_by_16_and_then_one_in_5_ms);
     tcase_add_loop_test(tests, a_reply_may_close_its_pool, PF_PROTOCOL_HTTP1, PF_PROTOCOL_HTTP2 + 1);
     tcase_add_loop_test(tests, a_slow_loop_is_not_held_against_a_new_connection, PF_PROTOCOL_HTTP1,
                         PF_PROTOCOL_HTTP2 + 1);
