@@ -123,6 +123,8 @@ async function measureSending(server, nginx, uploadedRate) {
   const { counts } = await finished(server, id);
   assert.equal(counts.accepted, await list.count());
   const { cpu, mib } = rig.usageOf(server.process.child.pid);
+  // The pool grows whenever the receiver falls behind, and the peak of memory with it.
+  const { connections_opened: connections } = (await server.call('GET', '/v1/stats')).json;
 
   const rare = await list.count({ tags: 'rare' });
   const tagged = await secondsOf(async () => {
@@ -134,6 +136,7 @@ async function measureSending(server, nginx, uploadedRate) {
     'Messages per CPU-second': rig.whole(counts.accepted / cpu),
     'As a share of an uploaded job': (counts.accepted / cpu / uploadedRate).toFixed(2),
     'Peak MiB, sending': rig.whole(mib),
+    'Connections opened': rig.whole(connections),
     'Alerts meanwhile: p50, p99 ms': `${rig.whole(rig.percentile(delays, 0.5))}, ${rig.whole(rig.percentile(delays, 0.99))}`,
     [`A tag on ${rig.whole(RARE)}, done in ms`]: rig.whole(tagged * 1000),
   };
