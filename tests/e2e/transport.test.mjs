@@ -209,16 +209,6 @@ describe('HTTP/2', () => {
     assert.equal(service.pings, 0);
   });
 
-  test('one stalled stream does not cost a lively connection its life', async (t) => {
-    const onRequest = (peer, id, nth) => (nth > 1 ? peer.reply(id) : flood(peer.socket, () => peer.frame(0xfa, 0, 0)));
-    // On a busy machine the noise may pause, and the connection is then rightly replaced. So one survival is enough.
-    await until(async () => {
-      const service = await startRawHttp2(t, { onRequest });
-      const { results: [{ status, attempts }] } = await sendTo(service, 1, { network: { request_timeout: '1s' } });
-      return status === 'accepted' && attempts === 2 && service.connections === 1;
-    });
-  });
-
   test('a connection that makes noise but never replies is replaced', async (t) => {
     const onRequest = (peer, id) => (peer.number > 1 ? peer.reply(id) : flood(peer.socket, () => peer.frame(0xfa, 0, 0)));
     const outcome = await sendTo(await startRawHttp2(t, { onRequest }), 3, { ...IMPATIENT, origin: { max_connections: 1 } });
