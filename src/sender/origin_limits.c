@@ -297,11 +297,11 @@ static pf_failure_entry *remember_locked(pf_origin_limits *limits, const failure
     return entry;
 }
 
-/* A row that waits for free backs off as it would have, but keeps looking in. */
-static unsigned level_for(const pf_retry_settings *retry, int64_t waited_us)
+/* A row that waits for free backs off as it would have, up to `most`. */
+static unsigned level_for(const pf_retry_settings *retry, int64_t waited_us, unsigned most)
 {
     unsigned level = 1;
-    while (level < MAX_FREE_LEVEL && waited_us > retry->base_delay_ms * 1000 << level) {
+    while (level < most && waited_us >> level > retry->base_delay_ms * 1000) {
         level++;
     }
     return level;
@@ -316,7 +316,7 @@ static unsigned judge_doubt_locked(pf_origin_limits *limits, const failure *f, c
     bool first = f->delivery->attempts == 0 && retry->max_attempts > 1 && !limits->breaker.down;
 
     return !first && waited_us < retry->outage_grace_ms * 1000 && is_patient_locked(limits, f->delivery->slice, now_us)
-               ? level_for(retry, waited_us)
+               ? level_for(retry, waited_us, MAX_FREE_LEVEL)
                : 0;
 }
 
@@ -406,8 +406,9 @@ static unsigned judge_refusal_locked(pf_origin_limits *limits, const failure *f,
         f->delivery->attempts = 0;
     }
     if (cause == PF_LIMIT_ON_SENDER || (cause == PF_LIMIT_DOUBTFUL && last)) {
-        /* A row that is refused again and again backs off, and leaves the few turns to others. */
-        return MAX(f->delivery->attempts + 1U, entry->repeats);
+        /* A row that is refused again and again backs off, and leaves the few turns to others. The repeats are those of
+         * all its device's rows, so they count only as far as time bears them out. */
+        return MAX(f->delivery->attempts + 1U, level_for(retry, 2 * (now_us - entry->since_us), entry->repeats));
     }
     /* Where refused rows are getting through, this one may yet. */
     bool hopeful =

@@ -269,6 +269,7 @@ static const uint64_t hard_seeds[] = {
     26618, /* a paced job is put back in the store, and nothing else wakes the node */
     26513, /* the rows whose refusals reveal a limit of one a minute */
     26456, /* as that, with two identities that share the limit */
+    54186, /* a healthy device's many rows are all refused at once */
     7128,  /* an urgent job's rows are all for one device that always refuses, under a limit on the sender */
 };
 
