@@ -4,8 +4,9 @@ import { readFileSync } from 'node:fs';
 import http2 from 'node:http2';
 import { setTimeout as pause } from 'node:timers/promises';
 
+import { authority } from '../../tests/e2e/lib/certificates.mjs';
 import { parseNdjson } from '../../tests/e2e/lib/process.mjs';
-import { authority, subscription } from '../../tests/e2e/lib/push-service.mjs';
+import { subscription } from '../../tests/e2e/lib/push-service.mjs';
 import { newVapidKey, startServer } from '../../tests/e2e/lib/pushfan.mjs';
 import { http2Call } from '../../tests/e2e/lib/sink.mjs';
 import * as rig from '../rig.mjs';
