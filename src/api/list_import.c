@@ -43,13 +43,23 @@ static void on_imported(void *context, pf_err err, const pf_why *why, const pf_i
     pf_api_upload_end(request);
 }
 
-static bool is_one_value(const pf_api_upload *upload)
+static bool is_json(pf_str text)
 {
     pf_json *json = NULL;
-    bool one = upload->complete && upload->gathered.len <= PF_MAX_ROW_LEN &&
-               pf_json_parse(pf_buf_str(&upload->gathered), &json, NULL) == PF_OK;
+    bool valid = pf_json_parse(text, &json, NULL) == PF_OK;
     pf_json_free(json);
-    return one;
+    return valid;
+}
+
+/* A browser can make a body long, but cannot make its first value end early. */
+static bool may_be_one_value(const pf_api_upload *upload)
+{
+    pf_str rest = pf_str_trim(pf_buf_str(&upload->gathered));
+    if (upload->complete && rest.len <= PF_MAX_ROW_LEN) {
+        return is_json(rest);
+    }
+    pf_str line = pf_str_cut(&rest, '\n');
+    return rest.len == 0 || line.len > PF_MAX_ROW_LEN || !is_json(line);
 }
 
 static void begin_import(pf_api_request *request)
@@ -68,7 +78,7 @@ static void begin_import(pf_api_request *request)
         .list = request->name,
         .kind = query->as_registration ? PF_UPSERT_REGISTRATION : PF_UPSERT_IMPORT,
         .kind_of_one = registers ? PF_UPSERT_REGISTRATION : PF_UPSERT_IMPORT,
-        .from_browser = registers && is_object && (query->as_registration || is_one_value(&self->upload)),
+        .from_browser = registers && is_object && (query->as_registration || may_be_one_value(&self->upload)),
         .max_bytes = services->config->api.max_body_bytes,
         .charset = self->upload.charset,
         .map = query->map,

@@ -23,6 +23,7 @@ struct pf_record {
     uint32_t marked;
     unsigned marked_depth;
     bool pruned;
+    bool padded; /* too long, and holds what a browser supplied, so nothing is taken from it */
 };
 
 pf_record *pf_record_new(const pf_reader_options *options)
@@ -86,7 +87,7 @@ void pf_record_begin(pf_record *record, uint64_t line)
     pf_doc_clear(&record->out.doc);
     record->out.line = line;
     record->out.key = (pf_str){0};
-    record->out.in_table = record->out.listed = record->pruned = false;
+    record->out.in_table = record->out.listed = record->pruned = record->padded = false;
     record->first_index = record->out.index;
 }
 
@@ -114,6 +115,18 @@ static void apply_map(pf_record *record)
     }
 }
 
+/* Whether its names say where a browser's values are, and these are more than a URL. */
+static bool has_browsers_members(const pf_doc *doc, const pf_fields *fields)
+{
+    uint32_t endpoint = pf_fields_node(fields, PF_FIELD_ENDPOINT);
+    if (fields->named & PF_FIELD_BIT(SUBSCRIPTION)) {
+        return true;
+    }
+    return fields->named & PF_FIELD_BIT(ENDPOINT) && !(doc->nodes[endpoint].meaning.traits & PF_NAME_WEAK) &&
+           (fields->named & (PF_FIELD_BIT(KEYS) | PF_FIELD_BIT(P256DH)) ||
+            !pf_shape_is_url(pf_doc_string(doc, endpoint)));
+}
+
 static void report_and_prune(pf_record *record)
 {
     pf_doc *doc = &record->out.doc;
@@ -122,7 +135,14 @@ static void report_and_prune(pf_record *record)
         doc->nodes[doc->open[level].node].flags |= PF_NODE_OVERSIZED;
     }
     apply_map(record);
-    pf_search_rows(&record->out, PF_ROOT);
+    if (doc->from_browser && !record->padded) {
+        pf_scope scope;
+        pf_scope_init(&scope, &record->out, PF_ROOT, NULL);
+        record->padded = has_browsers_members(doc, &scope.fields);
+    }
+    if (!record->padded) {
+        pf_search_rows(&record->out, PF_ROOT);
+    }
     pf_doc_prune(doc);
     record->pruned = true;
 }
@@ -138,18 +158,6 @@ void pf_record_event(pf_record *record, uint64_t line, pf_json_type type, pf_str
         (size - doc->open[doc->depth].size_before > PF_MAX_ROW_LEN || size > MAX_TREE_SIZE)) {
         report_and_prune(record);
     }
-}
-
-/* Whether its names say where a browser's values are, and these are more than a URL. */
-static bool has_browsers_members(const pf_doc *doc, const pf_fields *fields)
-{
-    uint32_t endpoint = pf_fields_node(fields, PF_FIELD_ENDPOINT);
-    if (fields->named & PF_FIELD_BIT(SUBSCRIPTION)) {
-        return true;
-    }
-    return fields->named & PF_FIELD_BIT(ENDPOINT) && !(doc->nodes[endpoint].meaning.traits & PF_NAME_WEAK) &&
-           (fields->named & (PF_FIELD_BIT(KEYS) | PF_FIELD_BIT(P256DH)) ||
-            !pf_shape_is_url(pf_doc_string(doc, endpoint)));
 }
 
 static void report(pf_record *record, uint32_t node)
@@ -171,6 +179,10 @@ static void report(pf_record *record, uint32_t node)
 
 void pf_record_end(pf_record *record, bool oversized)
 {
+    if (record->padded) {
+        pf_record_refuse(record, PF_ROW_TOO_LONG);
+        return;
+    }
     record->out.doc.nodes[PF_ROOT].flags |= oversized ? PF_NODE_OVERSIZED : 0;
     apply_map(record);
     report(record, PF_ROOT);

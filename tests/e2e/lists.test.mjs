@@ -66,6 +66,12 @@ for (const kind of ['SQLite', 'PostgreSQL']) {
           assert.deepEqual([created, invalid], [0, 1], JSON.stringify(sent));
         }
       }
+      for (const name of ['subscription', 'endpoint']) {
+        for (const padding of ['x'.repeat(300_000), Array(30_000).fill('padding')]) {
+          const { created, invalid } = await list.register({ [name]: [hidden, { padding }, hidden], user: 'ann' });
+          assert.deepEqual([created, invalid], [0, 1], name);
+        }
+      }
       await list.register({ subscription: { ...hidden, ...honest, more: hidden }, user: 'ann' });
       assert.deepEqual((await list.export()).map(({ endpoint, user, tags }) => [endpoint, user, tags]), [[honest.endpoint, 'ann', []]]);
       assert.equal((await list.import([{ subscription: hidden }])).created, 1);
