@@ -213,9 +213,12 @@ static pf_err has_room(pf_store *store, const pf_job *job, bool *room, pf_why *w
     if (*room) {
         return PF_OK;
     }
+    /* Rows that are not being sent make no room, so a job that is scheduled or paused reckons with all of them. */
+    if (job->state != PF_JOB_RUNNING) {
+        *room = (uint64_t)pf_db_number(store->db, PF_SQL("SELECT backlog FROM totals")) <= limit / 2;
+        return pf_db_status(store->db, why);
+    }
     pf_err err = pf_store_backlog(store, &backlog, why);
-    /* The backlog leaves out a job that is still scheduled. */
-    backlog.rows += job->state == PF_JOB_SCHEDULED ? pf_tally_count(&job->tally, PF_PENDING) : 0;
     *room = backlog.rows <= limit / 2;
     return err;
 }

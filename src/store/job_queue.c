@@ -31,7 +31,8 @@ void pf_queue_time_job(pf_store *store, pf_job *job, int64_t owner, bool first_r
     pf_db_wait(store->db);
 
     int64_t now_ms = pf_store_now(store);
-    int64_t first_ms = MAX(starts_ms[0], now_ms);
+    /* An audience's rows may be chosen late, as after downtime. That gives them no new TTL. */
+    int64_t first_ms = MAX(starts_ms[0], job->spec.draft ? MIN(now_ms, job->started_ms) : job->created_ms);
     if (starts_ms[0] > 0 && (first_rows || first_ms < job->started_ms)) {
         job->started_ms = first_ms;
     }

@@ -52,7 +52,7 @@ static pf_str identity_of(const pf_row *row, const char *usual)
 static group *group_for(pruning *self, const pf_batch *batch, pf_str identity)
 {
     self->name.len = 0;
-    pf_buf_printf(&self->name, "%s %" PRId64 " ", batch->origin, batch->start_ms);
+    pf_buf_printf(&self->name, "%s %" PRId64 " ", batch->origin, MAX(batch->start_ms, self->job.started_ms));
     pf_buf_add_printable(&self->name, identity);
     group *one = pf_map_get(&self->groups, pf_buf_str(&self->name));
     if (!one) {

@@ -111,6 +111,23 @@ async function testStore(kind, suite) {
     assert.deepEqual(pick(far, 'state', 'total', 'resolving'), { state: 'scheduled', total: 0, resolving: true });
   });
 
+  await suite.test('rows that are chosen late, after downtime, get no new TTL', async (t) => {
+    await makeList(server, 'first', inZones(subscriptions((await startPushService(t)).origin, 1), ['Pacific/Kiritimati']));
+    const startMs = Math.ceil(Date.now() / 1000 + 0.3) * 1000;
+    const { id, created_at } = await server.submit({ message, audience: { list: 'first' }, send_at_local: localAt(startMs + 14 * HOUR_MS) });
+    await server.process.stop();
+    await until(() => Date.now() > startMs);
+    server = await startServer(suite, { config, dataDir: server.dataDir });
+    assert.equal(Date.parse((await server.finished(id)).started_at), Math.max(startMs, Date.parse(created_at)));
+  });
+
+  await suite.test('zones that are sent together are judged together for pruning', async (t) => {
+    const service = await startPushService(t, { answer: ({ n }) => (n === 0 ? 410 : 201) });
+    const list = await makeList(server, 'east', subscriptions(service.origin, 30).map((row, n) => ({ ...row, tz: n ? PAST : 'Asia/Dubai', seen_at: '2020-01-01T00:00:00Z' })));
+    await server.submit({ message, audience: { list: 'east' }, send_at_local: localAt(Date.now()) });
+    await until(async () => (await list.count()) === 29);
+  });
+
   await suite.test('one rate holds for all zones, and one zone expires without the others', async (t) => {
     const service = await startPushService(t);
     const rows = inZones(subscriptions(service.origin, 9), [PAST, 'Asia/Dubai', LATER]);
@@ -125,6 +142,21 @@ async function testStore(kind, suite) {
 
 // Side by side, since they mostly wait for the clock.
 test('local times', { concurrency: true }, (t) => Promise.all(['SQLite', 'PostgreSQL'].map((kind) => t.test(`on ${kind}`, (suite) => testStore(kind, suite)))));
+
+test('scheduled jobs together leave half of the backlog', async (t) => {
+  const server = await startServer(t, { config: { jobs: { max_backlog: 40_000 } } });
+  await makeList(server, 'west', inZones(unsentRows(21_000), [LATER]));
+  const submit = () => server.submit({ message, audience: { list: 'west' }, send_at_local: localAt(Date.now()) });
+  const first = await submit();
+  await until(async () => (await server.job(first.id)).total > 20_000);
+  const [second, third] = [await submit(), await submit()];
+
+  // Jobs are resolved in turn, so the others have had their chance by the time that a later one is done.
+  await makeList(server, 'east', inZones(subscriptions((await startPushService(t)).origin, 3000), [PAST]));
+  await server.finished((await server.submit({ message, audience: { list: 'east' } })).id);
+  assert.ok((await server.job(second.id)).total + (await server.job(third.id)).total < 10_000);
+  await server.submit({ message, draft: true, subscriptions: unsentRows(5000) });
+});
 
 test('warnings count only the rows that share a TTL', async (t) => {
   const service = await startPushService(t);
