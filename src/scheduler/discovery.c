@@ -5,6 +5,7 @@
 enum {
     FIRST_PAGE_FLOWS = 16,
     EVICTION_PERIOD_US = 250000,
+    FIRST_TENURE_US = 60000000,
     /* Roughly, for sizing pages. */
     QUEUE_BYTES = 5000,
     FLOW_BYTES = 600,
@@ -220,6 +221,14 @@ static void evict(pf_discovery *discovery, pf_working_set *set, pf_held_queue *q
     pf_held_queue_review(set, queue);
 }
 
+/* With more origins than sockets, a first connection can take longer than the tenure. Were every queue to give way
+ * before it had one, nothing would be sent. So they stay while that line is moving. */
+static bool awaits_first_turn(const pf_working_set *set, const pf_held_queue *queue)
+{
+    return !queue->drained_us && set->first_drain_us && set->now_us - set->first_drain_us < PF_TENURE_US / 3 &&
+           set->now_us - queue->since_us < FIRST_TENURE_US;
+}
+
 int64_t pf_discovery_tick(pf_discovery *discovery, pf_working_set *set)
 {
     if (set->now_us >= set->rescan_us) {
@@ -240,7 +249,7 @@ int64_t pf_discovery_tick(pf_discovery *discovery, pf_working_set *set)
             if (set->now_us - queue->since_us < PF_TENURE_US) {
                 break;
             }
-            if (!queue->paging &&
+            if (!queue->paging && !awaits_first_turn(set, queue) &&
                 (set->now_us - queue->drained_us >= PF_TENURE_US || queue->window < PF_BATCH_ROWS / 8)) {
                 bytes += QUEUE_BYTES + queue->flow_count * FLOW_BYTES;
                 evict(discovery, set, queue);

@@ -464,6 +464,7 @@ void pf_turns_slice_drained(pf_working_set *set, pf_held_slice *slice)
         return;
     }
     queue->drained_rows += slice->rows;
+    set->first_drain_us = queue->drained_us ? set->first_drain_us : set->now_us;
     queue->drained_us = set->now_us;
     queue->window = (size_t)((queue->drained_rows - slice->drained_before) * WINDOW_US /
                              (uint64_t)MAX(set->now_us - slice->given_us, WINDOW_US / 8));

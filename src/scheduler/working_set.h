@@ -181,8 +181,9 @@ typedef struct {
     pf_list parting;                     /* jobs */
     pf_list checks;                      /* waiting slices, by `check_us` */
     pf_heap flow_timers, pacer_timers, expiries;
-    int64_t rescan_us; /* when to look for flows that were dropped; INT64_MAX for never */
-    bool *recalls;     /* for each worker, whether it has yet to hear of one */
+    int64_t first_drain_us; /* when a queue last sent its first slice; 0 for never */
+    int64_t rescan_us;      /* when to look for flows that were dropped; INT64_MAX for never */
+    bool *recalls;          /* for each worker, whether it has yet to hear of one */
 
     const pf_tracking_settings *tracking; /* NULL if this node cannot track */
 } pf_working_set;
